@@ -1,0 +1,1 @@
+"""Packets, labels, links, NFQUEUE drivers and the base classes of every scheme."""

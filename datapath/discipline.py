@@ -1,0 +1,132 @@
+"""The base of every queue discipline. It owns the backlog and the counters.
+
+A discipline does no I/O and reads no clock: it gets packets, the time and a seeded generator.
+These identities always hold, and `fairbed check --scheme` tests them:
+
+    arrived = sent + sum(drops) + packets
+    packets and bytes are within the buffer whenever `enqueue` has returned
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from enum import StrEnum
+from random import Random
+from typing import Any, ClassVar
+
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import NoParams
+from fairbed.datapath.policy import Policy
+from fairbed.datapath.tagger import Tagger
+from fairbed.datapath.units import Amount
+
+
+class Drop(StrEnum):
+    """Why a packet was dropped. A scheme may also give a word of its own."""
+
+    OVERFLOW = "overflow"  # the buffer was full
+    PUSHED_OUT = "pushed_out"  # the buffer was full and the scheme chose this one
+    EARLY = "early"  # a congestion signal, before the buffer was full
+    FORCED = "forced"  # the average queue was past its upper threshold
+    OVER_SHARE = "over_share"  # its flow had more than its share
+    LINK_LOSS = "link_loss"  # the link's `loss`
+    LINK_DOWN = "link_down"
+
+
+@dataclass
+class LinkInfo:
+    """What a discipline may know of its link."""
+
+    rate_bps: float
+    buffer: Amount
+    mtu: int = 1500
+    policy: Policy = field(default_factory=Policy)
+
+
+class Discipline:
+    """A drop-tail FIFO. A scheme overrides `enqueue`, and `dequeue` if it reorders."""
+
+    Params: ClassVar[type] = NoParams
+    tagger: ClassVar[type[Tagger] | None] = None
+    # Says that it reads only headers and changes nothing (ECN marks under an `ecn` parameter
+    # aside), which spares the kernel from copying whole packets.
+    headers_only: ClassVar[bool] = False
+
+    def __init__(self, params: Any, link: LinkInfo, rng: Random) -> None:
+        self.params = params
+        self.link = link
+        self.rng = rng
+        self.queue: deque[Packet] = deque()
+        self.packets = 0  # the backlog; inside `enqueue` it includes the arrival
+        self.bytes = 0
+        self.arrived = 0
+        self.sent = 0
+        self.marks = 0
+        self.drops: dict[str, int] = {}
+        self.dropped: list[Packet] = []  # awaiting their verdict
+        self._limit = 0
+        self._limit_is_packets = False
+        self.setup()
+        self.link_changed()
+
+    def setup(self) -> None:
+        """Create the scheme's own state."""
+
+    def tune(self) -> None:
+        """Derive thresholds from `self.link`: after `setup`, and whenever the link changes."""
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        """Keep the packet or `drop` it."""
+        if self.overfull():
+            self.drop(packet, Drop.OVERFLOW)
+        else:
+            self.queue.append(packet)
+
+    def dequeue(self, now: float) -> Packet | None:
+        """The next packet to send; None only if none is held."""
+        return self.queue.popleft() if self.queue else None
+
+    def gauges(self) -> dict[str, float]:
+        """Internal values worth plotting, with the unit in the name."""
+        return {}
+
+    def overfull(self) -> bool:
+        return (self.packets if self._limit_is_packets else self.bytes) > self._limit
+
+    def drop(self, packet: Packet, reason: str) -> None:
+        """Drop the arriving packet, or one that the scheme has taken out of its queue."""
+        self.packets -= 1
+        self.bytes -= packet.size
+        self.drops[reason] = self.drops.get(reason, 0) + 1
+        self.dropped.append(packet)
+
+    def mark(self, packet: Packet) -> bool:
+        """Set CE and return True, if the packet is ECN-capable."""
+        marked = packet.set_congestion_experienced()
+        if marked:
+            self.marks += 1
+        return marked
+
+    # The link calls the rest; schemes leave it alone.
+
+    @classmethod
+    def rewrites(cls, params: Any) -> bool:
+        return not cls.headers_only or bool(getattr(params, "ecn", False))
+
+    def link_changed(self) -> None:
+        self._limit = int(self.link.buffer.value)
+        self._limit_is_packets = self.link.buffer.packets
+        self.tune()
+
+    def offer(self, packet: Packet, now: float) -> None:
+        self.arrived += 1
+        self.packets += 1
+        self.bytes += packet.size
+        self.enqueue(packet, now)
+
+    def take(self, now: float) -> Packet | None:
+        packet = self.dequeue(now)
+        if packet is not None:
+            self.sent += 1
+            self.packets -= 1
+            self.bytes -= packet.size
+        return packet

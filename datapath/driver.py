@@ -1,0 +1,80 @@
+"""The interface of the two NFQUEUE drivers, and the kernel's own account of a queue."""
+
+import errno
+import os
+import socket
+from dataclasses import dataclass
+
+from fairbed.datapath import netlink
+from fairbed.datapath.errors import SetupError
+from fairbed.datapath.packet import Packet
+
+HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
+WHOLE_PACKET = 65531
+READ_BUDGET = 128  # packets in one read, so that a flood cannot hold up releases
+SOCKET_BUFFER_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class QueueSpec:
+    number: int
+    copy_bytes: int = HEADER_BYTES
+    capacity: int = 1 << 18  # packets that the kernel holds before it drops
+    socket_bytes: int = SOCKET_BUFFER_BYTES
+
+
+class Driver:
+    """One bound queue in the network namespace that the caller is in."""
+
+    def __init__(self, spec: QueueSpec) -> None:
+        self.spec = spec
+        self.refused = 0  # verdicts on packets that the kernel no longer had
+        # The kernel stamps queued packets only while some socket wants timestamps.
+        self._stamping = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._stamping.setsockopt(socket.SOL_SOCKET, netlink.SO_TIMESTAMP, 1)
+        try:
+            self.bind()
+            self._account = os.open("/proc/thread-self/net/netfilter/nfnetlink_queue", os.O_RDONLY)
+        except OSError as error:
+            self._stamping.close()
+            remedy = "load the nfnetlink_queue module; `fairbed doctor` says more"
+            if error.errno in (errno.EPERM, errno.EBUSY):
+                remedy = "it is taken by another program, or this needs sudo"
+            raise SetupError(f"cannot bind NFQUEUE {spec.number} ({error}): {remedy}") from error
+
+    def bind(self) -> None:
+        raise NotImplementedError
+
+    def fileno(self) -> int:
+        raise NotImplementedError
+
+    def read(self, now: float, wall_offset_s: float) -> list[Packet]:
+        """Up to READ_BUDGET waiting packets. Their time is the kernel's stamp less the offset."""
+        raise NotImplementedError
+
+    def decide(self, accepted: list[Packet], dropped: list[Packet]) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Unbind. The kernel discards the packets that have no verdict."""
+        self._stamping.close()
+        os.close(self._account)
+
+    def kernel_counters(self) -> dict[str, int]:
+        for line in os.pread(self._account, 1 << 16, 0).splitlines():
+            number, _, held, _, _, queue_drops, socket_drops, last_id, _ = map(int, line.split())
+            if number == self.spec.number:
+                return {
+                    "held": held,
+                    "queue_drops": queue_drops,
+                    "socket_drops": socket_drops,
+                    "last_id": last_id,
+                }
+        raise SetupError(f"the kernel no longer lists NFQUEUE {self.spec.number}")
+
+
+def rewritten(packet: Packet) -> bytes:
+    """A changed packet's bytes. They replace the whole packet, so they must all be here."""
+    if len(packet.data) != packet.size:
+        raise RuntimeError("a scheme that declares headers_only changed a packet")
+    return packet.wire()

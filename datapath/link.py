@@ -1,0 +1,196 @@
+"""One direction of a link: discipline, then rate, then delay.
+
+The link keeps its own clock, which moves by arrival stamps and transmission times. How late the
+daemon wakes therefore changes neither the capacity nor which packets are dropped.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from random import Random
+from typing import Any, Final
+
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.histogram import bin_of
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.stage import Stage
+from fairbed.datapath.trace import Trace, TracePlayer
+from fairbed.datapath.units import Amount
+
+TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate over this long
+_LEAST_TRACE_RATE_BPS: Final = 12_000.0
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """A link direction's state from `at_s` on."""
+
+    rate_bps: float
+    delay_s: float
+    buffer: Amount
+    loss: float = 0.0
+    jitter_s: float = 0.0
+    up: bool = True
+    at_s: float = 0.0
+
+
+class Link(Stage):
+    def __init__(
+        self,
+        discipline: Discipline,
+        schedule: tuple[Conditions, ...],
+        rng: Random,
+        trace: Trace | None = None,
+    ) -> None:
+        super().__init__()
+        self.discipline = discipline
+        self.dropped = discipline.dropped
+        self.rng = rng
+        self.trace = trace
+        self.player: TracePlayer | None = None
+        self.pending = deque(schedule[1:])
+        self.conditions = schedule[0]
+        self.rate_bps = self.delay_s = 0.0
+        self.impaired = False
+        self.up = True
+        self.epoch = math.inf
+        self.next_change = math.inf
+        self.clock = 0.0
+        self.free_at = 0.0  # when the transmitter can start on another packet
+        self.last_due = 0.0
+        self.in_flight: deque[Packet] = deque()
+        self.arrived = 0
+        self.delivered = 0
+        self.sent_bytes = 0
+        self.lost: dict[str, int] = {}
+        self.delay_sum_s = 0.0
+        self.delay_bins: dict[int, int] = {}
+        self.apply(self.conditions, 0.0)
+
+    def begin(self, epoch: float) -> None:
+        self.epoch = epoch
+        self.player = TracePlayer(self.trace) if self.trace else None
+        self.next_change = epoch
+
+    def apply(self, conditions: Conditions, now: float) -> None:
+        """Change the link. Only going down loses packets: those in the buffer."""
+        self.conditions = conditions
+        self.rate_bps = conditions.rate_bps
+        self.delay_s = conditions.delay_s
+        self.up = conditions.up
+        self.impaired = conditions.loss > 0.0 or conditions.jitter_s > 0.0
+        self._tell_discipline(conditions.rate_bps)
+        while not self.up and (packet := self.discipline.take(now)) is not None:
+            self._lose(packet, Drop.LINK_DOWN)
+
+    def _tell_discipline(self, rate_bps: float) -> None:
+        self.discipline.link.rate_bps = rate_bps
+        self.discipline.link.buffer = self.conditions.buffer
+        self.discipline.link_changed()
+
+    def _change(self) -> None:
+        at = self.next_change
+        while self.pending and self.epoch + self.pending[0].at_s <= at:
+            self.apply(self.pending.popleft(), at)
+        self.next_change = self.epoch + self.pending[0].at_s if self.pending else math.inf
+        if self.trace is not None:
+            bits = self.trace.bits(at - self.epoch, at - self.epoch + TRACE_RATE_WINDOW_S)
+            self._tell_discipline(max(bits / TRACE_RATE_WINDOW_S, _LEAST_TRACE_RATE_BPS))
+            self.next_change = min(self.next_change, at + TRACE_RATE_WINDOW_S)
+
+    def arrive(self, packets: list[Packet]) -> None:
+        discipline = self.discipline
+        self.arrived += len(packets)
+        for packet in packets:
+            now = packet.time
+            if now < self.clock:
+                now = packet.time = self.clock
+            if now >= self.next_change or (discipline.packets and self.free_at <= now):
+                self.advance(now)
+            self.clock = now
+            if not self.up:
+                self._lose(packet, Drop.LINK_DOWN)
+                continue
+            discipline.offer(packet, now)
+            if self.free_at <= now:
+                self.free_at = now
+                self._transmit(now)
+
+    def advance(self, now: float) -> None:
+        while self.next_change <= now:
+            self._transmit(self.next_change)
+            self._change()
+        self._transmit(now)
+        if now > self.clock:
+            self.clock = now
+
+    def _transmit(self, now: float) -> None:
+        discipline = self.discipline
+        while discipline.packets and self.free_at <= now:
+            start = self.free_at
+            packet = discipline.take(start)
+            if packet is None:
+                if discipline.packets:
+                    raise RuntimeError(
+                        f"{type(discipline).__name__}.dequeue gave nothing while "
+                        f"{discipline.packets} packets are neither sent nor dropped"
+                    )
+                return
+            waited_s = start - packet.time
+            self.delay_sum_s += waited_s
+            index = bin_of(waited_s)
+            self.delay_bins[index] = self.delay_bins.get(index, 0) + 1
+            self.sent_bytes += packet.size
+            if self.player is None:
+                self.free_at = start + 8.0 * packet.size / self.rate_bps
+            else:
+                self.free_at = self.epoch + self.player.finish(start - self.epoch, packet.size)
+            due = self.free_at + self.delay_s
+            if self.impaired:
+                if self.rng.random() < self.conditions.loss:
+                    self._lose(packet, Drop.LINK_LOSS)
+                    continue
+                due += self.conditions.jitter_s * self.rng.uniform(-1.0, 1.0)
+            if due > self.last_due:  # neither jitter nor a shorter delay reorders
+                self.last_due = due
+            packet.time = self.last_due
+            self.in_flight.append(packet)
+
+    def _lose(self, packet: Packet, reason: str) -> None:
+        self.lost[reason] = self.lost.get(reason, 0) + 1
+        self.dropped.append(packet)
+
+    def release(self, now: float, until: float) -> list[Packet]:
+        self.advance(now)
+        due: list[Packet] = []
+        in_flight = self.in_flight
+        while in_flight and in_flight[0].time <= until:
+            due.append(in_flight.popleft())
+        self.delivered += len(due)
+        return due
+
+    def next_due(self) -> float:
+        if self.in_flight:
+            return self.in_flight[0].time
+        return self.free_at if self.discipline.packets else math.inf
+
+    def held(self) -> int:
+        return self.discipline.packets + len(self.in_flight)
+
+    def stats(self, now: float, detailed: bool) -> dict[str, Any]:
+        discipline = self.discipline
+        drops = {str(reason): n for reason, n in (discipline.drops | self.lost).items()}
+        stats: dict[str, Any] = {
+            "rate_bps": discipline.link.rate_bps if self.up else 0.0,
+            "sent": discipline.sent,
+            "sent_bytes": self.sent_bytes,
+            "queue_packets": discipline.packets,
+            "queue_bytes": discipline.bytes,
+            "queue_delay_sum_s": self.delay_sum_s,
+            "marks": discipline.marks,
+            "drops": drops,
+            "gauges": discipline.gauges(),
+        }
+        if detailed:
+            stats["queue_delay_bins"] = dict(self.delay_bins)
+        return stats

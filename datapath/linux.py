@@ -1,0 +1,72 @@
+"""The system calls that Python 3.11 has no wrapper for."""
+
+import contextlib
+import ctypes
+import os
+from collections.abc import Iterator
+
+CLONE_NEWNS = 0x00020000
+CLONE_NEWUTS = 0x04000000
+CLONE_NEWUSER = 0x10000000
+CLONE_NEWPID = 0x20000000
+CLONE_NEWNET = 0x40000000
+MS_NOSUID_NODEV_NOEXEC = 0xE
+MS_BIND = 0x1000
+MS_REC = 0x4000
+MS_SLAVE = 0x80000
+_MNT_DETACH = 2
+_PR_SET_PDEATHSIG = 1
+_PR_SET_TIMERSLACK = 29
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+def _call(name: str, *arguments: object) -> None:
+    if getattr(libc, name)(*arguments) != 0:
+        code = ctypes.get_errno()
+        raise OSError(code, f"{name}: {os.strerror(code)}")
+
+
+def unshare(flags: int) -> None:
+    _call("unshare", flags)
+
+
+def setns(fd: int) -> None:
+    _call("setns", fd, 0)
+
+
+def mount(source: str, target: str, kind: str | None, flags: int = 0) -> None:
+    name = kind.encode() if kind else None
+    _call("mount", source.encode(), target.encode(), name, ctypes.c_ulong(flags), None)
+
+
+def unmount(target: str) -> None:
+    _call("umount2", target.encode(), _MNT_DETACH)
+
+
+def die_with_parent() -> None:
+    _call("prctl", _PR_SET_PDEATHSIG, ctypes.c_ulong(9), 0, 0, 0)
+
+
+def current_network() -> int:
+    """A descriptor of the calling thread's network namespace."""
+    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
+
+
+@contextlib.contextmanager
+def inside(network: int) -> Iterator[None]:
+    """Run the block in another network namespace. Sockets opened there stay there."""
+    home = current_network()
+    try:
+        setns(network)
+        yield
+    finally:
+        setns(home)
+        os.close(home)
+
+
+def prefer_punctuality() -> None:
+    """Ask for exact timers and, where that is allowed, for real-time scheduling."""
+    _call("prctl", _PR_SET_TIMERSLACK, ctypes.c_ulong(1000), 0, 0, 0)
+    with contextlib.suppress(PermissionError):
+        os.sched_setscheduler(0, os.SCHED_RR | os.SCHED_RESET_ON_FORK, os.sched_param(1))

@@ -1,0 +1,105 @@
+"""A view of one IP packet, from its first header byte on.
+
+Any bytes make a packet. What is not well-formed IPv4 has no label, cannot be given one, and
+leaves as it came. `data` may be only the first bytes; `size` is always the length on the wire.
+"""
+
+import struct
+from typing import Final
+
+TCP: Final = 6
+UDP: Final = 17
+ECN_BITS: Final = 0x03
+CONGESTION_EXPERIENCED: Final = 0x03
+DONT_FRAGMENT: Final = 0x4000
+FRAGMENT_BITS: Final = 0x3FFF  # "more fragments" and the offset
+IP_HEADER_BYTES: Final = 20
+UDP_HEADER_BYTES: Final = 8
+TCP_HEADER_BYTES: Final = 32  # with the timestamp option, which testbed hosts use
+IPV6_HEADER_BYTES: Final = 40
+
+_pack_front: Final = struct.Struct("!BBBBHBBBBH").pack
+
+
+class Packet:
+    """`time` is when the packet arrived; once a stage lets it go, when it is due to leave."""
+
+    __slots__ = ("atomic", "changed", "data", "handle", "ident", "ipv4", "size", "time", "tos")
+
+    def __init__(self, data: bytes, size: int, time: float = 0.0, handle: int = 0) -> None:
+        self.data = data
+        self.size = size
+        self.time = time
+        self.handle = handle
+        self.changed = False
+        self.ipv4: bool = len(data) >= IP_HEADER_BYTES and 0x45 <= data[0] <= 0x4F
+        self.tos: int = data[1] if self.ipv4 else 0
+        self.ident: int = data[4] << 8 | data[5] if self.ipv4 else 0
+        # RFC 6864: only a datagram that can never be fragmented has an ID to spare.
+        self.atomic: bool = self.ipv4 and (data[6] & 0x7F) << 8 | data[7] == DONT_FRAGMENT
+
+    @property
+    def protocol(self) -> int:
+        if self.ipv4:
+            return self.data[9]
+        return self.data[6] if self._is_ipv6() else 0
+
+    @property
+    def flow(self) -> bytes:
+        """Source, destination, both ports and protocol. Fragments have no ports."""
+        data = self.data
+        if self.ipv4:
+            protocol = data[9]
+            if protocol not in (TCP, UDP) or (data[6] << 8 | data[7]) & FRAGMENT_BITS:
+                return data[12:20] + data[9:10]
+            if data[0] == 0x45:
+                return data[12:24] + data[9:10]
+            start = (data[0] & 0x0F) * 4
+            return data[12:20] + data[start : start + 4] + data[9:10]
+        if self._is_ipv6():
+            return data[8 : 44 if data[6] in (TCP, UDP) else 40] + data[6:7]
+        return b""
+
+    def _is_ipv6(self) -> bool:
+        return len(self.data) >= IPV6_HEADER_BYTES and self.data[0] >> 4 == 6
+
+    def label(self, dscp: int) -> int | None:
+        """The label, if the packet carries one of the kind that `dscp` names."""
+        return self.ident if self.atomic and self.tos >> 2 == dscp else None
+
+    def set_label(self, dscp: int, label: int) -> None:
+        """Write a label, keeping the ECN bits. A packet that may be fragmented stays as it is."""
+        if not 0 <= label <= 0xFFFF or not 0 <= dscp <= 0x3F:
+            raise ValueError(f"label {label} or DSCP {dscp} does not fit its field")
+        if self.atomic:
+            self.tos = dscp << 2 | self.tos & ECN_BITS
+            self.ident = label
+            self.changed = True
+
+    def set_congestion_experienced(self) -> bool:
+        """Set CE if the sender asked for ECN, and say whether it did."""
+        if not self.tos & ECN_BITS:
+            return False
+        self.tos |= CONGESTION_EXPERIENCED
+        self.changed = True
+        return True
+
+    def wire(self) -> bytes:
+        """The bytes as they leave, with the header checksum updated (RFC 1624, equation 3)."""
+        data = self.data
+        if not self.changed:
+            return data
+        total = (
+            (0xFFFF ^ (data[10] << 8 | data[11]))
+            + (0xFFFF ^ data[1])
+            + self.tos
+            + (0xFFFF ^ (data[4] << 8 | data[5]))
+            + self.ident
+        )
+        total = (total & 0xFFFF) + (total >> 16)
+        checksum = 0xFFFF ^ ((total & 0xFFFF) + (total >> 16))
+        front: bytes = _pack_front(
+            data[0], self.tos, data[2], data[3], self.ident,
+            data[6], data[7], data[8], data[9], checksum,
+        )  # fmt: skip
+        return front + data[12:]

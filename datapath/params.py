@@ -1,0 +1,112 @@
+"""A scheme's parameters: one frozen dataclass that the scenario check and `list` both read.
+
+A field's type says how it is written: `float`, `int`, `bool`, a `Literal` of words, `Seconds`,
+`Bps`, `Fraction` or `Amount`. A default of `None` means "scaled to the link".
+"""
+
+import dataclasses
+import difflib
+import types
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from fairbed.datapath import units
+from fairbed.datapath.errors import InputError
+
+Seconds = Annotated[float, "time"]
+Bps = Annotated[float, "rate"]
+Fraction = Annotated[float, "fraction"]
+
+T = TypeVar("T")
+_PLAIN_KINDS = {float: "number", int: "integer", bool: "switch", units.Amount: "amount"}
+
+
+@dataclass(frozen=True)
+class NoParams:
+    pass
+
+
+def param(default: T, doc: str) -> T:
+    """A field with the line of help that `fairbed list` shows."""
+    return dataclasses.field(default=default, metadata={"doc": doc})
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """The end of an error message about an unknown name."""
+    names = sorted(known)
+    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    if close:
+        return f'did you mean "{close[0]}"?'
+    return f"choose from {', '.join(names[:30])}" if names else "there are none to choose from"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    kind: str
+    default: object
+    doc: str
+    choices: tuple[str, ...] = ()
+
+    def parse(self, value: object) -> object:
+        if self.kind == "switch":
+            return units.parse_switch(value)
+        if self.kind == "word":
+            if str(value).lower() not in self.choices:
+                raise InputError(f'"{value}" is unknown; {suggest(value, self.choices)}')
+            return str(value).lower()
+        if self.kind == "amount":
+            amount = units.parse_amount(value)
+            _require(amount.value > 0, value, "above zero")
+            return amount
+        if self.kind in ("time", "rate"):
+            quantity = units.parse_time(value) if self.kind == "time" else units.parse_rate(value)
+            _require(quantity > 0, value, "above zero")
+            return quantity
+        number = units.parse_number(value)
+        if self.kind == "integer":
+            _require(number == int(number) and number >= 1, value, "a whole number from 1 up")
+            return int(number)
+        _require(self.kind != "fraction" or 0 < number <= 1, value, "above 0 and at most 1")
+        return number
+
+    def write(self, value: Any) -> object:
+        """The value as a scenario file would have it."""
+        if value is None or self.kind not in ("time", "rate", "amount"):
+            return value
+        if self.kind == "amount":
+            return str(value)
+        return units.format_time(value) if self.kind == "time" else units.format_rate(value)
+
+
+def _require(holds: bool, value: object, wanted: str) -> None:
+    if not holds:
+        raise InputError(f'"{value}" must be {wanted}')
+
+
+def describe(params: type) -> dict[str, Parameter]:
+    if not dataclasses.is_dataclass(params):
+        raise InputError(f"{params.__name__} must be a dataclass")
+    hints = get_type_hints(params, include_extras=True)
+    described = {}
+    for field in dataclasses.fields(params):
+        hint = hints[field.name]
+        if get_origin(hint) in (Union, types.UnionType):
+            hint = next(part for part in get_args(hint) if part is not type(None))
+        choices = get_args(hint) if get_origin(hint) is Literal else ()
+        kind = get_args(hint)[1] if get_origin(hint) is Annotated else _PLAIN_KINDS.get(hint)
+        if not (choices or kind) or field.default is dataclasses.MISSING:
+            raise InputError(
+                f"parameter {field.name} needs a default and one of the types float, int, bool, "
+                "Literal, Seconds, Bps, Fraction and Amount"
+            )
+        doc = field.metadata.get("doc", "")
+        described[field.name] = Parameter(field.name, kind or "word", field.default, doc, choices)
+    return described
+
+
+def build(params: type, values: Mapping[str, object]) -> Any:
+    """An instance of `params` from those of the written `values` that are its own."""
+    known = describe(params)
+    return params(**{name: known[name].parse(values[name]) for name in values if name in known})

@@ -1,0 +1,58 @@
+"""What an operator may configure about a flow: its weight, its access capacity, and trust.
+
+Rates and round-trip times are never here. Schemes measure those.
+"""
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network
+
+_KEY_WITH_PORTS = 13
+_KEY_WITHOUT_PORTS = 9
+
+
+@dataclass(frozen=True)
+class Terms:
+    weight: float = 1.0
+    access_bps: float | None = None
+    trusted: bool = False  # may write its own labels
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Terms for the flows with either end in `network`, or on `port`."""
+
+    terms: Terms
+    network: IPv4Network | None = None
+    port: int | None = None
+
+
+DEFAULT_TERMS = Terms()
+
+
+@dataclass(frozen=True)
+class Policy:
+    by_source: dict[bytes, Terms] = field(default_factory=dict)
+    rules: tuple[Rule, ...] = ()
+    trusted: tuple[IPv4Network, ...] = ()
+
+    def configured(self) -> list[Terms]:
+        return [*self.by_source.values(), *(rule.terms for rule in self.rules)]
+
+    def terms(self, flow: bytes) -> Terms:
+        """The terms of `Packet.flow`: by exact source address, else by the first rule that fits."""
+        if len(flow) not in (_KEY_WITH_PORTS, _KEY_WITHOUT_PORTS):
+            return DEFAULT_TERMS
+        terms = self.by_source.get(flow[:4])
+        if terms is not None or not (self.rules or self.trusted):
+            return terms or DEFAULT_TERMS
+        source, destination = IPv4Address(flow[:4]), IPv4Address(flow[4:8])
+        has_ports = len(flow) == _KEY_WITH_PORTS
+        ports = (int.from_bytes(flow[8:10]), int.from_bytes(flow[10:12])) if has_ports else ()
+        terms = DEFAULT_TERMS
+        for rule in self.rules:
+            network = rule.network
+            if rule.port in ports or (network and (source in network or destination in network)):
+                terms = rule.terms
+                break
+        trusted = any(source in network for network in self.trusted)
+        return Terms(terms.weight, terms.access_bps, trusted)
