@@ -1,0 +1,91 @@
+"""Controlled Delay (RFC 8289)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import Seconds, param
+
+
+@dataclass(frozen=True)
+class CodelParams:
+    target: Seconds | None = param(None, "standing delay allowed: 5ms, or 1.5 packet times")
+    interval: Seconds = param(0.1, "how long the delay may stay above the target")
+    ecn: bool = param(True, "mark ECN-capable packets in place of dropping")
+
+
+class CodelLaw:
+    """The control law for one queue. Drops and marks are booked to `owner`."""
+
+    def __init__(self, owner: Discipline) -> None:
+        self.owner = owner
+        self.above_until = 0.0  # the RFC's first_above_time
+        self.drop_next = 0.0
+        self.count = 0
+        self.last_count = 0
+        self.dropping = False
+
+    def next_packet(self, pop: Callable[[], Packet | None], now: float) -> Packet | None:
+        interval_s: float = self.owner.params.interval
+        packet = pop()
+        if not self._persists(packet, now):
+            self.dropping = False
+        elif not self.dropping:
+            self.dropping = True
+            recent = self.count - self.last_count
+            self.count = recent if recent > 1 and now - self.drop_next < 16 * interval_s else 1
+            self.last_count = self.count
+            self.drop_next = now + interval_s / math.sqrt(self.count)
+            if self._dropped(packet):
+                packet = pop()
+                self._persists(packet, now)
+        else:
+            while self.dropping and now >= self.drop_next:
+                self.count += 1
+                dropped = self._dropped(packet)
+                if dropped:
+                    packet = pop()
+                    self.dropping = self._persists(packet, now)
+                if self.dropping:
+                    self.drop_next += interval_s / math.sqrt(self.count)
+                if not dropped:
+                    break
+        return packet
+
+    def _persists(self, packet: Packet | None, now: float) -> bool:
+        """Whether the delay has been above the target for a whole interval."""
+        owner = self.owner
+        params: CodelParams = owner.params
+        mtu = owner.link.mtu
+        target_s = params.target or max(0.005, 1.5 * 8 * mtu / owner.link.rate_bps)
+        if packet is None or now - packet.time < target_s or owner.bytes - packet.size <= mtu:
+            self.above_until = 0.0
+            return False
+        if not self.above_until:
+            self.above_until = now + params.interval
+        return now >= self.above_until
+
+    def _dropped(self, packet: Packet | None) -> bool:
+        if packet is None or (self.owner.params.ecn and self.owner.mark(packet)):
+            return False
+        self.owner.drop(packet, Drop.EARLY)
+        return True
+
+
+class Codel(Discipline):
+    """FIFO that signals, ever faster, while its delay stays above a target."""
+
+    Params: ClassVar[type] = CodelParams
+    headers_only: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.law = CodelLaw(self)
+
+    def dequeue(self, now: float) -> Packet | None:
+        return self.law.next_packet(self._pop, now)
+
+    def _pop(self) -> Packet | None:
+        return self.queue.popleft() if self.queue else None

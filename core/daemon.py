@@ -1,0 +1,106 @@
+"""The core daemon. One process serves every core router of a testbed."""
+
+import os
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from fairbed.core.sffc import Sffc
+from fairbed.core.sffc_manager import Manager
+from fairbed.core.sffc_socket import ControlSocket
+from fairbed.datapath import daemon, linux
+from fairbed.datapath.discipline import LinkInfo
+from fairbed.datapath.driver import QueueSpec
+from fairbed.datapath.drivers import open_driver
+from fairbed.datapath.link import Conditions, Link
+from fairbed.datapath.loop import Loop
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.pcap import PcapWriter
+from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.policy import Policy
+from fairbed.datapath.port import Port
+from fairbed.datapath.stage import Stage
+from fairbed.datapath.trace import Trace
+
+
+@dataclass(frozen=True)
+class OutputLink:
+    name: str
+    interface: int
+    queue: QueueSpec
+    discipline: Recipe
+    schedule: tuple[Conditions, ...]
+    policy: Policy
+    trace: Trace | None = None
+    captures: tuple[int, int] | None = None  # descriptors of the files before and after the link
+
+
+@dataclass(frozen=True)
+class CoreRouter:
+    name: str
+    network: int | None  # a namespace's descriptor; None for the daemon's own
+    links: tuple[OutputLink, ...]
+    guard: QueueSpec | None = None  # gets SF-FC control packets that come from the hosts' side
+
+
+@dataclass(frozen=True)
+class CoreConfig:
+    routers: tuple[CoreRouter, ...]
+    mtu: int
+    driver: str
+    tick_s: float
+    seed: int
+    watched: frozenset[bytes] = frozenset()
+
+
+class _Guard(Stage):
+    """Drops forged control packets, and reports the manager's counters."""
+
+    def __init__(self, manager: Manager) -> None:
+        super().__init__()
+        self.manager = manager
+
+    def arrive(self, packets: list[Packet]) -> None:
+        self.manager.counters["from_host_side"] += len(packets)
+        self.dropped += packets
+
+    def release(self, now: float, until: float) -> list[Packet]:
+        return []
+
+    def stats(self, now: float, detailed: bool) -> dict[str, Any]:
+        return dict(self.manager.counters)
+
+
+def build(config: CoreConfig) -> Loop:
+    loop = Loop(config.tick_s)
+    for router in config.routers:
+        if router.network is not None:
+            linux.setns(router.network)
+        links = [_add_link(loop, link, config) for link in router.links]
+        manager = Manager([link.discipline for link in links if isinstance(link.discipline, Sffc)])
+        if manager.links:
+            control = ControlSocket(manager, frozenset(link.interface for link in router.links))
+            loop.add_reader(control.sock.fileno(), control.on_readable)
+            loop.add_timer(control.on_time)
+        if router.guard is not None:
+            driver = open_driver(config.driver, router.guard)
+            loop.add_port(Port(f"{router.name} control", driver, _Guard(manager)))
+    return loop
+
+
+def _add_link(loop: Loop, output: OutputLink, config: CoreConfig) -> Link:
+    kind, params = output.discipline.load()
+    first = output.schedule[0]
+    info = LinkInfo(first.rate_bps, first.buffer, config.mtu, output.policy)
+    discipline = kind(params, info, Random(f"{config.seed} discipline {output.name}"))
+    link = Link(discipline, output.schedule, Random(f"{config.seed} {output.name}"), output.trace)
+    port = Port(output.name, open_driver(config.driver, output.queue), link, config.watched)
+    if output.captures is not None:
+        before, after = (PcapWriter(os.fdopen(fd, "wb")) for fd in output.captures)
+        port.captures = before, after
+    loop.add_port(port)
+    return link
+
+
+def main() -> None:
+    daemon.serve(build)

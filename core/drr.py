@@ -1,0 +1,88 @@
+"""Weighted Deficit Round Robin (Shreedhar and Varghese 1995) in a shared buffer."""
+
+import zlib
+from collections import deque
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fairbed.core.flow_queues import FlowQueue, Longest
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import param
+from fairbed.datapath.policy import Terms
+
+
+@dataclass(frozen=True)
+class DrrParams:
+    quantum: int | None = param(None, "bytes a round for the lowest weight: the MTU")
+    queues: int | None = param(None, "a fixed number of queues for flows to share: one each")
+
+
+class Drr(Discipline):
+    """A queue for each flow, served in turn; a full buffer drops from the longest."""
+
+    Params: ClassVar[type] = DrrParams
+    headers_only: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.queues: dict[bytes | int, FlowQueue] = {}
+        self.round: deque[FlowQueue] = deque()
+        self.longest = Longest()
+        policy = self.link.policy
+        least_weight = min((terms.weight for terms in policy.configured()), default=1.0)
+        self.quantum = (self.params.quantum or self.link.mtu) / min(least_weight, 1.0)
+        # Shared queues take the configured flows in order of access capacity, and are served in
+        # proportion to their members' total weight (Hasegawa et al. 2001, 3.3).
+        self.queue_of: dict[bytes, int] = {}
+        self.members: dict[bytes | int, list[Terms]] = {}
+        if self.params.queues:
+            known = sorted(policy.by_source.items(), key=lambda item: item[1].access_bps or 0)
+            for rank, (source, terms) in enumerate(known):
+                index = self.queue_of[source] = rank * self.params.queues // len(known)
+                self.members.setdefault(index, []).append(terms)
+
+    def queue_for(self, packet: Packet) -> FlowQueue:
+        flow = packet.flow
+        key: bytes | int = flow
+        if self.params.queues:
+            key = self.queue_of.get(flow[:4], zlib.crc32(flow) % self.params.queues)
+        queue = self.queues.get(key)
+        if queue is None:
+            if self.params.queues:
+                weight = sum(terms.weight for terms in self.members.get(key, ())) or 1.0
+            else:
+                weight = self.link.policy.terms(flow).weight
+            queue = self.queues[key] = FlowQueue(key, weight)
+            queue.deficit = self.quantum * weight
+            self.round.append(queue)
+        return queue
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        self.store(self.queue_for(packet), packet)
+
+    def store(self, queue: FlowQueue, packet: Packet) -> None:
+        queue.push(packet)
+        self.longest.grew(queue)
+        while self.overfull():  # from the head, as ns-2 does
+            self.drop(self.longest.find().pop(), Drop.PUSHED_OUT)
+
+    def dequeue(self, now: float) -> Packet | None:
+        while self.round:
+            queue = self.round[0]
+            if queue.packets and queue.packets[0].size > queue.deficit:
+                queue.deficit += self.quantum * queue.weight
+                self.round.rotate(-1)
+                continue
+            packet = queue.pop() if queue.packets else None
+            if not queue.packets:
+                self.retire(self.round.popleft(), now)
+            if packet is not None:
+                queue.deficit -= packet.size
+                return packet
+        return None
+
+    def retire(self, queue: FlowQueue, now: float) -> None:
+        del self.queues[queue.key]
+
+    def gauges(self) -> dict[str, float]:
+        return {"active_queues": len(self.queues)}

@@ -1,0 +1,11 @@
+"""Drop-tail FIFO: the base class's own behaviour."""
+
+from typing import ClassVar
+
+from fairbed.datapath.discipline import Discipline
+
+
+class Fifo(Discipline):
+    """One queue that drops arrivals when it is full."""
+
+    headers_only: ClassVar[bool] = True

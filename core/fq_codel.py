@@ -1,0 +1,78 @@
+"""FlowQueue-CoDel (RFC 8290). Like the RFC, it has no weights."""
+
+import hashlib
+from collections import deque
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fairbed.core.codel import CodelLaw, CodelParams
+from fairbed.core.flow_queues import FlowQueue, Longest
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import param
+
+
+@dataclass(frozen=True)
+class FqCodelParams(CodelParams):
+    flows: int = param(1024, "queues that flows are hashed into")
+    quantum: int | None = param(None, "bytes a round: the MTU")
+
+
+class _CodelQueue(FlowQueue):
+    def __init__(self, key: int, owner: Discipline) -> None:
+        super().__init__(key, 1.0)
+        self.law = CodelLaw(owner)
+
+    def pop_any(self) -> Packet | None:
+        return self.pop() if self.packets else None
+
+
+class FqCodel(Discipline):
+    """Hashed flow queues, each under CoDel, with sparse flows served first."""
+
+    Params: ClassVar[type] = FqCodelParams
+    headers_only: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.queues: dict[int, _CodelQueue] = {}
+        self.new: deque[_CodelQueue] = deque()
+        self.old: deque[_CodelQueue] = deque()
+        self.longest = Longest()
+        self.salt = self.rng.randbytes(8)
+        self.quantum: int = self.params.quantum or self.link.mtu
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        digest = hashlib.blake2s(packet.flow, digest_size=4, salt=self.salt).digest()
+        key = int.from_bytes(digest) % self.params.flows
+        queue = self.queues.get(key)
+        if queue is None:
+            queue = self.queues[key] = _CodelQueue(key, self)
+        queue.push(packet)
+        self.longest.grew(queue)
+        if not queue.scheduled:
+            queue.scheduled = True
+            queue.deficit = self.quantum
+            self.new.append(queue)
+        while self.overfull():
+            self.drop(self.longest.find().pop(), Drop.PUSHED_OUT)
+
+    def dequeue(self, now: float) -> Packet | None:
+        while queues := self.new or self.old:
+            queue = queues[0]
+            if queue.deficit <= 0:
+                queue.deficit += self.quantum
+                self.old.append(queues.popleft())
+                continue
+            packet = queue.law.next_packet(queue.pop_any, now)
+            if packet is not None:
+                queue.deficit -= packet.size
+                return packet
+            queues.popleft()
+            if queues is self.new:  # a turn among the old keeps it from starving them (4.2)
+                self.old.append(queue)
+            else:
+                queue.scheduled = False
+        return None
+
+    def gauges(self) -> dict[str, float]:
+        return {"active_queues": len(self.new) + len(self.old)}

@@ -1,0 +1,139 @@
+"""Random Early Detection (Floyd and Jacobson 1993), and the parts that its variants reuse."""
+
+import math
+from dataclasses import dataclass
+from random import Random
+from typing import ClassVar, Literal
+
+from fairbed.datapath.discipline import Discipline, Drop, LinkInfo
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import Fraction, param
+from fairbed.datapath.units import Amount
+
+Spread = Literal["wait", "uniform", "none"]
+
+
+@dataclass(frozen=True)
+class RedParams:
+    min_th: Amount | None = param(None, "average queue at which signals start: buffer / 8")
+    max_th: Amount | None = param(None, "average queue at which they reach max_p: 3 min_th")
+    max_p: Fraction = param(0.1, "probability at max_th")
+    w_q: Fraction | None = param(None, "weight of a sample in the average: a second's packets")
+    gentle: bool = param(True, "rise from max_p to 1 between max_th and twice that")
+    ramp: bool = param(True, "false uses max_p all the way from min_th to max_th")
+    spread: Spread = param("wait", "gaps between signals: ns-2's wait, 1993's uniform, or none")
+    ecn: bool = param(False, "mark ECN-capable packets in place of early drops")
+
+    def __post_init__(self) -> None:
+        low, high = self.min_th, self.max_th
+        if low and high and low.packets != high.packets:
+            raise InputError("give min_th and max_th both in bytes or both in packets")
+        if low and high and low.value >= high.value:
+            raise InputError(f"min_th ({low}) must be below max_th ({high})")
+
+
+class RedState:
+    """One queue's average, thresholds and spreading, in the unit of its thresholds."""
+
+    def __init__(self, params: RedParams, rng: Random) -> None:
+        self.params = params
+        self.rng = rng
+        self.avg = 0.0
+        self.count = 0  # arrivals since the last signal
+        self.idle_since = 0.0
+        self.in_packets = False
+        self.min_th = self.max_th = self.w_q = self.packet_rate = 0.0
+
+    def tune(self, link: LinkInfo, share: float = 1.0) -> None:
+        """`share` is the part of the link's rate and buffer that this queue can expect."""
+        params = self.params
+        self.in_packets = (params.min_th or params.max_th or link.buffer).packets
+        packet = 1 if self.in_packets else link.mtu
+        buffer = share * link.buffer.in_packets(link.mtu) * packet
+        if params.min_th:
+            self.min_th = params.min_th.value
+        elif params.max_th:
+            self.min_th = params.max_th.value / 3
+        else:
+            self.min_th = max(buffer / 8, min(2 * packet, buffer / 3))
+        self.max_th = params.max_th.value if params.max_th else 3 * self.min_th
+        self.packet_rate = share * link.rate_bps / (8 * link.mtu)
+        self.w_q = params.w_q or 1 - math.exp(-1 / max(self.packet_rate, 4.0))
+
+    def average(self, packets: int, size: int, now: float) -> None:
+        """Sample a backlog. An idle spell counts as the empty samples that it had room for."""
+        if not packets and now > self.idle_since:
+            self.avg *= math.pow(1 - self.w_q, (now - self.idle_since) * self.packet_rate)
+            self.idle_since = now
+        self.avg += self.w_q * ((packets if self.in_packets else size) - self.avg)
+
+    def forced(self) -> bool:
+        return self.avg >= self.max_th * (2 if self.params.gentle else 1)
+
+    def probability(self, max_p: float) -> float:
+        """The paper's p_b."""
+        if self.avg < self.min_th:
+            return 0.0
+        if self.avg >= self.max_th:
+            return max_p + (1 - max_p) * (self.avg / self.max_th - 1)
+        if not self.params.ramp:
+            return max_p
+        return max_p * (self.avg - self.min_th) / (self.max_th - self.min_th)
+
+    def chooses(self, p_b: float) -> bool:
+        """Whether to signal on this arrival."""
+        if p_b <= 0.0:
+            self.count = 0
+            return False
+        spent = self.count * p_b
+        if self.params.spread == "none":
+            chosen = self.rng.random() < p_b
+        elif self.params.spread == "uniform":  # gaps from 1 to 1/p_b
+            chosen = self.rng.random() * (1 - spent) < p_b
+        else:  # gaps from 1/p_b to 2/p_b
+            chosen = spent >= 1 and self.rng.random() * (2 - spent) < p_b
+        self.count = 0 if chosen else self.count + 1
+        return chosen
+
+
+class Red(Discipline):
+    """FIFO that drops or marks at random as its average length grows."""
+
+    Params: ClassVar[type] = RedParams
+    headers_only: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.red = RedState(self.params, self.rng)
+
+    def tune(self) -> None:
+        self.red.tune(self.link)
+
+    def probability(self, packet: Packet) -> float:
+        return self.red.probability(self.params.max_p)
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        red = self.red
+        red.average(self.packets - 1, self.bytes - packet.size, now)
+        # As in ns-2, a queue that has all but drained is left alone, whatever its average.
+        standing = self.packets > 2
+        if self.overfull():
+            self.drop(packet, Drop.OVERFLOW)
+        elif standing and red.forced():
+            red.count = 0
+            self.drop(packet, Drop.FORCED)
+        elif (
+            standing
+            and red.chooses(self.probability(packet))
+            and not (self.params.ecn and self.mark(packet))
+        ):
+            self.drop(packet, Drop.EARLY)
+        else:
+            self.queue.append(packet)
+
+    def dequeue(self, now: float) -> Packet | None:
+        self.red.idle_since = now
+        return self.queue.popleft() if self.queue else None
+
+    def gauges(self) -> dict[str, float]:
+        return {"avg_queue_packets" if self.red.in_packets else "avg_queue_bytes": self.red.avg}

@@ -1,0 +1,73 @@
+"""TUF's core (Clerget and Dabbous 1999, 3.2.2 and 3.5.2)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fairbed.core.tag_queue import TagQueue
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.labels import MAX_TAG, TUF_DSCP, decode_tag
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import Fraction, param
+
+
+@dataclass(frozen=True)
+class TufParams:
+    unlabelled_share: Fraction = param(0.1, "share of rate and buffer kept for untagged packets")
+
+
+class Tuf(Discipline):
+    """FIFO that sheds its highest tag when full; the edge tags by a model of each flow."""
+
+    Params: ClassVar[type] = TufParams
+    headers_only: ClassVar[bool] = True
+    dscp: ClassVar[int] = TUF_DSCP
+
+    def setup(self) -> None:
+        self.tagged = TagQueue()  # `self.queue` holds the untagged
+        self.untagged_bytes = 0
+        self.untagged_credit = 0.0
+        self.threshold: int | None = None
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        tag = packet.label(self.dscp)
+        if tag is None:
+            self.queue.append(packet)
+            self.untagged_bytes += packet.size
+        else:
+            self.tagged.append(packet, min(tag, MAX_TAG))
+        while self.overfull():
+            if self.queue and (not self.tagged.present or self._untagged_over_share()):
+                self.untagged_bytes -= self.queue[-1].size
+                self.drop(self.queue.pop(), Drop.OVERFLOW)
+            else:
+                highest = self.tagged.highest()
+                self.threshold = highest if self.threshold is None else min(self.threshold, highest)
+                self.drop(self.tagged.pop_highest(), Drop.PUSHED_OUT)
+
+    def _untagged_over_share(self) -> bool:
+        buffer = self.link.buffer
+        held = len(self.queue) if buffer.packets else self.untagged_bytes
+        share: float = self.params.unlabelled_share
+        return len(self.queue) > 1 and held > share * buffer.value
+
+    def dequeue(self, now: float) -> Packet | None:
+        """Weighted round robin, in bytes, while both queues have packets."""
+        if not self.queue:
+            return self.tagged.pop_oldest() if self.tagged.present else None
+        share: float = self.params.unlabelled_share
+        if self.tagged.present and self.untagged_credit < 0:
+            packet = self.tagged.pop_oldest()
+            self.untagged_credit += share * packet.size
+            return packet
+        packet = self.queue.popleft()
+        self.untagged_bytes -= packet.size
+        if self.tagged.present:
+            self.untagged_credit -= (1 - share) * packet.size
+        return packet
+
+    def gauges(self) -> dict[str, float]:
+        """The lowest tag shed since the last reading: the filter's equivalent threshold."""
+        threshold, self.threshold = self.threshold, None
+        if threshold is None:
+            return {}
+        return {"tag_threshold": threshold, "fair_rate_bps": decode_tag(threshold)}

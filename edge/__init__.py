@@ -1,0 +1,1 @@
+"""Taggers, their estimators and the edge daemon."""

@@ -1,0 +1,88 @@
+"""One direction through an edge router: the hosts' access lines, and then the labeller.
+
+An access line has a rate with a drop-tail buffer, a delay, or both. A flow's extra delay lies on
+its way back, ahead of the labeller. The tagger therefore measures the whole round trip, and is
+never told it.
+"""
+
+import math
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from typing import Any
+
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.stage import Stage
+from fairbed.edge.labeller import Labeller
+
+
+@dataclass(frozen=True)
+class LineSpec:
+    delay_s: float = 0.0
+    rate_bps: float = math.inf
+    buffer_bytes: float = math.inf
+
+
+class _Line:
+    def __init__(self, spec: LineSpec) -> None:
+        self.delay_s = spec.delay_s
+        self.byte_s = 8.0 / spec.rate_bps
+        self.buffer_s = spec.buffer_bytes * self.byte_s if self.byte_s else math.inf
+        self.free_at = 0.0
+
+
+class Access(Stage):
+    """`lines` are by the host's address: the source when `outgoing`, else the destination."""
+
+    def __init__(
+        self, outgoing: bool, lines: dict[bytes, LineSpec], labeller: Labeller | None
+    ) -> None:
+        super().__init__()
+        self.outgoing = outgoing
+        self.address_at = 12 if outgoing else 16
+        self.lines = {address: _Line(spec) for address, spec in lines.items()}
+        self.labeller = labeller
+        self.ready: list[Packet] = []
+        self.waiting: list[tuple[float, int, Packet]] = []
+        self.order = 0
+
+    def arrive(self, packets: list[Packet]) -> None:
+        if not self.lines:
+            self.ready += packets
+            return
+        at = self.address_at
+        for packet in packets:
+            line = self.lines.get(packet.data[at : at + 4])
+            if line is None:
+                self.ready.append(packet)
+                continue
+            finish = max(line.free_at, packet.time) + packet.size * line.byte_s
+            if finish - packet.time > line.buffer_s:
+                self.dropped.append(packet)
+                continue
+            line.free_at = finish
+            packet.time = finish + line.delay_s
+            self.order += 1
+            heappush(self.waiting, (packet.time, self.order, packet))
+
+    def release(self, now: float, until: float) -> list[Packet]:
+        due, self.ready = self.ready, []
+        waiting = self.waiting
+        while waiting and waiting[0][0] <= until:
+            due.append(heappop(waiting)[2])
+        labeller = self.labeller
+        if labeller is not None:
+            for packet in due:
+                if self.outgoing:
+                    labeller.outgoing(packet, packet.time)
+                else:
+                    labeller.returning(packet, packet.time)
+        return due
+
+    def next_due(self) -> float:
+        return self.waiting[0][0] if self.waiting else math.inf
+
+    def held(self) -> int:
+        return len(self.waiting) + len(self.ready)
+
+    def stats(self, now: float, detailed: bool) -> dict[str, Any]:
+        return self.labeller.stats() if self.labeller and self.outgoing else {}

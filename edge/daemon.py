@@ -1,0 +1,74 @@
+"""The edge daemon. One process serves every edge router of a testbed, each with its own table."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from random import Random
+
+from fairbed.datapath import daemon, linux
+from fairbed.datapath.driver import QueueSpec
+from fairbed.datapath.drivers import open_driver
+from fairbed.datapath.loop import Loop
+from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.policy import Policy
+from fairbed.datapath.port import Port
+from fairbed.edge.access import Access, LineSpec
+from fairbed.edge.flow_table import IDLE_S, MAX_FLOWS, FlowTable
+from fairbed.edge.labeller import Labeller
+
+
+@dataclass(frozen=True)
+class Direction:
+    queue: QueueSpec
+    lines: dict[bytes, LineSpec] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class EdgeRouter:
+    name: str
+    network: int | None  # a namespace's descriptor; None for the daemon's own
+    outgoing: Direction | None
+    returning: Direction | None
+
+
+@dataclass(frozen=True)
+class EdgeConfig:
+    routers: tuple[EdgeRouter, ...]
+    tagger: Recipe | None
+    policy: Policy
+    driver: str
+    tick_s: float
+    seed: int
+    watched: frozenset[bytes] = frozenset()
+    max_flows: int = MAX_FLOWS
+    idle_s: float = IDLE_S
+
+
+def build(config: EdgeConfig) -> Loop:
+    loop = Loop(config.tick_s)
+    for router in config.routers:
+        if router.network is not None:
+            linux.setns(router.network)
+        labeller = None
+        if config.tagger is not None:
+            kind, params = config.tagger.load()
+            table = FlowTable(config.max_flows, config.idle_s)
+            rng = Random(f"{config.seed} edge {router.name}")
+            labeller = Labeller(kind, params, config.policy, table, rng)
+            loop.add_timer(partial(_expire, table))
+        for name, direction in (("out", router.outgoing), ("back", router.returning)):
+            if direction is not None:
+                outgoing = name == "out"
+                watching = outgoing or (labeller is not None and labeller.kind.watches_acks)
+                stage = Access(outgoing, direction.lines, labeller if watching else None)
+                driver = open_driver(config.driver, direction.queue)
+                loop.add_port(Port(f"{router.name} {name}", driver, stage, config.watched))
+    return loop
+
+
+def _expire(table: FlowTable, now: float) -> float:
+    table.expire(now)
+    return now + 1.0
+
+
+def main() -> None:
+    daemon.serve(build)

@@ -1,0 +1,61 @@
+"""One edge router's labelling: finds each packet's flow and lets that flow's tagger work."""
+
+from random import Random
+from typing import Any
+
+from fairbed.datapath.packet import TCP, Packet
+from fairbed.datapath.policy import Policy
+from fairbed.datapath.tagger import Tagger
+from fairbed.edge.flow_table import Entry, FlowTable
+
+
+class Labeller:
+    def __init__(
+        self, kind: type[Tagger], params: Any, policy: Policy, table: FlowTable, rng: Random
+    ) -> None:
+        self.kind = kind
+        self.dscp = kind.dscp
+        self.params = params
+        self.policy = policy
+        self.table = table
+        self.rng = rng
+        self.labelled = 0
+        self.unlabelled = 0
+        self.overwritten = 0  # labels that an untrusted sender wrote itself
+        self.trusted = 0
+
+    def outgoing(self, packet: Packet, now: float) -> None:
+        if not packet.atomic:
+            self.unlabelled += 1
+            return
+        flow = packet.flow
+        entry = self.table.touch(flow, now)
+        if entry is None:
+            terms = self.policy.terms(flow)
+            entry = Entry(self.kind(self.params, terms.weight, self.rng, now), terms.trusted, now)
+            self.table.add(flow, entry)
+        if packet.tos >> 2 == self.dscp:
+            if entry.trusted:
+                self.trusted += 1
+                return
+            self.overwritten += 1
+        packet.set_label(self.dscp, entry.tagger.label(packet, now))
+        self.labelled += 1
+
+    def returning(self, packet: Packet, now: float) -> None:
+        if packet.ipv4 and packet.protocol == TCP:
+            back = packet.flow
+            entry = self.table.peek(back[4:8] + back[:4] + back[10:12] + back[8:10] + back[12:])
+            if entry is not None:
+                entry.tagger.observe(packet, now)
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "labelled": self.labelled,
+            "unlabelled": self.unlabelled,
+            "overwritten": self.overwritten,
+            "trusted": self.trusted,
+            "flows": self.table.size(),
+            "flows_evicted": self.table.evicted,
+            "flows_expired": self.table.expired,
+        }
