@@ -1,0 +1,1 @@
+"""Scenarios, the scheme registry, namespaces, traffic and one run."""

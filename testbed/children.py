@@ -1,0 +1,151 @@
+"""The processes that a supervisor starts, and the errors that name why one ended."""
+
+import contextlib
+import os
+import select
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import psutil
+
+from fairbed.datapath import linux
+from fairbed.datapath.channel import Channel
+from fairbed.datapath.errors import FairbedError, RunError
+from fairbed.testbed.launcher import module_command
+
+ANSWER_S = 5.0
+START_S = 30.0
+_LISTEN_S = 10.0
+
+
+class Child:
+    """Its output goes to memory. Unless `on_exit` is set, its end is the run's failure."""
+
+    def __init__(self, title: str, argv: Sequence[str], network: int, **options: Any) -> None:
+        self.title = title
+        self.network = network
+        self.log = os.memfd_create("log")
+        self.on_exit: Callable[[], None] | None = None
+        with linux.inside(network):
+            try:
+                self.process = subprocess.Popen(
+                    argv,
+                    stdin=subprocess.DEVNULL,
+                    stdout=self.log,
+                    stderr=self.log,
+                    start_new_session=True,
+                    **options,
+                )
+            except OSError as error:
+                raise RunError(f"cannot start {title}: {error}") from error
+
+    def output(self, most_bytes: int = 4000) -> str:
+        size = os.fstat(self.log).st_size
+        tail = os.pread(self.log, most_bytes, max(size - most_bytes, 0))
+        return tail.decode(errors="replace").strip()
+
+    def failure(self) -> RunError:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(1.0)
+        code = self.process.returncode
+        if code is None:
+            ending = "stopped answering"
+        elif code < 0:
+            ending = f"was killed by {signal.Signals(-code).name}"
+        else:
+            ending = f"ended with status {code}" if code else "ended early"
+        output = self.output()
+        return RunError(f"{self.title} {ending}" + (f":\n{output}" if output else ""))
+
+    def kill(self) -> None:
+        self.on_exit = lambda: None
+        if self.process.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+
+    def wait_until_listening(self) -> None:
+        """A probe would count as a client, so look at the process's sockets."""
+        deadline = time.monotonic() + _LISTEN_S
+        with linux.inside(self.network):
+            while not self._listens():
+                if self.process.poll() is not None:
+                    raise self.failure()
+                if time.monotonic() > deadline:
+                    raise RunError(f"{self.title} opened no port within {_LISTEN_S:g} s")
+                time.sleep(0.005)
+
+    def _listens(self) -> bool:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(self.process.pid)
+            for process in (parent, None):
+                for each in [process] if process else parent.children(recursive=True):
+                    states = {connection.status for connection in each.net_connections("inet")}
+                    if states & {psutil.CONN_LISTEN, psutil.CONN_NONE}:
+                        return True
+        return False
+
+
+class Worker(Child):
+    """One of fairbed's own processes: a daemon or a traffic generator."""
+
+    def __init__(self, title: str, module: str, network: int, inherited: Sequence[int]) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            argv = module_command(module, str(theirs.fileno()))
+            super().__init__(title, argv, network, pass_fds=(theirs.fileno(), *inherited))
+        self.channel = Channel(ours)
+
+    def send(self, message: object) -> None:
+        try:
+            self.channel.sock.settimeout(START_S)
+            self.channel.send(message)
+        except OSError as error:
+            raise self.failure() from error
+
+    def receive(self, timeout_s: float = ANSWER_S) -> Any:
+        try:
+            answer = self.channel.receive(timeout_s)
+        except TimeoutError as error:
+            self.process.send_signal(signal.SIGUSR1)  # it prints where it is stuck
+            raise self.failure() from error
+        except EOFError as error:
+            raise self.failure() from error
+        if isinstance(answer, FairbedError):
+            raise answer
+        return answer
+
+    def call(self, *message: object) -> Any:
+        self.send(message)
+        return self.receive()
+
+
+class Children:
+    """As the first process of its PID namespace, the supervisor also reaps every orphan."""
+
+    def __init__(self) -> None:
+        self.by_pid: dict[int, Child] = {}
+        self.wakeup, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda number, frame: None)
+
+    def add(self, child: Child) -> None:
+        self.by_pid[child.process.pid] = child
+
+    def reap(self) -> None:
+        if select.select([self.wakeup], [], [], 0)[0]:
+            os.read(self.wakeup, 4096)
+        with contextlib.suppress(ChildProcessError):
+            while ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+                child = self.by_pid.pop(ended.si_pid, None)
+                if child is None:
+                    os.waitpid(ended.si_pid, 0)
+                    continue
+                child.process.wait()
+                if child.on_exit is None:
+                    raise child.failure()
+                child.on_exit()
+                os.close(child.log)

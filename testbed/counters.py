@@ -1,0 +1,108 @@
+"""Reads what a host's kernel has counted, whichever program made the traffic."""
+
+import errno
+import socket
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fairbed.datapath import netlink
+from fairbed.testbed import rules
+
+RECEIVED, SENT, HEARD = "received", "sent", "heard"
+
+
+@dataclass(frozen=True)
+class TcpSocket:
+    cookie: bytes
+    peer: bytes
+    ports: tuple[int, int]  # its own, and the peer's
+    has_data: bool
+    rtt_s: float
+    cwnd_packets: int
+    retransmits: int
+    received_bytes: int
+    buffer_limited_s: float
+
+
+class HostCounters:
+    """Open it inside the host's namespace."""
+
+    def __init__(self, dual_stack: bool) -> None:
+        def netlink_socket(family: int) -> socket.socket:
+            return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
+
+        self.families = [socket.AF_INET, *([socket.AF_INET6] if dual_stack else [])]
+        self.netfilter = netlink_socket(netlink.NETLINK_NETFILTER)
+        self.diag = netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        self.closings = netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        netlink.enlarge_receive_buffer(self.closings, 8 << 20)
+        self.closings.bind((0, netlink.TCP_DESTROY_GROUPS))
+        self.closings.setblocking(False)
+        self.overflowed = False
+
+    def packets(self, name: str) -> Iterator[tuple[bytes, int, int, int]]:
+        """Address, protocol, bytes and packets for each entry of a counter set."""
+        seen = set()  # a dump repeats entries if the set grows meanwhile
+        for body in netlink.ask(self.netfilter, netlink.set_dump(rules.TABLE, name)):
+            top = dict(netlink.attributes(body, netlink.NFGEN.size))
+            for _, element in netlink.attributes(top.get(netlink.NFTA_SET_ELEM_LIST_ELEMENTS, b"")):
+                parts = dict(netlink.attributes(element))
+                key = parts[netlink.NFTA_SET_ELEM_KEY][netlink.ATTRIBUTE.size :]
+                expression = dict(netlink.attributes(parts[netlink.NFTA_SET_ELEM_EXPR]))
+                counter = dict(netlink.attributes(expression[netlink.NFTA_EXPR_DATA]))
+                if key not in seen:
+                    seen.add(key)
+                    size = int.from_bytes(counter[netlink.NFTA_COUNTER_BYTES])
+                    yield (
+                        key[:4],
+                        key[4],
+                        size,
+                        int.from_bytes(counter[netlink.NFTA_COUNTER_PACKETS]),
+                    )
+
+    def open_sockets(self) -> Iterator[TcpSocket]:
+        wanted = 1 << netlink.INET_DIAG_INFO - 1
+        for family in self.families:
+            body = netlink.DIAG_REQUEST.pack(
+                family, socket.IPPROTO_TCP, wanted, netlink.TCP_STATES_WITH_INFO
+            )
+            flags = netlink.NLM_F_REQUEST | netlink.NLM_F_DUMP
+            request = netlink.message(netlink.SOCK_DIAG_BY_FAMILY, flags, body)
+            for answer in netlink.ask(self.diag, request):
+                yield from _parse_socket(answer)
+
+    def closed_sockets(self) -> Iterator[TcpSocket]:
+        """The last word of each socket that has gone since the last call."""
+        while True:
+            try:
+                data = self.closings.recv(1 << 16)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                self.overflowed = True
+                continue
+            for _, body in netlink.messages(data):
+                yield from _parse_socket(body)
+
+
+def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
+    family, state, port, peer_port, peer, cookie, queued = netlink.DIAG_SOCKET.unpack_from(body)
+    for kind, info in netlink.attributes(body, netlink.DIAG_SOCKET.size):
+        if kind == netlink.INET_DIAG_INFO and len(info) >= netlink.TCP_INFO.size:
+            _, rtt_us, cwnd, retransmits, received, _, rwnd_us, sndbuf_us = (
+                netlink.TCP_INFO.unpack_from(info)
+            )
+            yield TcpSocket(
+                cookie=cookie,
+                peer=peer[:4] if family == socket.AF_INET else peer[12:],
+                ports=(port, peer_port),
+                has_data=state == netlink.TCP_SYN_SENT or int.from_bytes(queued, sys.byteorder) > 0,
+                rtt_s=rtt_us / 1e6,
+                cwnd_packets=cwnd,
+                retransmits=retransmits,
+                received_bytes=received,
+                buffer_limited_s=(rwnd_us + sndbuf_us) / 1e6,
+            )

@@ -1,0 +1,71 @@
+"""Fills in what a scenario leaves unsaid, so that the result can record every value used."""
+
+from pathlib import Path
+from typing import Any
+
+from fairbed.datapath.units import default_buffer
+from fairbed.testbed.fields import Spread
+from fairbed.testbed.spec import Flow, Link, Spec
+from fairbed.testbed.tracefile import load_trace
+
+MOST_IPERF3_FLOWS = 64  # each is two processes
+_CUBIC = Spread(("cubic",))
+_TYPE_DEFAULTS: dict[str, dict[str, Any]] = {
+    "tcp": {"cc": _CUBIC},
+    "onoff": {"on": 0.1, "off": 0.1},
+    "layered": {"source_tags": False, "rlm": False},
+    "short": {"cc": _CUBIC, "arrivals": 10.0, "transfer": 20_000},
+    "command": {"cc": _CUBIC, "client_at": "to"},
+    "probe": {"every": 0.05, "size": 64},
+}
+
+
+def fill(spec: Spec) -> None:
+    """The links' traces must be known to load."""
+    if spec.warmup is None:
+        spec.warmup = spec.duration / 4
+    if spec.tool is None:
+        flows = sum(flow.count or 1 for flow in spec.flow)
+        spec.tool = "iperf3" if flows <= MOST_IPERF3_FLOWS else "builtin"
+    for link in spec.link:
+        _fill_link(link, spec.mtu)
+    for flow in spec.flow:
+        _fill_flow(flow, spec)
+
+
+def _fill_link(link: Link, mtu: int) -> None:
+    if link.rate is None and link.trace is not None:
+        link.rate = float(f"{load_trace(Path(link.trace)).mean_bps:.6g}")
+    if link.buffer is None and link.rate is not None:
+        link.buffer = default_buffer(link.rate, mtu)
+
+
+def _fill_flow(flow: Flow, spec: Spec) -> None:
+    flow.name = flow.name or flow.type
+    if len(spec.link) == 1 and flow.source is None and flow.to is None:
+        flow.source, flow.to = spec.link[0].source, [spec.link[0].to]
+    lists = [
+        len(spread.values)
+        for spread in spreads(flow).values()
+        if not spread.is_range and len(spread.values) > 1
+    ]
+    if flow.count is None and lists:
+        flow.count = max(lists)
+    for key, value in _TYPE_DEFAULTS.get(flow.type, {}).items():
+        if getattr(flow, key) is None:
+            setattr(flow, key, value)
+    if flow.rlm and flow.join_timer is None:
+        flow.join_timer = 5.0
+
+
+def spreads(flow: Flow) -> dict[str, Spread]:
+    return {key: value for key, value in flow if isinstance(value, Spread)}
+
+
+def periods(flow: Flow, spec: Spec) -> list[tuple[float, float]]:
+    """When the flow is active, cut off at the end of the run."""
+    # A command may be over in a moment, and would then go unmeasured.
+    earliest = (spec.warmup or 0.0) if flow.type == "command" else 0.0
+    start = earliest if flow.start is None else flow.start
+    given = flow.active or [(start, spec.duration if flow.stop is None else flow.stop)]
+    return [(begin, min(end, spec.duration)) for begin, end in given if begin < spec.duration]

@@ -1,0 +1,89 @@
+"""The first thing a supervisor does: leave the machine's namespaces for good.
+
+    caller ── lifeline ── guard ── supervisor (PID 1 of a new namespace) ── daemons, traffic
+
+The kernel kills every process in a PID namespace when its first one dies. The guard kills that
+one when the lifeline closes, and the kernel kills it if the guard dies. So whichever process is
+lost, nothing is left behind, and there is no clean-up code to get wrong.
+"""
+
+import contextlib
+import os
+import resource
+import select
+import signal
+import socket
+from pathlib import Path
+
+from fairbed.datapath import linux
+from fairbed.datapath.channel import Channel
+from fairbed.datapath.errors import FairbedError, SetupError
+
+_NAMESPACES = linux.CLONE_NEWNET | linux.CLONE_NEWPID | linux.CLONE_NEWNS
+
+
+def main() -> None:
+    channel = Channel.to_parent()
+    owner = os.geteuid()
+    try:
+        door = socket.socket(socket.AF_UNIX)  # a live testbed's callers are on the machine's side
+        _leave_machine()
+        detached, detach = os.pipe()
+        guard = os.pidfd_open(os.getpid())
+        if supervisor := os.fork():
+            door.close()
+            _guard(supervisor, channel, detached)
+            os._exit(0)
+        linux.die_with_parent()
+        if select.select([guard], [], [], 0)[0]:  # it died before that could take effect
+            return
+        _mount_proc()
+        from fairbed.testbed.supervisor import supervise
+
+        supervise(channel, door, owner, lambda: os.write(detach, b"."))
+    except FairbedError as error:
+        with contextlib.suppress(OSError):
+            channel.send(error)
+    except (EOFError, ConnectionError):  # the caller is gone
+        pass
+    os._exit(0)
+
+
+def _leave_machine() -> None:
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    user, group = os.geteuid(), os.getegid()
+    try:
+        if user != 0:
+            linux.unshare(linux.CLONE_NEWUSER)
+            Path("/proc/self/setgroups").write_text("deny")
+            Path("/proc/self/uid_map").write_text(f"0 {user} 1")
+            Path("/proc/self/gid_map").write_text(f"0 {group} 1")
+        linux.unshare(_NAMESPACES)
+    except OSError as error:
+        remedy = "in Docker, add --privileged" if user == 0 else "run it with sudo"
+        raise SetupError(
+            f"cannot create namespaces ({error.strerror}): {remedy}; `fairbed doctor` says more"
+        ) from error
+
+
+def _mount_proc() -> None:
+    try:
+        linux.mount("none", "/", None, linux.MS_REC | linux.MS_SLAVE)
+        linux.mount("proc", "/proc", "proc", linux.MS_NOSUID_NODEV_NOEXEC)
+    except OSError as error:
+        raise SetupError(
+            f"cannot mount a private /proc ({error.strerror}): run it with sudo, and in Docker "
+            "add --privileged"
+        ) from error
+
+
+def _guard(supervisor: int, lifeline: Channel, detached: int) -> None:
+    ended = os.pidfd_open(supervisor)
+    poll = select.poll()
+    poll.register(lifeline.fileno(), select.POLLRDHUP)
+    poll.register(ended, select.POLLIN)
+    poll.poll()
+    if not select.select([detached], [], [], 0)[0]:
+        os.kill(supervisor, signal.SIGKILL)
+    os.waitpid(supervisor, 0)

@@ -1,0 +1,135 @@
+"""Starts a supervisor, and holds the lifeline whose closing ends its whole testbed."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+from fairbed.datapath.channel import Channel
+from fairbed.datapath.errors import FairbedError, RunError, SetupError
+
+if TYPE_CHECKING:
+    from fairbed.testbed.plan import Plan
+
+
+@dataclass(frozen=True)
+class Job:
+    plan: "Plan"
+    captures_folder: int | None = None  # a descriptor
+    live_name: str | None = None  # stay up under this name, with no end and no result
+    traffic: bool = True
+    detach: bool = False  # outlive the caller
+    scenario: dict[str, Any] | None = None  # for a live testbed to show
+
+
+def module_command(module: str, *arguments: str) -> list[str]:
+    """Runs a module's `main`. Nothing in the working folder can stand in for a module."""
+    return [sys.executable, "-P", "-c", f"from {module} import main; main()", *arguments]
+
+
+class Supervisor:
+    """A handle on the supervisor process. The caller itself never changes namespace."""
+
+    def __init__(self, inherited: Sequence[int] = ()) -> None:
+        if sys.platform != "linux":
+            raise SetupError("testbeds need Linux; on macOS or Windows use a Linux virtual machine")
+        ours, theirs = socket.socketpair()
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        with theirs:
+            self.process = subprocess.Popen(
+                module_command("fairbed.testbed.isolation", str(theirs.fileno())),
+                stdin=subprocess.DEVNULL,
+                stdout=self.log,
+                stderr=self.log,
+                pass_fds=(theirs.fileno(), *inherited),
+                start_new_session=True,
+            )
+        self.channel = Channel(ours)
+        self.detached = False
+        self._ended = False
+        self._failure: FairbedError | None = None
+
+    @staticmethod
+    @contextlib.contextmanager
+    def spare() -> Iterator[None]:
+        """Start one now for the first `obtain`, so that it loads while the caller does."""
+        if sys.platform == "linux":
+            _spares.append(Supervisor())
+        try:
+            yield
+        finally:
+            while _spares:
+                _spares.pop().close()
+
+    @staticmethod
+    def obtain(inherited: Sequence[int] = ()) -> "Supervisor":
+        with contextlib.suppress(IndexError):
+            if not inherited:
+                return _spares.pop()
+        return Supervisor(inherited)
+
+    def start(self, job: Job, timeout_s: float) -> Any:
+        with contextlib.suppress(ConnectionError):  # it has failed already, and `receive` says why
+            self.channel.send(job)
+        answer = self.receive(timeout_s)
+        self.detached = job.detach
+        return answer
+
+    def receive(self, timeout_s: float) -> Any:
+        try:
+            answer = self.channel.receive(timeout_s)
+        except TimeoutError as error:
+            raise RunError(f"the testbed's supervisor hung for {timeout_s:.0f} s") from error
+        except EOFError as error:
+            self.log.seek(0)
+            output = self.log.read().decode(errors="replace").strip()
+            raise RunError(f"the testbed's supervisor died\n{output}".strip()) from error
+        if isinstance(answer, FairbedError):
+            raise answer
+        return answer
+
+    def failure(self) -> FairbedError | None:
+        """Why a live testbed has ended by itself, if it has."""
+        if not self._ended and self.process.poll() is not None:
+            self._ended = True
+            try:
+                self.receive(1.0)
+            except FairbedError as error:
+                self._failure = error
+        return self._failure
+
+    def cut(self) -> None:
+        """End the testbed. Safe from any thread."""
+        with contextlib.suppress(OSError):
+            self.channel.sock.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        """Returns when nothing of the testbed is left, unless it has detached."""
+        self.cut()
+        if not self.detached:
+            try:
+                self.process.wait(10)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+                self.process.wait()
+        self.channel.sock.close()
+        self.log.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.close()
+
+
+_spares: list[Supervisor] = []

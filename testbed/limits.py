@@ -1,0 +1,16 @@
+"""The largest inputs that fairbed accepts. docs/limits.md lists them."""
+
+SCENARIO_BYTES = 4 << 20
+TRACE_BYTES = 64 << 20
+NESTING = 8
+FLOWS = 10_000
+ROUTERS = 100
+LINKS = 400
+HOSTS = 1_000
+DURATION_S = 86_400.0
+DELAY_S = 60.0
+RATE_BPS = 1e12
+PACKETS_IN_FLIGHT = 1_000_000  # on one link: its buffer and its delay, in full-sized packets
+RUNS = 10_000
+NAME_LENGTH = 100
+PERIODS = 1_000

@@ -1,0 +1,54 @@
+"""Tries, with one packet, that a daemon can rewrite packets here.
+
+Newer kernels turn a rewriting verdict into a silent drop inside a user namespace, and no version
+number tells which do.
+"""
+
+import select
+import socket
+from contextlib import closing
+
+from pyroute2 import IPRoute
+
+from fairbed.datapath.driver import QueueSpec
+from fairbed.datapath.drivers import open_driver
+from fairbed.datapath.errors import SetupError
+from fairbed.datapath.labels import TUF_DSCP
+from fairbed.datapath.packet import UDP, Packet
+from fairbed.testbed import rules
+
+_LABEL = 1234
+_WAIT_S = 1.0
+
+
+def probe_rewriting(driver_name: str) -> None:
+    """Call it in a namespace of its own: it leaves a rule there."""
+    with IPRoute() as route:
+        route.link("set", index=1, state="up")
+    with rules.Table() as table:
+        table.queue("output", 0, rules.protocol(UDP))
+    with (
+        closing(open_driver(driver_name, QueueSpec(0, 1500))) as driver,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock,
+        socket.socket(socket.AF_INET, socket.SOCK_RAW, UDP) as tap,
+    ):
+        sock.bind(("127.0.0.1", 0))
+        sock.sendto(b"probe", sock.getsockname())
+        if not _readable(driver.fileno()):
+            raise SetupError("a packet sent to NFQUEUE never came; `fairbed doctor` says more")
+        packets = driver.read(0.0, 0.0)
+        for packet in packets:
+            packet.set_label(TUF_DSCP, _LABEL)
+        driver.decide(packets, [])
+        data = tap.recv(1500) if _readable(tap.fileno()) else b""
+    if Packet(data, len(data)).label(TUF_DSCP) != _LABEL:
+        raise SetupError(
+            "this kernel drops packets that are rewritten in a user namespace, so labels and ECN "
+            "marks cannot work; run it with sudo (and outside any rootless container)"
+        )
+
+
+def _readable(fd: int) -> bool:
+    poll = select.poll()
+    poll.register(fd, select.POLLIN)
+    return bool(poll.poll(1000 * _WAIT_S))

@@ -1,0 +1,107 @@
+"""Runs a ready testbed for the plan's duration and records what happens."""
+
+import contextlib
+import math
+import os
+import time
+from itertools import pairwise
+from pathlib import Path
+
+import psutil
+
+from fairbed.datapath import linux
+from fairbed.testbed.bed import Bed
+from fairbed.testbed.measurement import Mark, Measurement
+from fairbed.testbed.plan import Plan
+
+_MOST_SAMPLES = 1200
+_MOST_FLOW_SAMPLES = 300_000
+
+
+def sample_times(plan: Plan) -> list[float]:
+    """Every 100 ms, or less often where that would cost too much; and at each boundary."""
+    hosts = len({host for flow in plan.flows for host in flow.hosts})
+    least_s = max(
+        plan.duration_s / _MOST_SAMPLES,
+        plan.duration_s * len(plan.flows) / _MOST_FLOW_SAMPLES,
+        len(plan.flows) / 2000,
+        hosts / 100,
+    )
+    step_s = math.ceil(least_s * 10) / 10
+    bounds = sorted({0.0, *plan.boundaries()})
+    times = [0.0]
+    for start, end in pairwise(bounds):
+        steps = max(round((end - start) / step_s), 1)
+        times += [start + (end - start) * step / steps for step in range(1, steps)] + [end]
+    return times
+
+
+class Recorder:
+    def __init__(self, bed: Bed) -> None:
+        self.bed = bed
+        self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
+
+    def record(self) -> Measurement:
+        bed, plan, agenda = self.bed, self.bed.plan, self.bed.agenda
+        self.measurement.started_at = time.time()
+        # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
+        for time_s in sample_times(plan):
+            agenda.at(time_s, self._sample)
+        agenda.at(plan.warmup_s, self._mark)
+        agenda.at(plan.duration_s, self._mark)
+        bed.sources.on_command_end = self._sample
+        bed.begin()
+        agenda.at(plan.duration_s + bed.sources.drain_s(), self._finish)
+        agenda.run()
+        return self.measurement
+
+    def _sample(self) -> None:
+        bed, measurement = self.bed, self.measurement
+        if len(measurement.marks) < 2:
+            measurement.times_s.append(bed.agenda.now())
+            bed.sampler.read()
+            bed.sampler.append_to(measurement.flows)
+            measurement.core.append(bed.daemon_stats("core", detailed=False))
+            if "edge" in bed.daemons and len(measurement.times_s) % 10 == 0:
+                bed.daemon_stats("edge", detailed=False)  # finds out if it hangs
+
+    def _mark(self) -> None:
+        bed = self.bed
+        daemons = {role: bed.daemon_stats(role, detailed=True) for role in bed.daemons}
+        self.measurement.marks.append(Mark(bed.agenda.now(), daemons, self._cpu_s()))
+        for role, daemon in bed.daemons.items():
+            daemon.call("forget_lateness")
+            self.measurement.memory_bytes[role] = (
+                psutil.Process(daemon.process.pid).memory_info().rss
+            )
+
+    def _cpu_s(self) -> dict[str, float]:
+        usable = os.sched_getaffinity(0)
+        cores = [
+            each for index, each in enumerate(psutil.cpu_times(percpu=True)) if index in usable
+        ]
+        cpu_s = {
+            "machine": sum(c.user + c.nice + c.system + c.irq + c.softirq + c.steal for c in cores),
+            "the supervisor": sum(os.times()[:4]),  # with the children that have ended
+        }
+        for pid, child in self.bed.children.by_pid.items():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                cpu_s[child.title] = sum(psutil.Process(pid).cpu_times()[:2])
+        return cpu_s
+
+    def _finish(self) -> None:
+        bed, measurement = self.bed, self.measurement
+        bed.children.reap()
+        measurement.reports, measurement.generators = bed.sources.reports()
+        measurement.lost_socket_reports = any(h.overflowed for h in bed.sampler.hosts.values())
+        for node in bed.network.nodes.values():
+            with linux.inside(node.network):
+                for line in Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]:
+                    measurement.interface_drops += int(line.partition(":")[2].split()[11])
+        for daemon in bed.daemons.values():  # lets it write out its captures
+            daemon.on_exit = lambda: None
+            daemon.channel.sock.close()
+        for daemon in bed.daemons.values():
+            if daemon.process.wait() != 0:
+                raise daemon.failure()
+        bed.agenda.running = False

@@ -1,0 +1,150 @@
+"""nftables rules, written with pyroute2 into one table of the caller's network namespace."""
+
+import socket
+import struct
+from types import TracebackType
+from typing import Any, Self
+
+from pyroute2 import NetlinkError
+from pyroute2.nftables.expressions import genex, verdict
+from pyroute2.nftables.main import NFTables
+
+from fairbed.datapath import netlink
+from fairbed.datapath.errors import SetupError
+
+Expressions = list[Any]
+
+TABLE = "fairbed"
+NFPROTO_INET = 1
+NFPROTO_IPV4 = 2
+_NF_ACCEPT, _NF_DROP = 1, 0
+_REGISTER = 1
+_REGISTER_WORDS = (8, 9)  # the first two 32-bit parts of that register
+_NETWORK_HEADER, _TRANSPORT_HEADER = 1, 2
+_META_IIF, _META_OIF, _META_L4PROTO = 4, 5, 16
+EQUAL, BELOW = 0, 2
+_QUEUE_BYPASS = 1
+SOURCE_AT, DESTINATION_AT = 12, 16
+
+
+def _value(data: bytes) -> dict[str, Any]:
+    return {"attrs": [("NFTA_DATA_VALUE", data)]}
+
+
+def _compare(data: bytes, operation: int = EQUAL) -> Any:
+    return genex("cmp", {"sreg": _REGISTER, "op": operation, "data": _value(data)})
+
+
+def _meta(key: int, register: int = _REGISTER) -> Any:
+    return genex("meta", {"dreg": register, "key": key})
+
+
+def _load(base: int, offset: int, length: int, register: int = _REGISTER) -> Any:
+    return genex("payload", {"dreg": register, "base": base, "offset": offset, "len": length})
+
+
+def arrives_on(index: int) -> Expressions:
+    return [_meta(_META_IIF), _compare(struct.pack("=I", index))]
+
+
+def leaves_on(index: int) -> Expressions:
+    return [_meta(_META_OIF), _compare(struct.pack("=I", index))]
+
+
+def protocol(number: int) -> Expressions:
+    return [_meta(_META_L4PROTO), _compare(bytes([number]))]
+
+
+def transport_word(offset: int, value: int, operation: int = EQUAL) -> Expressions:
+    """A 16-bit field of the TCP or UDP header: the ports are at 0 and 2, UDP's length at 4."""
+    return [_load(_TRANSPORT_HEADER, offset, 2), _compare(struct.pack("!H", value), operation)]
+
+
+def even_address(at: int) -> Expressions:
+    mask = {"sreg": _REGISTER, "dreg": _REGISTER, "len": 1}
+    masked = genex("bitwise", mask | {"mask": _value(b"\1"), "xor": _value(b"\0")})
+    return [_load(_NETWORK_HEADER, at + 3, 1), masked, _compare(b"\0")]
+
+
+def accept() -> Expressions:
+    return list(verdict(_NF_ACCEPT))
+
+
+def drop() -> Expressions:
+    return list(verdict(_NF_DROP))
+
+
+class Table:
+    """Makes the table and its chains as they are needed. Leaving the block keeps the rules."""
+
+    def __init__(self, name: str = TABLE, family: int = NFPROTO_IPV4) -> None:
+        self.name = name
+        self.chains: set[str] = set()
+        try:
+            self.nft = NFTables(nfgen_family=family)
+            self.nft.table("add", name=name)
+        except (NetlinkError, OSError) as error:
+            raise SetupError(f"cannot use nftables ({error}); `fairbed doctor` says why") from error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.nft.close()
+
+    def delete(self) -> None:
+        self.nft.table("del", name=self.name)
+
+    def add(self, hook: str, *parts: Expressions, priority: int = 0) -> None:
+        if hook not in self.chains:
+            self.nft.chain(
+                "add", table=self.name, name=hook, hook=hook, priority=priority, policy=_NF_ACCEPT
+            )
+            self.chains.add(hook)
+        self.nft.rule("add", table=self.name, chain=hook, expressions=parts)
+
+    def queue(
+        self, hook: str, number: int, *match: Expressions, bypass: bool = False, priority: int = 0
+    ) -> None:
+        """Send matching packets to a queue. With `bypass` they pass while no daemon is bound."""
+        flags = _QUEUE_BYPASS if bypass else 0
+        native = genex("queue", {"num": number, "total": 1, "flags": flags})
+        info = struct.pack("=HHH2x", number, 1, flags)
+        target = genex("target", {"name": "NFQUEUE", "rev": 3, "info": info})
+        for expression in list(_queue_order):
+            try:
+                chosen = native if expression == "queue" else target
+                self.add(hook, *match, [chosen], priority=priority)
+            except NetlinkError:
+                continue
+            _queue_order.sort(key=expression.__ne__)
+            return
+        raise SetupError(
+            "the kernel has neither nftables' queue expression nor the NFQUEUE target; "
+            "load nft_queue, or nft_compat and xt_NFQUEUE"
+        )
+
+    def count(self, hook: str, name: str, address_at: int) -> None:
+        """Count packets and bytes in the set `name`, by one address and the protocol."""
+        # pyroute2 0.9 cannot create a set that rules fill.
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER) as sock:
+            list(netlink.ask(sock, netlink.new_counter_set(self.name, name)))
+        counter = {"attrs": [("NFTA_EXPR_NAME", "counter")]}
+        key = {"set_name": name, "op": 0, "sreg_key": _REGISTER_WORDS[0], "expr": counter}
+        self.add(
+            hook,
+            [
+                _load(_NETWORK_HEADER, address_at, 4, _REGISTER_WORDS[0]),
+                _meta(_META_L4PROTO, _REGISTER_WORDS[1]),
+                genex("dynset", key),
+            ],
+        )
+
+
+# A refused transaction waits out an RCU grace period, so what worked last is tried first.
+_queue_order = ["queue", "target"]

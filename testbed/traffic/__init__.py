@@ -1,0 +1,1 @@
+"""Traffic sources: iperf3, users' commands and the built-in generator."""

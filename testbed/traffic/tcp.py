@@ -1,0 +1,183 @@
+"""TCP sources on kernel sockets: bulk transfers, short ones, and Vegas."""
+
+import errno
+import fcntl
+import mmap
+import select
+import socket
+import struct
+import termios
+from functools import partial
+from typing import Any
+
+from fairbed.datapath import netlink
+from fairbed.datapath.errors import RunError
+from fairbed.datapath.packet import IP_HEADER_BYTES, TCP_HEADER_BYTES
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.source import PORT, Source
+from fairbed.testbed.traffic.vegas import Vegas
+
+_DATA = memoryview(bytes(1 << 18))
+_SCRATCH = mmap.mmap(-1, 1 << 24)  # never written: MSG_TRUNC discards
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_VEGAS_POLL_S = 0.001
+
+
+class Bulk(Source):
+    def setup(self) -> None:
+        flow = self.flow
+        self.segment_bytes = flow.size - IP_HEADER_BYTES - TCP_HEADER_BYTES
+        self.listener = self.open(flow.hosts[1], socket.SOCK_STREAM, (flow.sink, PORT))
+        self.clamp(self.listener)
+        self.listener.listen(4096)
+        self.agenda.watch(self.listener.fileno(), self._accept)
+        self.senders: set[socket.socket] = set()
+
+    def clamp(self, receiver: socket.socket) -> None:
+        """Hold the advertised window. Autotuning moves it, so each read repeats this."""
+        if self.flow.window_packets:
+            window = self.flow.window_packets * self.segment_bytes
+            receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, window)
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        sender = self.connect()
+        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+        self.agenda.at(stop_s, partial(self.abort, sender))
+
+    def connect(self) -> socket.socket:
+        flow = self.flow
+        try:
+            sender = self.open(flow.hosts[0], socket.SOCK_STREAM, (flow.source, 0))
+        except OSError as error:
+            limit = "; see ulimit -Hn" if error.errno == errno.EMFILE else ""
+            raise RunError(f'flow "{flow.name}" cannot open a socket: {error}{limit}') from error
+        cc = "reno" if flow.emulated_vegas else flow.cc
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, cc.encode())
+        sender.connect_ex((flow.sink, PORT))
+        self.senders.add(sender)
+        return sender
+
+    def write(self, sender: socket.socket) -> None:
+        self.send(sender, len(_DATA))
+
+    def send(self, sender: socket.socket, count: int) -> int:
+        try:
+            return sender.send(_DATA[:count])
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            raise RunError(f'flow "{self.flow.name}" lost its connection: {error}') from error
+
+    def abort(self, sender: socket.socket) -> None:
+        """Stop at once, without sending what is still in the buffer."""
+        if sender in self.senders:
+            sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.close(sender)
+
+    def close(self, sock: socket.socket) -> None:
+        self.senders.discard(sock)
+        self.agenda.forget(sock.fileno())
+        sock.close()
+
+    def _accept(self) -> None:
+        while True:
+            try:
+                receiver, (_, port) = self.listener.accept()
+            except (BlockingIOError, ConnectionError):
+                return
+            receiver.setblocking(False)
+            self.agenda.watch(receiver.fileno(), partial(self.read, receiver, port))
+            self.read(receiver, port)
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        try:
+            count = receiver.recv_into(_SCRATCH, 0, socket.MSG_TRUNC)
+        except BlockingIOError:
+            return 0
+        except OSError:
+            count = 0
+        if count:
+            self.clamp(receiver)
+        else:
+            self.close(receiver)
+        return count
+
+
+class Short(Bulk):
+    """A transfer lasts from its SYN until the receiver has its last byte."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.transfers: list[list[Any]] = []  # start, bytes, duration or None
+        self.unread: dict[int, tuple[list[Any], int]] = {}  # by the sender's port
+        self.unsent: dict[socket.socket, int] = {}
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        arrivals = timing.poisson(start_s, stop_s, self.flow.options["arrivals"], self.rng)
+        self.agenda.at_each(arrivals, self._begin_transfer)
+
+    def _begin_transfer(self, due_s: float) -> None:
+        options = self.flow.options
+        size = timing.transfer_bytes(options["transfer"], options["pareto"], self.rng)
+        transfer = [self.agenda.now(), size, None]
+        sender = self.connect()
+        self.transfers.append(transfer)
+        self.unread[sender.getsockname()[1]] = transfer, size
+        self.unsent[sender] = size
+        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+
+    def write(self, sender: socket.socket) -> None:
+        self.unsent[sender] -= self.send(sender, self.unsent[sender])
+        if not self.unsent[sender]:
+            del self.unsent[sender]
+            self.close(sender)
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        count = super().read(receiver, port)
+        if port in self.unread:
+            transfer, left = self.unread.pop(port)
+            if left > count:
+                self.unread[port] = transfer, left - count
+            elif (now := self.agenda.now()) <= self.config.duration_s:
+                transfer[2] = now - transfer[0]
+        return count
+
+    def report(self) -> dict[str, dict[str, Any]]:
+        return {self.flow.name: {"transfers": self.transfers}}
+
+
+class EmulatedVegas(Bulk):
+    """Writes only as much as keeps the bytes in flight within the Vegas window."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.windows: list[tuple[float, int]] = []
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        sender = self.connect()
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.agenda.at(start_s, partial(self._poll, sender, Vegas()))
+        self.agenda.at(stop_s, partial(self.abort, sender))
+
+    def _poll(self, sender: socket.socket, vegas: Vegas) -> None:
+        if sender not in self.senders:
+            return
+        now = self.agenda.now()
+        info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)
+        mss, rtt_us, _, retransmits, _, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
+        if rtt_us:
+            window = vegas.update(now, rtt_us / 1e6, min_rtt_us / 1e6, retransmits)
+            if not self.windows or self.windows[-1][1] != window:
+                self.windows.append((now, window))
+            (in_flight,) = struct.unpack("i", fcntl.ioctl(sender, termios.TIOCOUTQ, bytes(4)))
+            if (room := window - -(-in_flight // mss)) > 0:
+                self.send(sender, min(room, len(_DATA) // mss) * mss)
+        self.agenda.at(now + _VEGAS_POLL_S, partial(self._poll, sender, vegas))
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        # A delayed ACK would look like a queue.
+        receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return super().read(receiver, port)
+
+    def report(self) -> dict[str, dict[str, Any]]:
+        return {self.flow.name: {"windows": self.windows}}
