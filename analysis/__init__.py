@@ -1,0 +1,1 @@
+"""Ideal shares, metrics, the result file, the papers' models, figures and the report."""

@@ -1,0 +1,61 @@
+"""One link direction's figures, from the core daemon's counters."""
+
+from itertools import pairwise
+from typing import Any
+
+from fairbed.analysis.result import Account, LinkResult, Percentiles, Series
+from fairbed.datapath.histogram import quantiles
+from fairbed.testbed.measurement import Measurement
+from fairbed.testbed.plan import LinkPlan
+
+
+def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
+    early, late = (mark.daemons["core"] for mark in measurement.marks)
+    first, last = early["ports"][link.name], late["ports"][link.name]
+    span_s = late["time"] - early["time"]
+    capacity_bits = link.capacity_bits(early["time"], late["time"])
+    sent_bits = 8 * (last["sent_bytes"] - first["sent_bytes"])
+    bins = _growth(first["queue_delay_bins"], last["queue_delay_bins"])
+    delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
+    return LinkResult(
+        **{"from": link.ends[0]},  # noqa: PIE804 (a keyword)
+        to=link.ends[1],
+        scheme=link.scheme,
+        capacity_bps=round(capacity_bits / span_s),
+        throughput_bps=round(sent_bits / span_s),
+        # A packet counts as it starts to leave, so a full link can be one packet over.
+        utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else 0.0,
+        marks=last["marks"] - first["marks"],
+        queue_delay_ms=Percentiles(p50=delays_ms[50], p90=delays_ms[90], p99=delays_ms[99]),
+        queue_delay_quantiles_ms=delays_ms,
+        drops={"overflow": 0} | _growth(first["drops"], last["drops"]),
+        packets=Account(
+            arrived=last["read"], sent=last["passed"], dropped=last["dropped"], held=last["held"]
+        ),
+        series=_series(link, measurement.core) if last["read"] else {},
+    )
+
+
+def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
+    return {key: count - before.get(key, 0) for key, count in after.items()}
+
+
+def _series(link: LinkPlan, snapshots: list[dict[str, Any]]) -> Series:
+    rows: list[dict[str, float | None]] = []
+    for before, after in pairwise(snapshots):
+        old, new = before["ports"][link.name], after["ports"][link.name]
+        span_s = after["time"] - before["time"]
+        sent = new["sent"] - old["sent"]
+        waited_s = new["queue_delay_sum_s"] - old["queue_delay_sum_s"]
+        rows.append(
+            {
+                "throughput_bps": round(8 * (new["sent_bytes"] - old["sent_bytes"]) / span_s),
+                "capacity_bps": round(link.capacity_bits(before["time"], after["time"]) / span_s),
+                "queue_delay_ms": round(1000 * waited_s / sent, 3) if sent else None,
+                "drops": new["dropped"] - old["dropped"],
+                "marks": new["marks"] - old["marks"],
+            }
+            | {name: float(f"{value:.5g}") for name, value in new["gauges"].items()}
+        )
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}

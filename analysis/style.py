@@ -1,0 +1,97 @@
+"""What every figure shares: its size, its type, and each scheme's colour and marker."""
+
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, then some of Paul Tol's: readers of any colour vision tell them apart.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#332288"),
+    *("#882255", "#999933", "#44AA99", "#000000", "#AA4499", "#117733", "#DDCC77", "#661100"),
+)
+_MARKERS = "osD^vP*Xph<>d8H."
+_USUAL = ("tuf", "fifo", "drr", "csfq", "red", "chablis", "fq_codel", "tuf+")
+GREY = "#777777"
+_SETTINGS: Any = {
+    "text.parse_math": False,  # a name such as $x_1$ stays text
+    "svg.fonttype": "none",
+    "svg.hashsalt": "fairbed",
+    "pdf.fonttype": 42,
+    "font.family": ["DejaVu Sans", "sans-serif"],
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "lines.linewidth": 1.4,
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # its file name, when exported
+    title: str
+    figure: Figure
+
+    def image(self, kind: str) -> bytes:
+        data = io.BytesIO()
+        with styled(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a browser has more fonts
+            self.figure.savefig(data, format=kind, dpi=160)
+        return data.getvalue()
+
+
+class Palette:
+    """The usual schemes have the same colour in every report; the rest take what is left."""
+
+    def __init__(self, schemes: Iterable[str]) -> None:
+        names = list(dict.fromkeys(schemes))
+        self.slots = {name: _USUAL.index(name) for name in names if name in _USUAL}
+        free = [slot for slot in range(len(_COLOURS)) if slot not in self.slots.values()]
+        others = [name for name in names if name not in _USUAL]
+        self.slots |= {name: free[index % len(free)] for index, name in enumerate(others)}
+
+    def colour(self, scheme: str) -> str:
+        return _COLOURS[self.slots[scheme]]
+
+    def marker(self, scheme: str) -> str:
+        return _MARKERS[self.slots[scheme]]
+
+
+def styled() -> Any:
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def new_chart(name: str, title: str, x_label: str, y_label: str) -> tuple[Chart, Axes]:
+    """Call it, and draw, inside `styled()`."""
+    figure = Figure(figsize=(5.4, 3.6), layout="constrained")
+    axes = figure.add_subplot(title=short(title, 58), xlabel=x_label, ylabel=y_label)
+    return Chart(name, title, figure), axes
+
+
+def short(text: str, length: int = 22) -> str:
+    return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
+
+
+def legend(chart: Chart, entries: Sequence[tuple[Any, str]]) -> None:
+    if not entries:
+        return
+    labels = [short(label, 26) for _, label in entries]
+    columns = max(min(len(labels), 56 // (max(map(len, labels)) + 6)), 1)
+    handles = [handle for handle, _ in entries]
+    made = chart.figure.legend(
+        handles, ["x"] * len(labels), loc="outside lower center", ncols=columns, columnspacing=1.2
+    )
+    for text, label in zip(made.get_texts(), labels, strict=True):
+        text.set_text(label)  # matplotlib would drop a label that starts with an underscore

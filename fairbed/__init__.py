@@ -1,0 +1,77 @@
+"""Run fair-queueing schemes on real packets and see who gets the bandwidth.
+
+The names in `__all__` are the whole public API. They load on first use, so that a daemon, which
+also lives under this package, imports no plotting or validation library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fairbed.analysis.loading import load
+    from fairbed.analysis.result import FlowResult, LinkResult, Result, Run
+    from fairbed.api import run
+    from fairbed.conformance import check_scheme
+    from fairbed.datapath.discipline import Discipline, Drop
+    from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
+    from fairbed.datapath.packet import Packet
+    from fairbed.datapath.params import Bps, Fraction, Seconds, param
+    from fairbed.datapath.tagger import Tagger
+    from fairbed.datapath.units import Amount
+    from fairbed.edge.source import LayeredSender
+    from fairbed.live import Testbed
+    from fairbed.scenario import Scenario
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "analysis.loading": ("load",),
+    "analysis.result": ("FlowResult", "LinkResult", "Result", "Run"),
+    "api": ("run",),
+    "conformance": ("check_scheme",),
+    "datapath.discipline": ("Discipline", "Drop"),
+    "datapath.errors": ("FairbedError", "InputError", "RunError", "SetupError"),
+    "datapath.packet": ("Packet",),
+    "datapath.params": ("Bps", "Fraction", "Seconds", "param"),
+    "datapath.tagger": ("Tagger",),
+    "datapath.units": ("Amount",),
+    "edge.source": ("LayeredSender",),
+    "live": ("Testbed",),
+    "scenario": ("Scenario",),
+}
+__all__ = [
+    "Amount",
+    "Bps",
+    "Discipline",
+    "Drop",
+    "FairbedError",
+    "FlowResult",
+    "Fraction",
+    "InputError",
+    "LayeredSender",
+    "LinkResult",
+    "Packet",
+    "Result",
+    "Run",
+    "RunError",
+    "Scenario",
+    "Seconds",
+    "SetupError",
+    "Tagger",
+    "Testbed",
+    "check_scheme",
+    "load",
+    "param",
+    "run",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"fairbed.{home}"), name)
+        raise AttributeError(f"module 'fairbed' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from fairbed.cli import main
+
+main()

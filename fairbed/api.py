@@ -1,0 +1,58 @@
+"""Running a scenario from Python."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fairbed.analysis.result import Result
+from fairbed.batch import Execution, Watcher, carry_out
+from fairbed.datapath.errors import InputError
+from fairbed.experiment import Experiment, Request
+from fairbed.folder import Folder
+from fairbed.scenario import Scenario, document_of
+from fairbed.store import Store, earlier_result
+
+
+def run(
+    scenario: Scenario | str | Path = "demo",
+    schemes: str | Sequence[str] = (),
+    *,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    repeat: int = 1,
+    seed: int | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    driver: str = "auto",
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    pcap: bool = False,
+    allow_commands: bool = False,
+) -> Result:
+    """Run each scheme on a scenario, as `fairbed run` does. Nothing is saved without `out`.
+
+    Raises InputError for a bad scenario or option, SetupError if this machine cannot run
+    testbeds, and RunError if a run fails. An unfaithful run is returned, with a warning.
+    """
+    if out is None and (resume or pcap):
+        raise InputError("resume and pcap need a folder: pass out")
+    names = schemes.split(",") if isinstance(schemes, str) else schemes
+    request = Request(
+        document_of(scenario), names, sweep or {}, repeat, seed, driver, allow_commands
+    )
+    execution = Execution(jobs, cluster, pcap)
+    earlier = None if out is None else earlier_result(Path(out), resume, overwrite)
+    experiment = Experiment(request, earlier)
+    for message in experiment.warnings():
+        warnings.warn(message, stacklevel=2)
+    with contextlib.nullcontext() if out is None else Folder(Path(out)) as folder:
+        store = Store(folder, experiment) if folder else None
+        carry_out([(experiment, store)], execution, Watcher(on_warning=warnings.warn))
+    result = experiment.result()
+    for each in result.runs:
+        if not each.fidelity.ok:
+            reasons = "; ".join(each.fidelity.reasons)
+            warnings.warn(f"a run of {each.scheme} is unfaithful: {reasons}", stacklevel=2)
+    return result

@@ -1,0 +1,57 @@
+"""The command line. Each command imports what it needs when it runs, to keep start-up short."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from fairbed import __version__
+from fairbed.cli import inspect, live, publish, router, run
+from fairbed.datapath.errors import FairbedError, InputError
+
+FAILED, BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for commands in (run, live, router, publish, inspect):
+    app.add_typer(commands.app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fairbed {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Run fair-queueing schemes on real packets and see who gets the bandwidth.
+
+    Exit status: 0 done, 1 failed, 2 bad input, 3 unfaithful under --strict, 130 interrupted.
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # names may be in any script, whatever the locale
+            ascii_only = stream.encoding.lower() in ("ascii", "ansi_x3.4-1968")
+            stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="fairbed")
+    except FairbedError as error:
+        print(f"fairbed: {error}" if "\n" not in str(error) else error, file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)

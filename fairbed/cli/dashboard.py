@@ -1,0 +1,119 @@
+"""A live testbed in the terminal. Everything fits 80 columns."""
+
+import time
+from typing import Any
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from fairbed.cli.tables import table
+from fairbed.datapath.units import rounded_rate
+from fairbed.testbed.live_client import LiveClient, NotUpError
+
+Status = dict[str, Any]
+_REFRESH_S = 1.0
+_BAR_WIDTH = 30
+
+
+def nodes_table(status: Status) -> Table:
+    nodes = sorted(status["nodes"], key=lambda node: node["role"] != "host")
+    return table(["node", "role", "address"], (node.values() for node in nodes), left=3)
+
+
+def _title(status: Status) -> Text:
+    return Text(
+        f'"{status["name"]}" under {status["scheme"]}, up {status["uptime_s"]:.0f} s', "bold"
+    )
+
+
+def _ends(link: Status) -> str:
+    return f"{link['from']} > {link['to']}"
+
+
+def status_view(status: Status) -> Group:
+    links = (
+        [
+            _ends(link),
+            ", ".join(f"{count} {reason}" for reason, count in link["drops"].items()) or "none",
+            rounded_rate(link["rate_bps"]),
+            *(str(link[key]) for key in ("sent", "queue_packets", "marks")),
+        ]
+        for link in status["links"]
+    )
+    daemons = ", ".join(f"{each['role']} (pid {each['pid']})" for each in status["daemons"])
+    header = ["link", "drops", "rate", "sent", "queued", "marks"]
+    parts = (
+        _title(status),
+        nodes_table(status),
+        table(header, links, left=2),
+        Text(f"Daemons: {daemons}"),
+    )
+    return Group(*(each for part in parts for each in (part, "")))
+
+
+def _link_row(old: Status, new: Status, span_s: float) -> list[str]:
+    sent = new["sent"] - old["sent"]
+    waited_ms = 1000 * (new["queue_delay_sum_s"] - old["queue_delay_sum_s"]) / max(sent, 1)
+    signals = {
+        reason: count - old["drops"].get(reason, 0) for reason, count in new["drops"].items()
+    }
+    signals["marked"] = new["marks"] - old["marks"]
+    gauges = new["gauges"]
+    fair_bps = gauges.get("fair_rate_bps") or gauges.get("fair_bandwidth_bps")
+    tag = f"\ntag {gauges['tag_threshold']}" if "tag_threshold" in gauges else ""
+    rate_bps = 8 * (new["sent_bytes"] - old["sent_bytes"]) / span_s
+    return [
+        _ends(new),
+        f"{rate_bps / 1e6:.2f} of {new['rate_bps'] / 1e6:.4g}",
+        f"{new['queue_packets']}p {waited_ms:.0f} ms",
+        "\n".join(f"{count / span_s:.0f} {why}" for why, count in signals.items() if count) or "-",
+        rounded_rate(fair_bps) + tag if fair_bps else "-",
+    ]
+
+
+def live_view(old: Status, new: Status, height: int) -> Group:
+    span_s = new["uptime_s"] - old["uptime_s"]
+    pairs = sorted(zip(old["links"], new["links"], strict=True), key=lambda p: not p[1]["arrived"])
+    links = [_link_row(*pair, span_s) for pair in pairs[: max(height // 4, 2)]]
+    before = {flow["name"]: flow["received_bytes"] for flow in old["flows"]}
+    rates = {
+        flow["name"]: 8 * (flow["received_bytes"] - before.get(flow["name"], 0)) / span_s
+        for flow in new["flows"]
+    }
+    room = max(height - 8 - sum(max(cell.count("\n") + 1 for cell in row) for row in links), 1)
+    busiest = set(sorted(rates, key=lambda name: -rates[name])[:room])
+    top_bps = max([1.0, *rates.values()])
+    flows = [
+        [name[:30], "\N{FULL BLOCK}" * round(_BAR_WIDTH * rate / top_bps), rounded_rate(rate)]
+        for name, rate in rates.items()
+        if name in busiest
+    ]
+    more = f"and {len(rates) - room} slower flows" if len(rates) > room else ""
+    return Group(
+        _title(new),
+        "",
+        table(["link", "Mbit/s", "queue", "drops a second", "fair rate"], links),
+        "",
+        table(["flow", " " * _BAR_WIDTH, "received"], flows, left=2)
+        if flows
+        else "No traffic yet.",
+        more,
+    )
+
+
+def watch_until_down(client: LiveClient) -> None:
+    console = Console(highlight=False)
+    try:
+        old = client.call("status")[0]
+        time.sleep(_REFRESH_S / 4)
+        with Live(console=console, auto_refresh=False, screen=console.is_terminal) as live:
+            while True:
+                new = client.call("status")[0]
+                view = live_view(old, new, console.height)
+                live.update(view, refresh=True) if console.is_terminal else console.print(view)
+                old = new
+                time.sleep(_REFRESH_S)
+    except NotUpError as error:
+        console.print(Text(str(error)))

@@ -1,0 +1,139 @@
+"""Commands that look and explain: `check`, `list`, `doctor` and `decode`."""
+
+import json
+import sys
+import tomllib
+import traceback
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairbed.cli import options
+from fairbed.datapath.errors import FairbedError, InputError
+
+app = typer.Typer()
+
+
+@app.command()
+def check(
+    scenario: Annotated[
+        str | None, typer.Argument(metavar="[SCENARIO]", help="A file, or a bundled name.")
+    ] = None,
+    scheme: options.Schemes = None,
+    changes: options.Settings = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the resolved scenario.")] = False,
+) -> None:
+    """Check a scenario, or with only --scheme a scheme's conformance. Needs no privileges."""
+    from fairbed.datapath.units import format_time
+    from fairbed.experiment import Experiment, Request
+    from fairbed.testbed.validation import validate
+
+    schemes = options.names(scheme)
+    if scenario is None:
+        if not schemes:
+            raise InputError("give a scenario to check, or --scheme")
+        raise typer.Exit(0 if all([_conforms(name) for name in schemes]) else 1)  # noqa: C419
+    document = options.document(scenario, changes)
+    spec = validate(document, schemes, live=True).spec
+    if spec.flow:
+        for message in Experiment(Request(document, schemes, allow_commands=True)).warnings():
+            print(f"warning: {message}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(spec.document(), indent=2))
+        return
+    flows = sum(len(flow.names()) for flow in spec.flow)
+    counts = {
+        "router": len(spec.routers()),
+        "link": len(spec.link),
+        "host": len(spec.host),
+        "flow": flows,
+    }
+    parts = ", ".join(
+        f"{count} {what}{'s' * (count != 1)}" for what, count in counts.items() if count
+    )
+    compared = ", ".join(spec.schemes)
+    print(f"{scenario} is valid: {parts}; {format_time(spec.duration)} under {compared}")
+
+
+def _conforms(name: str) -> bool:
+    from fairbed.conformance import check_scheme
+
+    try:
+        problems = check_scheme(name)
+    except FairbedError:
+        raise
+    except Exception:
+        problems = [f"it raised an exception:\n{traceback.format_exc()}"]
+    for line in problems or ["conforms: conservation, buffer limit, same seed gives same result"]:
+        print(f"{name}: {line}")
+    return not problems
+
+
+@app.command("list")
+def list_(
+    scheme: Annotated[
+        str | None, typer.Argument(metavar="[SCHEME]", help="Explain this scheme's parameters.")
+    ] = None,
+) -> None:
+    """List the schemes with their parameters, and the bundled scenarios."""
+    from fairbed.cli.tables import table, terminal
+    from fairbed.testbed.document import bundled
+    from fairbed.testbed.schemes import BUILT_IN, find_scheme, installed
+
+    def default(value: object) -> str:
+        return "auto" if value is None else json.dumps(value).strip('"')
+
+    console = terminal()
+    if scheme is not None:
+        found = find_scheme(scheme)
+        rows = [[p.name, default(p.write(p.default)), p.doc] for p in found.parameters().values()]
+        print(
+            f"{found.name}: {found.summary()}\nSet these under [scheme.{json.dumps(found.key)}].\n"
+        )
+        console.print(table(["parameter", "default", "meaning"], rows, 3) if rows else "(none)")
+        return
+    rows = []
+    for each in map(find_scheme, dict.fromkeys([*BUILT_IN, *installed()])):
+        known = " ".join(
+            f"{p.name}={default(p.write(p.default))}" for p in each.parameters().values()
+        )
+        rows.append([each.name, f"{each.summary()}\n{known}".strip()])
+    console.print(
+        table(["scheme", "idea and parameters (more with `fairbed list SCHEME`)"], rows, 2), ""
+    )
+    rows = [
+        [name, tomllib.loads(path.read_text())["description"]] for name, path in bundled().items()
+    ]
+    console.print(table(["scenario", "what it shows"], rows, 2))
+
+
+@app.command()
+def doctor() -> None:
+    """Try each prerequisite, and name the remedy for any that fails."""
+    from fairbed.doctor import examine
+
+    healthy = True
+    for finding in examine():
+        mark = "ok" if finding.ok else "FAIL" if finding.required else "note"
+        print(f"{mark:<4}  {finding.subject}: {finding.detail}", flush=True)
+        healthy &= finding.ok or not finding.required
+    raise typer.Exit(0 if healthy else 1)
+
+
+@app.command()
+def decode(
+    pcap: Annotated[Path, typer.Argument(metavar="PCAP", help="A pcap or pcapng file.")],
+    summary: Annotated[bool, typer.Option("--summary", help="Print only the flows.")] = False,
+) -> None:
+    """Print each packet's label and its meaning, then a summary of each flow."""
+    from fairbed.cli.tables import table, terminal
+    from fairbed.decode import SUMMARY_HEADER, FlowTally, read_capture
+
+    flows: dict[str, FlowTally] = {}
+    for seen in read_capture(pcap):
+        flows.setdefault(seen.flow, FlowTally()).add(seen)
+        if not summary:
+            print(seen)
+    print()
+    terminal().print(table(SUMMARY_HEADER, ([name, *tally.row()] for name, tally in flows.items())))

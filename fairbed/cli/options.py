@@ -1,0 +1,81 @@
+"""Options that several commands share, and their parsing."""
+
+import os
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fairbed.datapath.errors import InputError
+
+if TYPE_CHECKING:
+    from fairbed.testbed.document import Document
+
+ScenarioName = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, a bundled scenario's name, or a results.json."
+    ),
+]
+Schemes = Annotated[
+    list[str] | None,
+    typer.Option("--scheme", metavar="A,B", help="Schemes by name, or as path/to/file.py:Name."),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, like link.0.rate=5Mbit."),
+]
+Driver = Annotated[
+    str, typer.Option(metavar="auto|netfilterqueue|netlink", help="How daemons talk to NFQUEUE.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+AllowCommands = Annotated[
+    bool, typer.Option("--allow-commands", help="Let the scenario's command flows run programs.")
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Runs at once. Default: as the measured load allows."),
+]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
+]
+
+
+def names(lists: list[str] | None) -> list[str]:
+    found = [name.strip() for each in lists or () for name in each.split(",")]
+    if not all(found):
+        raise InputError("--scheme has an empty name; write it like --scheme fifo,tuf")
+    return found
+
+
+def pair(text: str, example: str) -> tuple[str, str]:
+    # Under an ASCII locale, arguments arrive undecoded.
+    key, equals, value = os.fsencode(text).decode(errors="replace").partition("=")
+    if not (key.strip() and equals and value.strip()):
+        raise InputError(f'"{text}" needs a key and a value, like {example}')
+    return key.strip(), value
+
+
+def settings(texts: list[str] | None) -> dict[str, Any]:
+    from fairbed.testbed.document import parse_value
+
+    pairs = (pair(text, "link.0.rate=5Mbit") for text in texts or ())
+    return {key: parse_value(value) for key, value in pairs}
+
+
+def sweeps(texts: list[str] | None) -> dict[str, list[Any]]:
+    from fairbed.testbed.document import parse_value
+
+    swept = {}
+    for key, values in (pair(text, "link.0.rate=5Mbit,10Mbit") for text in texts or ()):
+        if key in swept:
+            raise InputError(f"{key} is swept twice; give all its values in one --sweep")
+        whole = parse_value(f"[{values}]")  # keeps the commas inside lists and quotes
+        parts = [parse_value(part) for part in values.split(",")]
+        swept[key] = whole if isinstance(whole, list) else parts
+    return swept
+
+
+def document(scenario: str, changes: list[str] | None) -> "Document":
+    from fairbed.testbed.document import read_document
+
+    return read_document(scenario).edit(settings(changes))

@@ -1,0 +1,75 @@
+"""Shows how far a batch has come, on standard error."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+from rich.text import Text
+
+from fairbed.analysis.result import Run
+from fairbed.batch import Watcher
+from fairbed.task import Task
+
+_OVERHEAD_S = 1.5  # building and analysing one run
+
+
+def clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return (
+        f"{minutes // 60}:{minutes % 60:02}:{rest:02}" if minutes >= 60 else f"{minutes}:{rest:02}"
+    )
+
+
+class _Tally:
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self.count = len(tasks)
+        self.finished = 0
+        self.total_s = sum(task.checked.spec.duration + _OVERHEAD_S for task in tasks)
+        self.finished_s = self.done_s = 0.0
+        self.began = time.monotonic()
+
+    def left(self) -> str:
+        elapsed_s = time.monotonic() - self.began
+        speed = self.done_s / elapsed_s if elapsed_s > 5 and self.done_s else 1.0
+        return f"{clock(max(self.total_s - self.done_s, 0) / speed)} left"
+
+
+@contextlib.contextmanager
+def watching(tasks: Sequence[Task]) -> Iterator[Watcher]:
+    console = Console(stderr=True, highlight=False, soft_wrap=True)
+    tally = _Tally(tasks)
+    columns = BarColumn(20), TextColumn("{task.description}", markup=False)
+    quiet = not console.is_terminal
+    with Progress(
+        *columns, console=console, transient=True, auto_refresh=False, disable=quiet
+    ) as bar:
+        row = bar.add_task("", total=tally.total_s)
+        shown = 0.0
+
+        def on_progress(running: dict[Task, float]) -> None:
+            nonlocal shown
+            under_way = (min(s, task.checked.spec.duration) for task, s in running.items())
+            tally.done_s = tally.finished_s + sum(under_way)
+            if time.monotonic() - shown > 0.5:
+                shown = time.monotonic()
+                schemes = " ".join(task.scheme for task in running)[:36]
+                text = f"{tally.finished}/{tally.count} runs, {tally.left()}  {schemes}"
+                bar.update(row, completed=tally.done_s, description=text, refresh=True)
+
+        def on_finish(task: Task, run: Run) -> None:
+            tally.finished += 1
+            tally.finished_s += task.checked.spec.duration + _OVERHEAD_S
+            tally.done_s = max(tally.done_s, tally.finished_s)
+            verdict = "" if run.fidelity.ok else ", UNFAITHFUL"
+            left = f" ({tally.left()})" if tally.finished < tally.count else ""
+            line = f"[{tally.finished}/{tally.count}] {task.title()}: Jain {run.jain:.3f}{verdict}"
+            console.print(Text(line + left))
+
+        def on_warning(message: str) -> None:
+            console.print(Text(f"warning: {message}", "yellow"))
+
+        if tasks:
+            console.print(Text(f"{tally.count} run{'s' * (tally.count > 1)} to do"))
+        yield Watcher(on_progress, on_finish, on_warning)

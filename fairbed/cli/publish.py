@@ -1,0 +1,96 @@
+"""Commands about figures to publish: `report`, `schema` and `bench`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairbed.cli import options
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import suggest
+
+app = typer.Typer()
+_KINDS = ("svg", "pdf", "png")
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Saved results.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Default: the one DIR; for several, a new folder."),
+    ] = None,
+    figures: Annotated[
+        str | None, typer.Option(metavar="svg,pdf,png", help="Also export each figure.")
+    ] = None,
+) -> None:
+    """Rebuild report.html from saved results; several folders are set side by side."""
+    from fairbed.analysis.loading import load
+    from fairbed.analysis.report import Report
+    from fairbed.cli.run import new_folder
+    from fairbed.folder import Folder
+
+    kinds = [kind.strip().lower() for kind in figures.split(",")] if figures else []
+    for kind in kinds:
+        if kind not in _KINDS:
+            raise InputError(f'figures cannot be "{kind}"; {suggest(kind, _KINDS)}')
+    homes = [path if path.is_dir() else path.parent for path in folders]
+    results = [load(path) for path in folders]
+    names = [home.absolute().name for home in homes] if len(homes) > 1 else [results[0].name]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in folders]
+    made = Report(dict(zip(names, results, strict=True)))
+    out = out or (homes[0] if len(homes) == 1 else new_folder("comparison"))
+    with Folder(out) as folder:
+        folder.write("report.html", made.html())
+    print(out / "report.html")
+    if kinds:
+        with Folder(out / "figures") as folder:
+            for name, chart in made.charts().items():
+                for kind in kinds:
+                    folder.write(f"{name}.{kind}", chart.image(kind))
+        print(out / "figures")
+
+
+@app.command()
+def schema(
+    which: Annotated[str, typer.Argument(metavar="result|scenario", help="Whose schema.")],
+) -> None:
+    """Print the JSON Schema of results.json or of a scenario."""
+    from fairbed.analysis.result import Result
+    from fairbed.testbed.spec import Spec
+
+    models = {"result": Result.model_json_schema, "scenario": Spec.model_json_schema}
+    if which not in models:
+        raise InputError(f'there is no schema of "{which}"; {suggest(which, models)}')
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    print(json.dumps(dialect | models[which](), indent=1))
+
+
+@app.command()
+def bench(
+    only: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PART]...",
+            help="throughput, limit, rtt, load, cost, startup, memory. Default: all but memory.",
+        ),
+    ] = None,
+    rounds: Annotated[int, typer.Option(metavar="N", help="Rounds of each measure.")] = 3,
+    as_json: options.AsJson = False,
+) -> None:
+    """Measure the emulator's own speed against plain forwarding. Run nothing else meanwhile."""
+    from fairbed.bench import measure_all
+    from fairbed.cli.tables import table, terminal
+
+    rows = []
+    for row in measure_all(only or [], rounds):
+        print(f"{row.measure}: {row.cells()[1]}", file=sys.stderr)
+        rows.append(row)
+    if as_json:
+        print(json.dumps([row.document() for row in rows], indent=1))
+    else:
+        header = ["measure", "median", "range", "of baseline", "target", "met"]
+        terminal().print(table(header, (row.cells() for row in rows)))

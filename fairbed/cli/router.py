@@ -1,0 +1,98 @@
+"""The standalone daemons: `edge` and `core`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fairbed.cli import options
+
+if TYPE_CHECKING:
+    from fairbed.standalone import Settings
+
+app = typer.Typer()
+Scheme = Annotated[str, typer.Option(metavar="A", help="By name, or as path/to/file.py:Name.")]
+Interfaces = Annotated[
+    list[str],
+    typer.Option("--interface", metavar="IF", help="Handle what leaves by this one. Repeatable."),
+]
+Parameters = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter of the scheme."),
+]
+Weights = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--weight", metavar="WHO=N", help="WHO is an address, a network or :PORT, at either end."
+    ),
+]
+Metrics = Annotated[
+    str | None,
+    typer.Option(
+        metavar="[ADDRESS:]PORT", help="Serve /metrics and /json; on loopback by default."
+    ),
+]
+
+
+def _settings(
+    scheme: str,
+    interfaces: list[str],
+    values: list[str] | None,
+    weights: list[str] | None,
+    driver: str,
+    metrics: str | None,
+) -> "Settings":
+    from fairbed.standalone import Settings
+
+    pairs = [options.pair(text, "192.0.2.0/24=2 or :443=4") for text in weights or ()]
+    unique = list(dict.fromkeys(interfaces))
+    return Settings(scheme, unique, options.settings(values), pairs, driver, metrics)
+
+
+@app.command()
+def edge(
+    scheme: Scheme,
+    interfaces: Interfaces,
+    weights: Weights = None,
+    trust: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NETWORK", help="Keep the labels that these senders write."),
+    ] = None,
+    max_flows: Annotated[int, typer.Option(metavar="N", help="Size of the flow table.")] = 16_384,
+    idle: Annotated[str, typer.Option(metavar="TIME", help="Forget a flow after this.")] = "60s",
+    values: Parameters = None,
+    metrics: Metrics = None,
+    driver: options.Driver = "auto",
+) -> None:
+    """Label the packets that this router sends towards the core."""
+    from fairbed.standalone import run_edge
+
+    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
+    run_edge(settings, trust or [], max_flows, idle)
+
+
+@app.command()
+def core(
+    scheme: Scheme,
+    interfaces: Interfaces,
+    rate: Annotated[
+        str, typer.Option("--rate", metavar="RATE", help="The link's rate, like 10Mbit.")
+    ],
+    buffer: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Like 64kB or 64p. Default: 100 ms.")
+    ] = None,
+    delay: Annotated[str, typer.Option(metavar="TIME", help="Extra one-way delay.")] = "0ms",
+    weights: Weights = None,
+    access: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WHO=RATE", help="Access capacities, for ered and drr+."),
+    ] = None,
+    values: Parameters = None,
+    metrics: Metrics = None,
+    driver: options.Driver = "auto",
+) -> None:
+    """Shape and queue the packets that leave this router by an interface."""
+    from fairbed.standalone import run_core
+
+    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
+    capacities = [options.pair(text, "192.0.2.7=2Mbit") for text in access or ()]
+    run_core(settings, rate, buffer, delay, capacities)

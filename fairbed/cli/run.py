@@ -1,0 +1,91 @@
+"""`fairbed run`."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairbed.cli import options
+from fairbed.datapath.errors import InputError
+
+UNFAITHFUL = 3
+app = typer.Typer()
+
+
+@app.command()
+def run(
+    scenario: options.ScenarioName = "demo",
+    scheme: options.Schemes = None,
+    changes: options.Settings = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=V1,V2", help="Run each value of a key. Several make a grid."),
+    ] = None,
+    repeat: Annotated[int, typer.Option(metavar="N", help="Runs of each scheme and point.")] = 1,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="The first repeat's seed. Default: random.")
+    ] = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Do only what --out lacks.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the results in --out.")
+    ] = False,
+    pcap: Annotated[
+        bool, typer.Option("--pcap", help="Capture before and after each link.")
+    ] = False,
+    driver: options.Driver = "auto",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/.")
+    ] = None,
+    as_json: options.AsJson = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 3 if a run is unfaithful.")
+    ] = False,
+    allow_commands: options.AllowCommands = False,
+) -> None:
+    """Compare schemes on a scenario."""
+    from fairbed.testbed.launcher import Supervisor
+
+    with Supervisor.spare():
+        from fairbed.batch import Execution, carry_out
+        from fairbed.cli import progress
+        from fairbed.experiment import Experiment, Request
+        from fairbed.folder import Folder
+        from fairbed.store import Store, earlier_result
+
+        if resume and out is None:
+            raise InputError("--resume needs --out, the folder to go on with")
+        document = options.document(scenario, changes)
+        swept, schemes = options.sweeps(sweep), options.names(scheme)
+        request = Request(document, schemes, swept, repeat, seed, driver, allow_commands)
+        execution = Execution(jobs, cluster, pcap)
+        out = out or new_folder(Path(scenario).stem)
+        experiment = Experiment(request, earlier_result(out, resume, overwrite))
+        with Folder(out) as folder, progress.watching(experiment.missing()) as watcher:
+            for message in experiment.warnings():
+                watcher.on_warning(message)
+            try:
+                carry_out([(experiment, Store(folder, experiment))], execution, watcher)
+            except BaseException:
+                if experiment.runs:
+                    watcher.on_warning(f"finished runs are kept: go on with --resume --out {out}")
+                raise
+    result = experiment.result()
+    if as_json:
+        print(result.model_dump_json())
+    else:
+        from fairbed.cli import tables
+
+        tables.show(result)
+    print(f"Saved in {out}: results.json, flows.csv, report.html", file=sys.stderr)
+    if strict and not all(each.fidelity.ok for each in result.runs):
+        raise typer.Exit(UNFAITHFUL)
+
+
+def new_folder(name: str) -> Path:
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    candidates = (Path("results", stem + (f"-{n}" if n > 1 else "")) for n in range(1, 1000))
+    return next(path for path in candidates if not path.exists())

@@ -1,0 +1,91 @@
+"""A result as tables in the terminal. Names are always plain text, never markup."""
+
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fairbed.analysis.highlights import extras
+from fairbed.analysis.result import Result, Summary
+from fairbed.analysis.summary import fidelity_label, point_label, written
+from fairbed.datapath.units import rounded_rate
+
+_MOST_FLOWS = 40
+
+
+def terminal() -> Console:
+    console = Console(highlight=False)
+    return console if console.is_terminal else Console(highlight=False, width=160)
+
+
+def table(headers: Iterable[str], rows: Iterable[Iterable[str | Text]], left: int = 1) -> Table:
+    """The first `left` columns are words and the rest are figures."""
+    made = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, header in enumerate(headers):
+        made.add_column(Text(header), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        made.add_row(*(Text(cell) if isinstance(cell, str) else cell for cell in row))
+    return made
+
+
+def show(result: Result) -> None:
+    console = terminal()
+    swept = bool(result.runs[0].point)
+    headers = ["scheme", "Jain", "utilisation", "queue p50 ms", "p99 ms", "fidelity"]
+    rows: Iterable[list[str | Text]] = (
+        [
+            *[point_label(each.point)] * swept,
+            each.scheme,
+            written(each.jain, 3),
+            written(each.utilization, 3),
+            written(each.queue_delay_ms, 1),
+            written(each.queue_delay_p99_ms, 1),
+            Text(fidelity_label(each), "red" if each.unfaithful else "green"),
+        ]
+        for each in result.summary
+    )
+    console.print(table([*["point"] * swept, *headers], rows, left=1 + swept), "")
+    if not swept:
+        console.print(_flows(result.summary), "")
+        for title, extra in extras(result.runs).items():
+            console.print(Text(title, "bold"), table(extra[0], extra[1:], left=2), "")
+    for run in result.runs:
+        for reason in run.fidelity.reasons:
+            where = ", ".join(
+                filter(None, [run.scheme, point_label(run.point), f"repeat {run.repeat}"])
+            )
+            console.print(Text(f"UNFAITHFUL ({where}): {reason}", "red"), soft_wrap=True)
+    if result.repeats > 1:
+        console.print("± is the 95% confidence interval over the repeats.")
+
+
+def _flows(summaries: list[Summary]) -> Table:
+    names = list(summaries[0].ideal_bps)
+    shown = names if len(names) <= _MOST_FLOWS else names[: _MOST_FLOWS - 5] + names[-5:]
+    unit, scale = (
+        ("Mbit/s", 1e-6) if max(summaries[0].ideal_bps.values()) > 5e5 else ("kbit/s", 1e-3)
+    )
+
+    def cell(summary: Summary, name: str) -> Text:
+        rate, ideal = summary.throughput_bps[name], summary.ideal_bps[name]
+        ratio = rate.mean / ideal if ideal else 1.0
+        style = "" if 0.75 <= ratio <= 1.25 else "yellow" if 0.5 <= ratio <= 2 else "red"
+        percent = f"{ratio:5.0%}" if ideal else "     "
+        return Text(f"{written(rate, 2 if scale < 1e-4 else 0, scale)} {percent}", style)
+
+    made = table(
+        [
+            "flow",
+            "ideal",
+            *(f"{each.scheme}{'' if each.faithful else ' (!)'}" for each in summaries),
+        ],
+        (
+            [name, rounded_rate(summaries[0].ideal_bps[name]), *(cell(s, name) for s in summaries)]
+            for name in shown
+        ),
+    )
+    hidden = f"; {len(names) - len(shown)} more flows are in flows.csv" if shown != names else ""
+    made.caption, made.caption_justify = f"{unit}, and percent of the ideal{hidden}", "left"
+    return made

@@ -1,0 +1,92 @@
+"""scapy layers for fairbed's labels, and for SF-FC's control packets.
+
+A label is no header of its own: it is the ID of the IP header. `label_of` reads it as a layer.
+Importing this module also makes scapy dissect IP protocol 253 as `SffcMessage`.
+"""
+
+from typing import Any
+
+from scapy.fields import (
+    ByteEnumField,
+    ByteField,
+    FieldLenField,
+    IntField,
+    IPField,
+    PacketListField,
+    ShortField,
+)
+from scapy.layers.inet import IP
+from scapy.packet import Packet, bind_layers
+
+from fairbed.core import sffc_messages
+from fairbed.datapath import labels
+
+__all__ = ["CsfqLabel", "RttLabel", "SffcFlow", "SffcMessage", "TufLabel", "label_of"]
+
+
+class TufLabel(Packet):  # type: ignore[misc]
+    name = "TUF tag"
+    fields_desc = (ShortField("tag", 0),)
+
+    @property
+    def rate_bps(self) -> float:
+        """The least fair rate, per unit of weight, at which a link forwards this packet."""
+        return labels.decode_tag(self.tag)
+
+
+class CsfqLabel(Packet):  # type: ignore[misc]
+    name = "CSFQ label"
+    fields_desc = (ShortField("label", 0),)
+
+    @property
+    def rate_bps(self) -> float:
+        """The flow's rate per unit of weight."""
+        return labels.decode_rate(self.label)
+
+
+class RttLabel(Packet):  # type: ignore[misc]
+    name = "RTT label"
+    fields_desc = (ShortField("rtt_ms", 0),)  # 0 is unknown
+
+
+class SffcFlow(Packet):  # type: ignore[misc]
+    name = "SF-FC flow"
+    fields_desc = (
+        IPField("src", "0.0.0.0"),
+        IPField("dst", "0.0.0.0"),
+        ShortField("sport", 0),
+        ShortField("dport", 0),
+        ByteField("proto", 17),
+        ByteField("has_ports", 1),
+        IntField("arrived", 1),
+        IntField("departed", 1),
+    )
+
+    def extract_padding(self, rest: bytes) -> tuple[bytes, bytes]:
+        return b"", rest
+
+
+class SffcMessage(Packet):  # type: ignore[misc]
+    name = "SF-FC"
+    fields_desc = (
+        ByteField("version", sffc_messages.VERSION),
+        ByteEnumField("kind", 3, {kind.value: kind.name.lower() for kind in sffc_messages.Kind}),
+        FieldLenField("entries", None, count_of="flows"),
+        PacketListField("flows", [], SffcFlow, count_from=lambda message: message.entries),
+    )
+
+
+bind_layers(IP, SffcMessage, proto=sffc_messages.PROTOCOL, frag=0)
+_LAYERS: dict[int, type[TufLabel | CsfqLabel | RttLabel]] = {
+    labels.TUF_DSCP: TufLabel,
+    labels.CSFQ_DSCP: CsfqLabel,
+    labels.RTT_DSCP: RttLabel,
+}
+
+
+def label_of(packet: Any) -> TufLabel | CsfqLabel | RttLabel | None:
+    """The label of a scapy packet, or None if it carries none."""
+    ip = packet.getlayer(IP)
+    if ip is None or not ip.flags.DF or ip.flags.MF or ip.frag or ip.tos >> 2 not in _LAYERS:
+        return None
+    return _LAYERS[ip.tos >> 2](ip.id.to_bytes(2))

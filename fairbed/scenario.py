@@ -1,0 +1,48 @@
+"""Scenarios built in code."""
+
+import copy
+from pathlib import Path
+from typing import Any, Self
+
+from fairbed.testbed.document import Document, from_tables, read_document
+from fairbed.testbed.validation import validate
+
+
+class Scenario:
+    """The keys and values are those of a scenario file. Each method returns a new scenario."""
+
+    def __init__(self, **keys: Any) -> None:
+        self._document = from_tables(keys)
+
+    @classmethod
+    def load(cls, source: str | Path) -> Self:
+        """Read a TOML file, a bundled scenario by name, or the scenario of a `results.json`."""
+        scenario = cls()
+        scenario._document = read_document(source)
+        return scenario
+
+    def link(self, source: str, to: str, **keys: Any) -> Self:
+        return self._append("link", {"from": source, "to": to} | keys)
+
+    def host(self, name: str, at: str, **keys: Any) -> Self:
+        return self._append("host", {"name": name, "at": at} | keys)
+
+    def flow(self, name: str, source: str, to: str | list[str], **keys: Any) -> Self:
+        return self._append("flow", {"name": name, "from": source, "to": to} | keys)
+
+    def set(self, key: str, value: Any) -> Self:
+        """Change one value by its dotted key, as `--set` does."""
+        scenario = copy.copy(self)
+        scenario._document = self._document.edit({key: value})
+        return scenario
+
+    def resolved(self) -> dict[str, Any]:
+        """The scenario with its defaults filled in. Raises InputError with all its mistakes."""
+        return validate(self._document, live=True).spec.document()
+
+    def _append(self, array: str, table: dict[str, Any]) -> Self:
+        return self.set(array, [*self._document.tables.get(array, []), table])
+
+
+def document_of(scenario: Scenario | str | Path) -> Document:
+    return scenario._document if isinstance(scenario, Scenario) else read_document(scenario)

@@ -1,0 +1,84 @@
+"""One run as a unit of work: a scenario, a scheme and a seed in; a result out."""
+
+import os
+import platform
+import shutil
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+from fairbed import __version__
+from fairbed.analysis.metrics import analyse
+from fairbed.analysis.result import Host, Run
+from fairbed.analysis.summary import point_key, point_label
+from fairbed.datapath.errors import RunError
+from fairbed.testbed.launcher import Supervisor
+from fairbed.testbed.load import packets_per_second
+from fairbed.testbed.plan import Plan
+from fairbed.testbed.planner import make_plan
+from fairbed.testbed.run import measure
+from fairbed.testbed.validation import Checked
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    checked: Checked
+    scheme: str
+    repeat: int
+    seed: int
+    point: dict[str, Any]
+    driver: str
+
+    def key(self) -> tuple[str, str, int]:
+        return point_key(self.point), self.scheme, self.repeat
+
+    def title(self) -> str:
+        repeat = f"repeat {self.repeat}" if self.repeat > 1 else ""
+        return ", ".join(part for part in (self.scheme, point_label(self.point), repeat) if part)
+
+    def plan(self) -> Plan:
+        return make_plan(self.checked, self.scheme, self.seed, self.driver)
+
+    @cached_property
+    def packet_rate(self) -> float:
+        return packets_per_second(self.plan())
+
+    def perform(
+        self,
+        captures_folder: int | None = None,
+        on_launch: Callable[[Supervisor], None] = lambda supervisor: None,
+        on_start: Callable[[], None] = lambda: None,
+    ) -> Run:
+        try:
+            plan = self.plan()
+            measurement = measure(plan, captures_folder, on_launch, on_start)
+            return analyse(plan, measurement, self.repeat, self.point, describe_host(plan))
+        except RunError as error:
+            raise RunError(f"the run of {self.title()} failed: {error}") from error
+
+
+def describe_host(plan: Plan) -> Host:
+    return Host(
+        name=platform.node(),
+        kernel=platform.release(),
+        cores=len(os.sched_getaffinity(0)),
+        fairbed=__version__,
+        python=platform.python_version(),
+        iperf3=iperf3_version(),
+        driver=plan.driver,
+        tool=", ".join(sorted({flow.tool for flow in plan.flows})),
+        privileged=os.geteuid() == 0,
+    )
+
+
+@cache
+def iperf3_version() -> str | None:
+    if shutil.which("iperf3") is None:
+        return None
+    try:
+        said = subprocess.run(["iperf3", "--version"], capture_output=True, text=True, timeout=5)
+    except (OSError, subprocess.TimeoutExpired):
+        return "unknown"
+    return next(iter(said.stdout.split()[1:]), "unknown")
