@@ -48,9 +48,10 @@ class _Audit:
         self.machine = self.cores.pop("machine") / self.measurement.cores
         self.mean_lateness_s = 0.0
         self.figures = {"cpu_cores": sum(self.cores.values()), "machine_busy": self.machine}
-        for role, size in self.measurement.memory_bytes.items():
+        for role, size in self.last.memory_bytes.items():
             self.figures[f"{role}_cpu_cores"] = self.cores[f"the {role} daemon"]
             self.figures[f"{role}_memory_mb"] = size / 1e6
+            self.figures[f"{role}_growth_mb"] = (size - self.first.memory_bytes[role]) / 1e6
 
     def _grew(self, role: str, key: str) -> float:
         before, after = (mark.daemons[role]["ports"].values() for mark in (self.first, self.last))

@@ -18,7 +18,7 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     bins = _growth(first["queue_delay_bins"], last["queue_delay_bins"])
     delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
     return LinkResult(
-        **{"from": link.ends[0]},  # noqa: PIE804 (a keyword)
+        **{"from": link.ends[0]},
         to=link.ends[1],
         scheme=link.scheme,
         capacity_bps=round(capacity_bits / span_s),

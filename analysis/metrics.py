@@ -67,7 +67,9 @@ def analyse(
             if not port.keys().isdisjoint(_COUNTERS)
         },
         notes=list(plan.notes),
-        started=datetime.fromtimestamp(measurement.started_at, UTC).isoformat(timespec="seconds"),
+        started=datetime.fromtimestamp(measurement.started_at, UTC).isoformat(
+            timespec="milliseconds"
+        ),
         host=host,
     )
 

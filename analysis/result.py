@@ -116,6 +116,7 @@ class Host(Record):
     python: str
     iperf3: str | None
     driver: str
+    compiled: bool
     tool: str
     privileged: bool
     worker: str | None = Field(default=None, description="its address, if it ran on a cluster")

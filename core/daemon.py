@@ -9,10 +9,10 @@ from fairbed.core.sffc import Sffc
 from fairbed.core.sffc_manager import Manager
 from fairbed.core.sffc_socket import ControlSocket
 from fairbed.datapath import daemon, linux
+from fairbed.datapath.config import Conditions, QueueSpec
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.driver import QueueSpec
 from fairbed.datapath.drivers import open_driver
-from fairbed.datapath.link import Conditions, Link
+from fairbed.datapath.link import Link
 from fairbed.datapath.loop import Loop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.pcap import PcapWriter

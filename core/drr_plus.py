@@ -4,7 +4,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
-from fairbed.core.drr import Drr, DrrParams
+from fairbed.core.drr import Drr
 from fairbed.core.ered import EredParams, probabilities
 from fairbed.core.flow_queues import FlowQueue
 from fairbed.core.red import RedState
@@ -16,7 +16,9 @@ REMEMBERED_QUEUES: Final = 4096  # an average must outlive the moments in which 
 
 
 @dataclass(frozen=True)
-class DrrPlusParams(EredParams, DrrParams):
+class DrrPlusParams(EredParams):
+    quantum: int | None = param(None, "as for drr")
+    queues: int | None = param(None, "as for drr")
     enhanced: bool = param(True, "false gives flows that share a queue plain RED")
 
 

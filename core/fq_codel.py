@@ -39,7 +39,7 @@ class FqCodel(Discipline):
         self.old: deque[_CodelQueue] = deque()
         self.longest = Longest()
         self.salt = self.rng.randbytes(8)
-        self.quantum: int = self.params.quantum or self.link.mtu
+        self.quantum = float(self.params.quantum or self.link.mtu)
 
     def enqueue(self, packet: Packet, now: float) -> None:
         digest = hashlib.blake2s(packet.flow, digest_size=4, salt=self.salt).digest()

@@ -11,8 +11,9 @@ from typing import Any
 
 from fairbed.datapath import linux
 from fairbed.datapath.channel import Channel
+from fairbed.datapath.config import Conditions
 from fairbed.datapath.errors import FairbedError
-from fairbed.datapath.link import Conditions, Link
+from fairbed.datapath.link import Link
 from fairbed.datapath.loop import Loop
 
 

@@ -3,24 +3,14 @@
 import errno
 import os
 import socket
-from dataclasses import dataclass
+from typing import Final
 
 from fairbed.datapath import netlink
+from fairbed.datapath.config import QueueSpec
 from fairbed.datapath.errors import SetupError
 from fairbed.datapath.packet import Packet
 
-HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
-WHOLE_PACKET = 65531
-READ_BUDGET = 128  # packets in one read, so that a flood cannot hold up releases
-SOCKET_BUFFER_BYTES = 16 << 20
-
-
-@dataclass(frozen=True)
-class QueueSpec:
-    number: int
-    copy_bytes: int = HEADER_BYTES
-    capacity: int = 1 << 18  # packets that the kernel holds before it drops
-    socket_bytes: int = SOCKET_BUFFER_BYTES
+READ_BUDGET: Final = 128  # packets in one read, so that a flood cannot hold up releases
 
 
 class Driver:

@@ -7,7 +7,8 @@ from typing import Any
 
 from netfilterqueue import NetfilterQueue
 
-from fairbed.datapath.driver import READ_BUDGET, Driver, QueueSpec, rewritten
+from fairbed.datapath.config import QueueSpec
+from fairbed.datapath.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.packet import Packet
 
 

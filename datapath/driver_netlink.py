@@ -8,7 +8,8 @@ import socket
 from typing import Final
 
 from fairbed.datapath import netlink
-from fairbed.datapath.driver import READ_BUDGET, Driver, QueueSpec, rewritten
+from fairbed.datapath.config import QueueSpec
+from fairbed.datapath.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.linux import libc
 from fairbed.datapath.mmsg import ReceiveVector
 from fairbed.datapath.packet import Packet

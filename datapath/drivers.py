@@ -2,7 +2,8 @@
 
 from importlib.util import find_spec
 
-from fairbed.datapath.driver import Driver, QueueSpec
+from fairbed.datapath.config import QueueSpec
+from fairbed.datapath.driver import Driver
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 

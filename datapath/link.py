@@ -6,32 +6,18 @@ daemon wakes therefore changes neither the capacity nor which packets are droppe
 
 import math
 from collections import deque
-from dataclasses import dataclass
 from random import Random
 from typing import Any, Final
 
+from fairbed.datapath.config import Conditions
 from fairbed.datapath.discipline import Discipline, Drop
 from fairbed.datapath.histogram import bin_of
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stage import Stage
 from fairbed.datapath.trace import Trace, TracePlayer
-from fairbed.datapath.units import Amount
 
 TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate over this long
 _LEAST_TRACE_RATE_BPS: Final = 12_000.0
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """A link direction's state from `at_s` on."""
-
-    rate_bps: float
-    delay_s: float
-    buffer: Amount
-    loss: float = 0.0
-    jitter_s: float = 0.0
-    up: bool = True
-    at_s: float = 0.0
 
 
 class Link(Stage):

@@ -106,7 +106,7 @@ def describe(params: type) -> dict[str, Parameter]:
     return described
 
 
-def build(params: type, values: Mapping[str, object]) -> Any:
-    """An instance of `params` from those of the written `values` that are its own."""
+def parse(params: type, values: Mapping[str, object]) -> dict[str, object]:
+    """Those of the written `values` that belong to `params`, as it takes them."""
     known = describe(params)
-    return params(**{name: known[name].parse(values[name]) for name in values if name in known})
+    return {name: known[name].parse(values[name]) for name in values if name in known}

@@ -3,7 +3,7 @@
 import struct
 from typing import BinaryIO
 
-from fairbed.datapath.driver import HEADER_BYTES
+from fairbed.datapath.config import HEADER_BYTES
 from fairbed.datapath.packet import Packet
 
 _MAGIC = 0xA1B2C3D4

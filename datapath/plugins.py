@@ -45,7 +45,7 @@ def _load_file(source: str) -> ModuleType:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A discipline or tagger, and its parameters as written, in a form that crosses processes."""
+    """A discipline or tagger, and its parsed parameters, in a form that crosses processes."""
 
     reference: str
     values: Mapping[str, object] = field(default_factory=dict)
@@ -53,4 +53,7 @@ class Recipe:
     def load(self) -> tuple[Any, Any]:
         """The class and its parameter object."""
         kind = load_class(self.reference)
-        return kind, params.build(kind.Params, self.values)
+        return kind, kind.Params(**self.values)
+
+    def is_built_in(self) -> bool:
+        return self.reference.startswith(("fairbed.core.", "fairbed.edge."))

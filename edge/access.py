@@ -6,20 +6,13 @@ never told it.
 """
 
 import math
-from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import Any
 
+from fairbed.datapath.config import LineSpec
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stage import Stage
 from fairbed.edge.labeller import Labeller
-
-
-@dataclass(frozen=True)
-class LineSpec:
-    delay_s: float = 0.0
-    rate_bps: float = math.inf
-    buffer_bytes: float = math.inf
 
 
 class _Line:

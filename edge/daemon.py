@@ -5,13 +5,13 @@ from functools import partial
 from random import Random
 
 from fairbed.datapath import daemon, linux
-from fairbed.datapath.driver import QueueSpec
+from fairbed.datapath.config import LineSpec, QueueSpec
 from fairbed.datapath.drivers import open_driver
 from fairbed.datapath.loop import Loop
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.port import Port
-from fairbed.edge.access import Access, LineSpec
+from fairbed.edge.access import Access
 from fairbed.edge.flow_table import IDLE_S, MAX_FLOWS, FlowTable
 from fairbed.edge.labeller import Labeller
 

@@ -18,10 +18,9 @@ from pyroute2 import NetlinkError
 
 from fairbed.core import daemon as core
 from fairbed.datapath import daemon, params, units
-from fairbed.datapath.driver import HEADER_BYTES, WHOLE_PACKET, QueueSpec
+from fairbed.datapath.config import HEADER_BYTES, WHOLE_PACKET, Conditions, QueueSpec
 from fairbed.datapath.drivers import choose_driver
 from fairbed.datapath.errors import InputError
-from fairbed.datapath.link import Conditions
 from fairbed.datapath.loop import Loop, tick_for
 from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe

@@ -68,6 +68,7 @@ def describe_host(plan: Plan) -> Host:
         python=platform.python_version(),
         iperf3=iperf3_version(),
         driver=plan.driver,
+        compiled=plan.compiled,
         tool=", ".join(sorted({flow.tool for flow in plan.flows})),
         privileged=os.geteuid() == 0,
     )

@@ -49,7 +49,9 @@ class Bed:
     def _start_daemon(self, role: str, config: Any, files: list[int]) -> None:
         networks = [router.network for router in config.routers]
         module = f"fairbed.{role}.daemon"
-        daemon = Worker(f"the {role} daemon", module, networks[0], networks + files)
+        daemon = Worker(
+            f"the {role} daemon", module, networks[0], networks + files, self.plan.compiled
+        )
         self.children.add(daemon)
         self.daemons[role] = daemon
         daemon.send(config)

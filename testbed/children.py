@@ -92,10 +92,17 @@ class Child:
 class Worker(Child):
     """One of fairbed's own processes: a daemon or a traffic generator."""
 
-    def __init__(self, title: str, module: str, network: int, inherited: Sequence[int]) -> None:
+    def __init__(
+        self,
+        title: str,
+        module: str,
+        network: int,
+        inherited: Sequence[int],
+        compiled: bool = False,
+    ) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
-            argv = module_command(module, str(theirs.fileno()))
+            argv = module_command(module, str(theirs.fileno()), compiled=compiled)
             super().__init__(title, argv, network, pass_fds=(theirs.fileno(), *inherited))
         self.channel = Channel(ours)
 

@@ -27,9 +27,10 @@ class Job:
     scenario: dict[str, Any] | None = None  # for a live testbed to show
 
 
-def module_command(module: str, *arguments: str) -> list[str]:
+def module_command(module: str, *arguments: str, compiled: bool = False) -> list[str]:
     """Runs a module's `main`. Nothing in the working folder can stand in for a module."""
-    return [sys.executable, "-P", "-c", f"from {module} import main; main()", *arguments]
+    first = "from fairbed.datapath.native import activate; activate(); " * compiled
+    return [sys.executable, "-P", "-c", f"{first}from {module} import main; main()", *arguments]
 
 
 class Supervisor:

@@ -27,6 +27,7 @@ class Mark:
     time_s: float
     daemons: dict[str, dict[str, Any]]
     cpu_s: dict[str, float]  # by process, with "machine" for all that ran on it
+    memory_bytes: dict[str, int]  # by daemon
 
 
 @dataclass
@@ -39,6 +40,5 @@ class Measurement:
     generators: list[dict[str, float]] = field(default_factory=list)  # their lateness
     interface_drops: int = 0
     lost_socket_reports: bool = False
-    memory_bytes: dict[str, int] = field(default_factory=dict)
     cores: int = 1
     started_at: float = 0.0  # wall-clock time

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 from typing import Any
 
-from fairbed.datapath.link import Conditions
+from fairbed.datapath.config import Conditions
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.trace import Trace
 
@@ -108,6 +108,7 @@ class Plan:
     scheme: str
     seed: int
     driver: str
+    compiled: bool  # whether the daemons use the compiled packet path
     duration_s: float
     warmup_s: float
     mtu: int

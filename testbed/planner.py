@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fairbed.core.sffc import Sffc
+from fairbed.datapath import native
 from fairbed.datapath.drivers import choose_driver
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.packet import IP_HEADER_BYTES, TCP_HEADER_BYTES
@@ -63,6 +64,7 @@ class _Planner:
             scheme=self.scheme,
             seed=seed,
             driver=driver,
+            compiled=native.available() and all(x.discipline.is_built_in() for x in links),
             duration_s=spec.duration,
             warmup_s=spec.warmup or 0.0,
             mtu=spec.mtu,

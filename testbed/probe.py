@@ -10,7 +10,7 @@ from contextlib import closing
 
 from pyroute2 import IPRoute
 
-from fairbed.datapath.driver import QueueSpec
+from fairbed.datapath.config import QueueSpec
 from fairbed.datapath.drivers import open_driver
 from fairbed.datapath.errors import SetupError
 from fairbed.datapath.labels import TUF_DSCP

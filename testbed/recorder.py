@@ -43,7 +43,6 @@ class Recorder:
 
     def record(self) -> Measurement:
         bed, plan, agenda = self.bed, self.bed.plan, self.bed.agenda
-        self.measurement.started_at = time.time()
         # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
         for time_s in sample_times(plan):
             agenda.at(time_s, self._sample)
@@ -51,6 +50,7 @@ class Recorder:
         agenda.at(plan.duration_s, self._mark)
         bed.sources.on_command_end = self._sample
         bed.begin()
+        self.measurement.started_at = time.time()
         agenda.at(plan.duration_s + bed.sources.drain_s(), self._finish)
         agenda.run()
         return self.measurement
@@ -68,12 +68,13 @@ class Recorder:
     def _mark(self) -> None:
         bed = self.bed
         daemons = {role: bed.daemon_stats(role, detailed=True) for role in bed.daemons}
-        self.measurement.marks.append(Mark(bed.agenda.now(), daemons, self._cpu_s()))
-        for role, daemon in bed.daemons.items():
+        memory = {
+            role: psutil.Process(daemon.process.pid).memory_info().rss
+            for role, daemon in bed.daemons.items()
+        }
+        self.measurement.marks.append(Mark(bed.agenda.now(), daemons, self._cpu_s(), memory))
+        for daemon in bed.daemons.values():
             daemon.call("forget_lateness")
-            self.measurement.memory_bytes[role] = (
-                psutil.Process(daemon.process.pid).memory_info().rss
-            )
 
     def _cpu_s(self) -> dict[str, float]:
         usable = os.sched_getaffinity(0)

@@ -3,7 +3,7 @@
 from heapq import heappop, heappush
 from itertools import pairwise
 
-from fairbed.datapath.link import Conditions
+from fairbed.datapath.config import Conditions
 from fairbed.testbed.plan import Ends, Routing
 
 Schedules = dict[Ends, tuple[Conditions, ...]]

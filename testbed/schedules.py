@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fairbed.datapath.link import Conditions
+from fairbed.datapath.config import Conditions
 from fairbed.testbed.routing import Schedules
 from fairbed.testbed.spec import Link, Spec
 

@@ -183,6 +183,6 @@ class _Validation:
                 self.problems.append((("scheme", scheme.key, name), str(error)))
         try:
             for kind in scheme.classes() if len(self.problems) == before else ():
-                params.build(kind.Params, values)
+                kind.Params(**params.parse(kind.Params, values))
         except ValueError as error:
             self.problems.append((("scheme", scheme.key), str(error)))

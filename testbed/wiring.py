@@ -6,11 +6,10 @@ from socket import inet_aton
 from fairbed.core import sffc_messages
 from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
 from fairbed.datapath import linux
-from fairbed.datapath.driver import HEADER_BYTES, QueueSpec
+from fairbed.datapath.config import HEADER_BYTES, LineSpec, QueueSpec
 from fairbed.datapath.loop import tick_for
 from fairbed.datapath.packet import TCP, UDP
 from fairbed.datapath.policy import Policy, Terms
-from fairbed.edge.access import LineSpec
 from fairbed.edge.daemon import Direction, EdgeConfig, EdgeRouter
 from fairbed.testbed import limits, rules
 from fairbed.testbed.network import Network, Node, edge_name

@@ -1,4 +1,4 @@
-"""Commands about figures to publish: `report`, `schema` and `bench`."""
+"""Commands about figures to publish: `report`, `schema`, `bench` and `compile`."""
 
 import json
 import sys
@@ -94,3 +94,11 @@ def bench(
     else:
         header = ["measure", "median", "range", "of baseline", "target", "met"]
         terminal().print(table(header, (row.cells() for row in rows)))
+
+
+@app.command("compile")
+def compile_() -> None:
+    """Compile the daemons' packet path, for speed. Needs mypy and a C compiler."""
+    from fairbed.compiler import compile_packet_path
+
+    print(f"The daemons now use {compile_packet_path()}", file=sys.stderr)

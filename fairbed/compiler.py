@@ -1,0 +1,61 @@
+"""Compiles the packet path with mypyc. The sources stay as they are, and stay the reference."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from fairbed.datapath import native
+from fairbed.datapath.errors import SetupError
+
+_HOT = {
+    "datapath": (
+        "packet labels rate_meter discipline tagger histogram stage link driver driver_netlink "
+        "driver_library port loop"
+    ),
+    "edge": "access chablis csfq flow_table interleave labeller rtt tuf",
+    "core": (
+        "chablis codel csfq daemon drr drr_plus ered fifo flow_queues fq_codel fred pie red sffc "
+        "tag_queue tuf"
+    ),
+}
+_BUILD = """
+import sys
+from mypyc.build import mypycify
+from setuptools import setup
+modules = mypycify(["--ignore-missing-imports", *sys.argv[1:]], opt_level="2", debug_level="0",
+                   group_name="fairbed_native")
+setup(name="native", packages=[], ext_modules=modules, script_args=["-q", "build_ext", "-b", "out"])
+"""
+
+
+def compile_packet_path() -> Path:
+    target = native.folder()
+    if target.is_dir():
+        return target
+    if find_spec("mypyc") is None or find_spec("setuptools") is None or not shutil.which("cc"):
+        raise SetupError("compiling needs a C compiler and: pip install mypy setuptools")
+    with tempfile.TemporaryDirectory() as scratch:
+        tree = Path(scratch, "fairbed")
+        for name, source in native.sources().items():
+            (tree / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source, tree / name)
+        (tree / "__init__.py").touch()
+        hot = [
+            f"fairbed/{home}/{name}.py" for home, names in _HOT.items() for name in names.split()
+        ]
+        built = subprocess.run(
+            [sys.executable, "-P", "-c", _BUILD, *hot], cwd=scratch, capture_output=True, text=True
+        )
+        if built.returncode:
+            said = (built.stdout + built.stderr)[-2000:]
+            raise SetupError(f"compiling failed; the pure Python daemons still work\n{said}")
+        try:
+            shutil.rmtree(native.HOME, ignore_errors=True)
+            shutil.copytree(Path(scratch, "out"), native.HOME / "partial")
+            (native.HOME / "partial").rename(target)
+        except OSError as error:
+            raise SetupError(f"cannot write to {native.HOME}: run it as its owner") from error
+    return target

@@ -1,0 +1,103 @@
+"""Kills a process of a run or of a live testbed at a random moment, again and again.
+
+Usage: sudo .venv/bin/python scripts/soak.py [KILLS [SEED]]
+
+After each kill, nothing of that testbed may be left within 3 s, the runs that had finished must
+still open, and the command must not have printed a traceback or claimed success for less.
+"""
+
+import contextlib
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+import fairbed
+
+FAIRBED = [sys.executable, "-m", "fairbed"]
+SMALL = ["demo", "--set", "flow.cubic.count=2", "--set", "duration=0.7", "--set", "warmup=0"]
+DEADLINE_S = 3.0
+
+
+def marked(mark: str) -> list[psutil.Process]:
+    """The living processes that inherited this trial's mark, and so were started by it."""
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error):
+            if process.environ().get("FAIRBED_SOAK") == mark:
+                found.append(process)
+    return found
+
+
+def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None, float]:
+    """What was killed, what went wrong if anything, and how long the rest took to go."""
+    live = rng.random() < 0.25
+    tool = ["--set", f"tool={rng.choice(['iperf3', 'builtin'])}"]
+    run = ["run", *SMALL, "--scheme", "tuf,csfq,drr", "--jobs", "1", "--out", str(folder / "out")]
+    up = ["up", *SMALL, "--scheme", "tuf", "--traffic", "--name", f"soak-{os.getpid()}"]
+    with (folder / "log").open("w") as log:
+        environment = os.environ | {"FAIRBED_SOAK": mark}
+        argv = [*FAIRBED, *(up if live else run), *tool]
+        command = subprocess.Popen(argv, env=environment, stdout=log, stderr=log)
+    time.sleep(rng.uniform(0.05, 3.0))
+    victims = marked(mark)
+    if not victims:
+        return "nothing", f"it ended by itself: {(folder / 'log').read_text()}", 0.0
+    said = (folder / "log").read_text().count("Jain")
+    number = signal.SIGKILL
+    victim = rng.choice(victims)
+    if not live and rng.random() < 0.4:
+        victim = psutil.Process(command.pid)
+        number = rng.choice([signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+    what = "a process that had just ended"
+    with contextlib.suppress(psutil.NoSuchProcess):
+        what = f"{number.name} to {' '.join(victim.cmdline())[-60:]}"
+        victim.send_signal(number)
+    killed = time.monotonic()
+    # A process that was about to go anyway is no loss: then only the testbed it was in must end.
+    while (left := psutil.wait_procs(victims[1:], 0)[1]) and time.monotonic() < killed + DEADLINE_S:
+        if not set(left) & set(marked(mark)):
+            break
+        time.sleep(0.02)
+    took_s = time.monotonic() - killed
+    left = [each for each in marked(mark) if each in victims and each.pid != command.pid]
+    if live and victim.pid == command.pid and left:  # it had detached, and is rightly still up
+        subprocess.run([*FAIRBED, "down", "--name", up[-1]], check=True, capture_output=True)
+        left, took_s = [], 0.0
+    status = command.wait(60)
+    time.sleep(0.1)
+    problem = None
+    if left := left or marked(mark):
+        problem = f"left behind: {[each.cmdline()[-3:] for each in left]}"
+        for each in left:
+            each.kill()
+    elif "Traceback" in (folder / "log").read_text():
+        problem = (folder / "log").read_text()
+    elif not live and (said or status == 0):
+        runs = len(fairbed.load(folder / "out").runs)
+        problem = f"only {runs} runs are saved" if runs < (3 if status == 0 else said) else None
+    return what, problem, took_s
+
+
+def main() -> None:
+    kills = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    rng = random.Random(int(sys.argv[2]) if len(sys.argv) > 2 else None)
+    failures, slowest_s = 0, 0.0
+    for number in range(kills):
+        with tempfile.TemporaryDirectory() as folder:
+            what, problem, took_s = trial(rng, Path(folder), f"{os.getpid()}-{number}")
+        failures += problem is not None
+        slowest_s = max(slowest_s, took_s)
+        print(f"{number + 1}: {what}: {problem or 'clean'} ({took_s:.2f} s)", flush=True)
+    print(f"{kills} kills, {failures} failures; the slowest clean-up took {slowest_s:.2f} s")
+    sys.exit(failures > 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+from pathlib import Path
+from random import Random
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fairbed.conformance import synthetic_packet
+from fairbed.datapath.config import Conditions
+from fairbed.datapath.discipline import LinkInfo
+from fairbed.datapath.link import Link
+from fairbed.datapath.policy import Policy, Terms
+from fairbed.datapath.units import parse_amount
+from fairbed.edge.flow_table import FlowTable
+from fairbed.edge.labeller import Labeller
+from fairbed.testbed.schemes import find_scheme
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+class Virtual:
+    """A scheme's tagger and link on a virtual clock. Flows are numbered."""
+
+    def __init__(self, scheme, rate=10e6, buffer="64kB", terms=None, **params):
+        discipline, tagger = find_scheme(scheme).recipes(params)
+        kind, values = discipline.load()
+        sources = {bytes([198, 18, 0, flow]): Terms(*each) for flow, each in (terms or {}).items()}
+        policy, amount = Policy(sources), parse_amount(buffer)
+        self.discipline = kind(values, LinkInfo(rate, amount, 1500, policy), Random(1))
+        self.link = Link(self.discipline, (Conditions(rate, 0.0, amount),), Random(2))
+        self.labeller = tagger and Labeller(*tagger.load(), policy, FlowTable(), Random(3))
+        self.sent = []
+
+    def send(self, packet, now):
+        packet.time = now
+        if self.labeller:
+            self.labeller.outgoing(packet, now)
+        self.link.arrive([packet])
+        self.sent += self.link.release(now, now)
+
+    def flood(self, rates, seconds=6.0, warmup=2.0, start=0.0, **fields):
+        """Jittered 1000-byte sources; returns the rate that each gets after the warm-up."""
+        rng, arrivals = Random(4), []
+        for flow, rate in enumerate(rates):
+            now = start
+            while (now := now + 8000 / rate * rng.uniform(0.5, 1.5)) < start + seconds:
+                arrivals.append((now, flow))
+        for now, flow in sorted(arrivals):
+            self.send(synthetic_packet(flow, 1000, **fields), now)
+        got = [0.0] * len(rates)
+        for packet in self.sent:
+            if packet.time >= start + warmup and packet.data[15] < len(rates):
+                got[packet.data[15]] += 8 * packet.size / (seconds - warmup)
+        return got
+
+
+@pytest.fixture
+def virtual():
+    return Virtual
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def stored(root):
+    """A result that the first release wrote. Never regenerate it."""
+    return root / "tests" / "analysis" / "format-1.json"

@@ -1,0 +1,142 @@
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+import fairbed
+
+NOBODY = 65534
+
+
+@pytest.fixture(autouse=True)
+def _needs_a_testbed(fairbed_available):
+    pass
+
+
+@pytest.fixture
+def run(fairbed_run):
+    """Shortened runs. An unfaithful one measured the machine, so it is done again."""
+
+    def run(scenario, schemes=(), seconds=None, warmup=1, **options):
+        scenario = fairbed.Scenario.load(scenario) if isinstance(scenario, str) else scenario
+        if seconds:
+            scenario = scenario.set("duration", seconds).set("warmup", warmup)
+        for _ in range(2):
+            result = fairbed.run(scenario, schemes, seed=1, **options)
+            if all(each.fidelity.ok for each in result.runs):
+                return result
+        return fairbed_run(scenario, schemes, seed=1, **options)
+
+    return run
+
+
+@pytest.fixture
+def link():
+    return fairbed.Scenario(duration=3, warmup=1).link("r1", "r2", rate="10Mbit", buffer="64kB")
+
+
+class Cli:
+    """The command line, in a scratch folder."""
+
+    def __init__(self, folder, argv=(sys.executable, "-m", "fairbed"), **options):
+        self.folder, self.argv, self.options, self.started = folder, list(argv), options, []
+
+    def start(self, *arguments, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        argv = [*self.argv, *map(str, arguments)]
+        self.started.append(psutil.Popen(argv, cwd=self.folder, **pipes | self.options | options))
+        return self.started[-1]
+
+    def __call__(self, *arguments, status=0, **options):
+        process = self.start(*arguments, **options)
+        out, err = process.communicate(timeout=120)
+        assert process.returncode == status, out + err
+        return subprocess.CompletedProcess(arguments, status, out, err)
+
+    def close(self):
+        for process in self.started:
+            if process.poll() is None:
+                process.kill()
+            process.communicate()
+
+
+@pytest.fixture
+def cli(tmp_path):
+    made = Cli(tmp_path)
+    yield made
+    made.close()
+
+
+@pytest.fixture(scope="session")
+def shared_install(root):
+    """fairbed and its dependencies where any user can read them, for the system's Python."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        shutil.copytree(root / "fairbed", f"{folder}/fairbed")
+        for package in ("datapath", "edge", "core", "testbed", "analysis"):
+            shutil.copytree(root / package, f"{folder}/fairbed/{package}")
+        home = Path(sys.base_prefix)
+        python, packages = Path(sys.executable).resolve(), Path(sysconfig.get_path("purelib"))
+        environment = {"PATH": "/usr/bin:/bin", "HOME": folder, "MPLCONFIGDIR": f"{folder}/work"}
+        if not _readable(python):  # under root's home, say
+            copy = Path(folder, "python")
+            skip = shutil.ignore_patterns("site-packages", "test", "*.a", "*.opt-?.pyc")
+            for part in ("bin", "lib"):
+                shutil.copytree(home / part, copy / part, ignore=skip, symlinks=True)
+            python = copy / python.relative_to(home.resolve())
+            environment["LD_LIBRARY_PATH"] = str(copy / "lib")
+        if not _readable(packages):
+            packages = shutil.copytree(packages, f"{folder}/packages")
+        work = Path(folder, "work")
+        work.mkdir()
+        os.chown(work, NOBODY, NOBODY)
+        yield work, python, environment | {"PYTHONPATH": f"{folder}:{packages}"}
+
+
+def _readable(path):
+    return subprocess.run(["test", "-r", path], user=NOBODY, group=NOBODY, extra_groups=[]).returncode == 0
+
+
+@pytest.fixture
+def nobody(shared_install):
+    """The command line, as a user with no privileges."""
+    work, python, environment = shared_install
+    who = {"user": NOBODY, "group": NOBODY, "extra_groups": []}
+    made = Cli(work, [python, "-m", "fairbed"], env=environment, **who)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def until():
+    def until(condition, seconds=20):
+        deadline = time.monotonic() + seconds
+        while not (found := condition()):
+            assert time.monotonic() < deadline, "it never happened"
+            time.sleep(0.03)
+        return found
+
+    return until
+
+
+@pytest.fixture
+def descendant(until):
+    """Waits for the last process under `parent` whose command line has `word`, once it runs."""
+
+    def find(parent, word):
+        try:
+            everyone = parent.children(recursive=True)
+            if any(each.nice() < 0 for each in everyone):  # the run has begun
+                return [each for each in everyone if word in " ".join(each.cmdline())][-1:]
+        except psutil.NoSuchProcess:
+            pass
+        return []
+
+    return lambda parent, word: until(lambda: find(parent, word))[0]

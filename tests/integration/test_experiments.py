@@ -1,0 +1,94 @@
+"""Sweeps, resuming, clusters, captures and the report."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+
+import pandas
+import psutil
+
+import fairbed
+
+SHORT = ["weights", "--set", "duration=1.5", "--set", "warmup=0.5", "--set", "flow.udp.rate=3Mbit"]
+
+
+def saved(folder):
+    return fairbed.load(folder).runs if (folder / "results.json").exists() else []
+
+
+def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
+    sweep = ["--scheme", "fifo,drr", "--sweep", "link.0.rate=2Mbit,4Mbit", "--repeat", "2"]
+    command, out = ["run", *SHORT, *sweep, "--out", "out"], cli.folder / "out"
+    first = cli.start(*command, "--jobs", "1")
+    until(lambda: len(saved(out)) >= 2, 40)
+    first.kill()
+    before = saved(out)
+    assert "already holds results" in cli(*command, status=2).stderr
+    assert "another scenario" in cli(*command, "--resume", "--set", "mtu=1400", status=2).stderr
+    result = json.loads(cli(*command, "--resume", "--json").stdout)
+    assert len({(str(run["point"]), run["scheme"], run["repeat"]) for run in result["runs"]}) == 8
+    assert len(result["runs"]) == 8
+    assert all(run in saved(out) for run in before)
+    table = pandas.read_csv(out / "flows.csv")
+    totals = table.groupby(["link.0.rate", "scheme", "repeat"]).throughput_bps.sum()
+    assert list((totals / 1e6).round()) == [2] * 4 + [4] * 4
+
+    browser = [shutil.which("chromium"), "--headless", "--disable-gpu", "--no-first-run"]
+    browser += ["--no-sandbox"] * (os.geteuid() == 0)
+    browser += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    browser += [f"--user-data-dir={cli.folder}/profile", "--enable-logging=stderr", "--dump-dom"]
+    page = subprocess.run(["unshare", "-n", *browser, out / "report.html"], capture_output=True, text=True, timeout=60)
+    assert "was the fairest" in page.stdout
+    assert "CONSOLE" not in page.stderr  # where a blocked request would be reported too
+
+
+def test_a_result_repeats_from_itself_and_its_captures_open(cli):
+    cli("run", *SHORT, "--scheme", "tuf", "--seed", "7", "--pcap", "--out", "one")
+    first = fairbed.load(cli.folder / "one")
+    cli(*first.command.replace("results.json", "one/results.json").split()[1:], "--out", "two")
+    second = fairbed.load(cli.folder / "two")
+    assert (second.scenario, second.runs[0].seed) == (first.scenario, 7)
+    capture = cli.folder / "one" / first.runs[0].captures / "link0-after.pcap"
+    fields = ["-o", "ip.check_checksum:TRUE", "-T", "fields", "-e", "ip.dsfield.dscp", "-e", "ip.checksum.status"]
+    lines = subprocess.run(["tshark", "-n", "-r", capture, *fields], capture_output=True, text=True).stdout.splitlines()
+    assert (set(lines), len(lines) >= first.runs[0].links[0].packets.sent) == ({"3\t1"}, True)
+    assert cli("decode", capture).stdout.count("TUF tag") == len(lines)
+
+
+def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, root):
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    address, dask = f"tcp://127.0.0.1:{port}", type(cli)(cli.folder, [sys.executable, "-m", "dask"])
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", address, *local, "--nthreads", "1", "--no-nanny"]
+    unfit = type(cli)(cli.folder, ["setpriv", "--bounding-set", "-sys_admin", *dask.argv])
+    try:
+        dask.start("scheduler", *local, "--port", port, **quiet)
+        workers = [dask.start(*worker, **quiet) for _ in range(2)]
+        unfit.start(*worker, **quiet)
+        schemes = f"fifo,{root}/examples/choke.py:Choke"
+        arguments = ["--set", "duration=2", "--set", "warmup=0", "--scheme", schemes, "--repeat", "2"]
+        command = cli.start("run", "trace", *arguments, "--cluster", address, "--out", "out")
+
+        def is_sending():
+            try:
+                return any(each.name() == "iperf3" for each in workers[0].children(recursive=True))
+            except psutil.NoSuchProcess:
+                return False
+
+        until(is_sending, 60)
+        workers[0].kill()
+        _, err = command.communicate(timeout=90)
+    finally:
+        dask.close()
+        unfit.close()
+    assert command.returncode == 0, err
+    assert "cannot run testbeds" in err
+    assert "will be done again" in err
+    runs = saved(cli.folder / "out")
+    assert [run.scheme for run in runs] == [name for name in schemes.split(",") for _ in range(2)]
+    assert all(run.host.worker and abs(run.flows[0].throughput_bps - 9e6) < 5e5 for run in runs)

@@ -1,0 +1,158 @@
+"""Whatever breaks, there is no hang, no plausible number, and nothing left behind."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import fairbed
+
+LONG = ["run", "demo", "--scheme", "tuf", "--set", "flow.cubic.count=2", "--out", "out"]
+
+
+def machine_state():
+    commands = (["ip", "-o", "link"], ["ip", "route"], ["ip", "netns"], ["nft", "list", "ruleset"])
+    return [subprocess.run(each, capture_output=True, check=True).stdout for each in commands]
+
+
+def alive(processes):
+    def lives(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [process for process in processes if lives(process)]
+
+
+@pytest.mark.parametrize(
+    ("victim", "number", "status", "said"),
+    [
+        (None, signal.SIGKILL, -9, ""),
+        (None, signal.SIGINT, 130, ""),
+        (None, signal.SIGTERM, 130, ""),
+        (None, signal.SIGHUP, 130, ""),
+        ("isolation", signal.SIGKILL, 1, "supervisor died"),
+        ("core.daemon", signal.SIGKILL, 1, "the core daemon was killed by SIGKILL"),
+        ("edge.daemon", signal.SIGSTOP, 1, "the edge daemon stopped answering"),
+        ("iperf3 -c", signal.SIGKILL, 1, "the iperf3 client of flow"),
+    ],
+)
+def test_nothing_is_left_after(cli, descendant, until, victim, number, status, said):
+    before = machine_state()
+    command = cli.start(*LONG)
+    descendant(command, "iperf3 -c")
+    everyone = command.children(recursive=True)
+    (descendant(command, victim) if victim else command).send_signal(number)
+    _, err = command.communicate(timeout=15)
+    assert (command.returncode, said in err, "Traceback" in err) == (status, True, False), err
+    until(lambda: not alive(everyone), 3)
+    assert not (cli.folder / "out/results.json").exists()
+    assert machine_state() == before
+
+
+@pytest.mark.parametrize(
+    ("body", "said"),
+    [("1 / 0", "ZeroDivisionError"), ("while True: pass", "stopped answering")],
+    ids=["raises", "loops"],
+)
+def test_a_broken_plug_in_fails_the_run_with_its_own_line(link, tmp_path, body, said):
+    code = f"import fairbed\nclass Bad(fairbed.Discipline):\n  def enqueue(self, p, now):\n    {body}\n"
+    (tmp_path / "bad.py").write_text(code)
+    with pytest.raises(fairbed.RunError, match=said) as caught:
+        fairbed.run(link.flow("tcp", "r1", "r2"), f"{tmp_path}/bad.py:Bad")
+    assert 'bad.py", line 4' in str(caught.value)
+
+
+def test_an_iperf3_that_fails_but_exits_0_fails_the_run(link, tmp_path, monkeypatch):
+    script = '#!/bin/sh\n[ "$1" = -c ] || exec /usr/bin/iperf3 "$@"\necho unable to connect\n'
+    (tmp_path / "iperf3").write_text(script)
+    (tmp_path / "iperf3").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with pytest.raises(fairbed.RunError, match="ended early:\nunable to connect"):
+        fairbed.run(link.flow("tcp", "r1", "r2"), "fifo")
+
+
+@pytest.mark.parametrize(
+    ("victim", "seconds", "said"),
+    [("core.daemon", 0.2, "the core daemon stalled"), ("-u -l", 1.0, "below the rate")],
+)
+def test_a_pause_makes_the_run_unfaithful(cli, descendant, victim, seconds, said):
+    command = cli.start(*LONG, "--set", "duration=3", "--set", "warmup=0", "--json", "--strict")
+    process = descendant(command, victim)
+    time.sleep(0.5 if victim == "core.daemon" else 2.2)
+    process.suspend()
+    time.sleep(seconds)
+    if victim == "core.daemon":
+        process.resume()
+    out, _ = command.communicate(timeout=30)
+    assert command.returncode == 3
+    assert said in " ".join(json.loads(out)["runs"][0]["fidelity"]["reasons"])
+
+
+def test_a_load_beyond_the_emulator_is_warned_of_and_unfaithful(link):
+    scenario = link.flow("flood", "r1", "r2", type="udp", count=2, rate="2Gbit", size=200)
+    with pytest.warns(UserWarning) as warned:
+        fidelity = fairbed.run(scenario.set("duration", 2), "tuf").runs[0].fidelity
+    assert "beyond this emulator" in str(warned[0].message)
+    assert not fidelity.ok
+    assert "could not keep up" in " ".join(fidelity.reasons)
+
+
+def test_tcp_that_the_emulator_limits_is_unfaithful(link):
+    scenario = link.set("link.0.rate", "20Gbit").set("link.0.buffer", "10MB").flow("tcp", "r1", "r2", count=4)
+    with pytest.warns(UserWarning):
+        assert not fairbed.run(scenario.set("duration", 2), "tuf").runs[0].fidelity.ok
+
+
+def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
+    """Unprivileged, with the buffer that a stock machine would give."""
+    small = "import fairbed.datapath.config as c; c.QueueSpec.__init__.__defaults__ = (128, 9999, 106496)"
+    (nobody.folder / "sitecustomize.py").write_text(small)
+    environment = nobody.options["env"].copy()
+    environment["PYTHONPATH"] += f":{nobody.folder}"
+    arguments = ["--scheme", "fifo", "--set", "duration=3", "--set", "warmup=0", "--overwrite"]
+    command = nobody.start("run", "weights", *arguments, "--json", "--out", "small", env=environment)
+    until(lambda: any("-c" in p.cmdline()[1:2] and p.name() == "iperf3" for p in command.children(True)))
+    (core,) = [p for p in command.children(True) if "core.daemon" in " ".join(p.cmdline())]
+    time.sleep(0.3)
+    core.suspend()
+    time.sleep(0.09)
+    core.resume()
+    out, err = command.communicate(timeout=60)
+    assert command.returncode == 0, err
+    (run,) = json.loads(out)["runs"]
+    assert "netlink socket overflowed" in " ".join(run["fidelity"]["reasons"])
+    assert run["host"]["privileged"] is False
+
+
+def test_600_flows_run_with_1024_open_files(cli):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
+
+    changes = ["flow.reno.count=600", "duration=3", "warmup=1", "flow.flood.rate=1Mbit"]
+    arguments = [word for change in changes for word in ("--set", change)]
+    done = cli("run", "flood-31", "--scheme", "drr", *arguments, "--json", preexec_fn=limit)
+    (run,) = json.loads(done.stdout)["runs"]
+    assert sum(flow["throughput_bps"] for flow in run["flows"]) == pytest.approx(10e6, rel=0.05)
+
+
+def test_a_full_disk_leaves_no_half_written_result(cli):
+    script = (
+        'mkdir disk && mount -t tmpfs -o size=8k none disk && "$@" --out disk/out; '
+        "echo status $?; ls -A disk/out"
+    )
+    run = [sys.executable, "-m", "fairbed", *LONG[:4], "--set", "duration=2", "--set", "warmup=0"]
+    done = subprocess.run(["unshare", "-m", "sh", "-c", script, "-", *run], cwd=cli.folder, capture_output=True, text=True)
+    assert (done.stdout, "No space left" in done.stderr) == ("status 1\n", True)
+
+
+def test_the_soak_script_survives_kills_at_random_moments(root):
+    done = subprocess.run([sys.executable, root / "scripts/soak.py", "4", "1"], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1].startswith("4 kills, 0 failures"), done.stdout + done.stderr

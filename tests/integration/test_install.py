@@ -1,0 +1,31 @@
+"""Installing as users do, away from the checkout and with no compiler."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+
+def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
+    def do(*argv, **options):
+        done = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    skip = shutil.ignore_patterns(".*", "_native", "results", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(root, tmp_path / "source", ignore=skip)
+    do(sys.executable, "-m", "build", "--wheel", "source", "--outdir", ".")
+    shutil.rmtree(tmp_path / "source")
+    (wheel,) = tmp_path.glob("*-py3-none-any.whl")
+    do(sys.executable, "-m", "venv", "--without-pip", "env")
+    do(sys.executable, "-m", "pip", "--python", "env/bin/python", "install", "--no-deps", wheel)
+    # The dependencies are borrowed. A path does not bring the checkout's editable hook with it.
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    arguments = ["--scheme", "tuf", "--set", "duration=2", "--set", "warmup=1", "--json"]
+    said = do("env/bin/fairbed", "run", "trace", *arguments, env=os.environ | {"PATH": "/nowhere"})
+    (run,) = json.loads(said)["runs"]
+    assert (run["host"]["compiled"], run["host"]["tool"]) == (False, "builtin")
+    assert abs(run["flows"][0]["throughput_bps"] - 6e6) < 2e5

@@ -1,0 +1,124 @@
+"""Who gets the bandwidth, on real packets."""
+
+from collections import Counter
+
+import pytest
+from scapy.layers.inet import IP, TCP
+from scapy.utils import rdpcap
+
+from fairbed import Scenario
+from fairbed.layers import SffcMessage, label_of
+
+
+def ratios(run):
+    return [flow.throughput_bps / flow.ideal_bps for flow in run.flows]
+
+
+def test_a_flood_takes_a_fifo_and_is_held_by_tuf_and_drr(run):
+    result = run("demo", "fifo,drr,tuf", 10, 4)
+    assert result.run("fifo").flow("flood").throughput_bps > 8e6
+    assert result.run("fifo").jain < 0.3
+    assert result.run("drr").jain > 0.95
+    assert result.run("tuf").flow("flood").throughput_bps < 2.5e6
+    for each in result.runs:
+        account = each.bottleneck.packets
+        assert account.arrived == account.sent + account.dropped + account.held
+        assert (each.bottleneck.utilization > 0.95, each.host.tool) == (True, "iperf3")
+
+
+def test_weights_give_their_rates(run):
+    for each in run("weights", "tuf,drr", 4).runs:
+        assert [flow.throughput_bps for flow in each.flows] == pytest.approx([10e6 / 7, 20e6 / 7, 40e6 / 7], rel=0.05)
+
+
+def test_three_congested_links_give_max_min_rates(run):
+    scenario = Scenario.load("parking-lot").set("tool", "builtin")
+    assert ratios(run(scenario, "tuf", 4).runs[0]) == pytest.approx([1] * 10, rel=0.1)
+
+
+@pytest.mark.parametrize(("driver", "tool"), [("netlink", "builtin"), ("netfilterqueue", "iperf3")])
+def test_each_driver_and_tool_measures_the_links_own_figures(run, link, driver, tool):
+    scenario = link.flow("flood", "r1", "r2", type="udp", rate="20Mbit", size=1000, tool=tool)
+    (each,) = run(scenario, "tuf", driver=driver).runs
+    flow = each.flow("flood")
+    assert (flow.throughput_bps, flow.goodput_bps, flow.loss) == pytest.approx((10e6, 9.72e6, 0.5), rel=0.01)
+    assert (each.host.driver, flow.tool) == (driver, tool)
+
+
+def test_an_idle_link_has_the_scenarios_rtt(run, link):
+    flow = run(link.flow("ping", "r1", "r2", type="probe", rtt="40ms"), "tuf", 2).runs[0].flows[0]
+    assert (flow.rtt_ms, flow.loss) == (pytest.approx(40, abs=1), 0)
+
+
+def captured(result, folder, name):
+    return rdpcap(str(folder / result.runs[0].captures / f"{name}.pcap"))
+
+
+def test_csfq_rewrites_labels_at_each_hop(run, tmp_path):
+    result = run("relabel", "csfq", 5, out=tmp_path, pcap=True, overwrite=True)
+    assert ratios(result.runs[0]) == pytest.approx([1, 1, 1], rel=0.1)
+    for name, expected in (("link0-before", 10e6), ("link0-after", 5e6), ("link1-after", 3.33e6)):
+        rates = sorted(label_of(packet).rate_bps for packet in captured(result, tmp_path, name))
+        assert rates[len(rates) // 2] == pytest.approx(expected, rel=0.12)
+
+
+def test_chablis_labels_the_measured_rtt_marks_and_is_echoed(run, link, tmp_path):
+    scenario = link.flow("tcp", "r1", "r2", rtt=["20ms", "80ms"], cc="reno")
+    result = run(scenario, "chablis", 4, out=tmp_path, pcap=True, overwrite=True)
+    data = captured(result, tmp_path, "link0-after")
+    last = {packet[IP].src: label_of(packet).rtt_ms for packet in data if packet[IP].len > 1000}
+    assert sorted(last.values()) == pytest.approx([20, 80], abs=4)
+    assert sum(packet[IP].tos & 3 == 3 for packet in data) >= result.runs[0].bottleneck.marks > 0
+    acks = captured(result, tmp_path, "link0-reverse-after")
+    assert any(packet[TCP].flags.E and not packet[TCP].flags.S for packet in acks)
+
+
+def test_sffc_gives_tcp_what_floods_would_waste_even_across_a_plain_router(run, link, tmp_path):
+    scenario = (
+        link.link("r2", "plain", rate="100Mbit", scheme="fifo")
+        .link("plain", "r3", rate="100Mbit", scheme="fifo")
+        .link("r3", "r4", rate="1Mbit", buffer="64kB")
+        .flow("tcp", "r1", "r2", count=2)
+        .flow("udp", "r1", "r4", type="udp", count=2, rate="6Mbit")
+    )
+    result = run(scenario, "sffc", 6, 3, out=tmp_path, pcap=True, overwrite=True)
+    rates = [flow.throughput_bps for flow in result.runs[0].flows]
+    assert sum(rates[:2]) > 7.5e6
+    assert sum(rates[2:]) > 0.9e6
+    back = captured(result, tmp_path, "link1-reverse-after")
+    kinds = Counter(packet.sprintf("%SffcMessage.kind%") for packet in back if SffcMessage in packet)
+    assert kinds["report"] > kinds["discovery"] > 0
+
+
+def test_every_other_scheme_carries_tcp_and_udp(run, link):
+    scenario = link.flow("tcp", "r1", "r2", access=["4Mbit", "8Mbit"], rtt="10ms")
+    scenario = scenario.flow("udp", "r1", "r2", type="udp", rate="1Mbit").set("tool", "builtin")
+    for each in run(scenario, "red,fred,ered,drr+,chardonnay,codel,fq_codel,pie", jobs=3).runs:
+        assert each.bottleneck.utilization > 0.85, each.scheme
+        assert min(ratios(each)) > 0.3, each.scheme
+        assert each.flow("tcp-1").throughput_bps < 4.1e6
+
+
+def test_a_plug_in_runs_with_its_parameters(run, link, root):
+    scenario = link.flow("flood", "r1", "r2", type="udp", rate="20Mbit").set("scheme.choke.threshold", 0.1)
+    (each,) = run(scenario, f"{root}/examples/choke.py:Choke").runs
+    assert each.bottleneck.drops["matched"] > 1000
+    assert each.bottleneck.queue_delay_ms.p99 < 8
+
+
+def test_a_plug_ins_tagger_writes_its_own_labels(run, link, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import fairbed\n"
+        "class Sizes(fairbed.Tagger):\n"
+        "    def label(self, packet, now): return packet.size\n"
+        "class Small(fairbed.Discipline):\n"
+        "    tagger = Sizes\n"
+        "    def enqueue(self, packet, now):\n"
+        "        if packet.label(63) == 1500: self.drop(packet, 'large')\n"
+        "        else: super().enqueue(packet, now)\n"
+    )
+    scenario = link.flow("small", "r1", "r2", type="udp", rate="1Mbit", size=500)
+    scenario = scenario.flow("large", "r1", "r2", type="udp", rate="1Mbit").flow("tcp", "r1", "r2")
+    small, large, tcp = run(scenario, f"{tmp_path}/mine.py:Small", 2).runs[0].flows
+    assert (small.loss, large.loss) == (0, 1)
+    assert (large.throughput_bps, tcp.throughput_bps < 5000) == (0, True)  # starved, not failed
