@@ -26,7 +26,7 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
     for run in (usable(repeats)[0] for repeats in groups(runs)):
         for period in run.periods:
             index = "-" if period.jain is None else f"{period.jain:.3f}"
-            span = f"{period.start_s:g} to {period.end_s:.4g} s"
+            span = f"{period.start_s:.4g} to {period.end_s:.4g} s"
             add("Periods", ["period", "flows", "Jain"], run, span, str(len(period.flows)), index)
         for flow in run.flows:
             if flow.transfers:

@@ -13,7 +13,7 @@ from fairbed.datapath.params import Fraction, Seconds, param
 @dataclass(frozen=True)
 class ChablisParams(RedParams):
     gentle: bool = param(False, "rise from max_p to 1 between max_th and twice that")
-    spread: Spread = param("wait", "gaps between signals, as for red")
+    spread: Spread = param("none", "as for red; a shared count would steepen the exponents")
     ecn: bool = param(True, "mark ECN-capable packets in place of early drops")
     alpha: float = param(1.6, "exponent for RTTs below the stabilised average")
     beta: float = param(1.4, "exponent for RTTs above it")

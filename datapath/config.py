@@ -7,7 +7,9 @@ from fairbed.datapath.units import Amount
 
 HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
 WHOLE_PACKET = 65531
-SOCKET_BUFFER_BYTES = 16 << 20
+SOCKET_BUFFER_BYTES = (
+    4 << 20
+)  # the kernel doubles it; more only lets an overload build a longer queue
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import warnings
 from typing import Any
 
@@ -71,5 +72,7 @@ class LibraryDriver(Driver):
             queued.accept()
 
     def close(self) -> None:
+        # Unbinding waits for an acknowledgement, which a full socket would never get.
+        os.set_blocking(self.fileno(), False)
         self.queue.unbind()
         super().close()

@@ -18,8 +18,8 @@ _LONGEST_WAIT_S = 1.0
 
 
 def tick_for(rate_bps: float) -> float:
-    """Half the time of a full-sized packet on the fastest link, within useful bounds."""
-    return min(max(6000 / rate_bps, 0.00025), 0.001)
+    """The time of a full-sized packet on the fastest link, within useful bounds."""
+    return min(max(12_000 / rate_bps, 0.00025), 0.001)
 
 
 class Loop:

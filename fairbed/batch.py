@@ -63,7 +63,7 @@ def carry_out(
     except BaseException:
         for store in stores:
             with contextlib.suppress(RunError):  # the first error is the one to report
-                store.finish(with_report=False)
+                store.finish(interrupted=True)
         raise
     for store in stores:
-        store.finish(with_report=True)
+        store.finish()

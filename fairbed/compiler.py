@@ -1,5 +1,6 @@
 """Compiles the packet path with mypyc. The sources stay as they are, and stay the reference."""
 
+import ast
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,21 @@ setup(name="native", packages=[], ext_modules=modules, script_args=["-q", "build
 """
 
 
+def _without_help(source: str) -> str:
+    """Each `param(default, help)` as just its default: mypyc rejects a field in a typed slot."""
+    lines = source.splitlines()
+    for node in ast.walk(ast.parse(source)):
+        if (
+            isinstance(node, ast.Call)
+            and isinstance(node.func, ast.Name)
+            and node.func.id == "param"
+        ):
+            first, last = node.lineno - 1, node.end_lineno or node.lineno
+            default = lines[first][: node.col_offset] + ast.unparse(node.args[0])
+            lines[first:last] = [default, *[""] * (last - first - 1)]  # line numbers stay true
+    return "\n".join(lines) + "\n"
+
+
 def compile_packet_path() -> Path:
     target = native.folder()
     if target.is_dir():
@@ -41,7 +57,7 @@ def compile_packet_path() -> Path:
         tree = Path(scratch, "fairbed")
         for name, source in native.sources().items():
             (tree / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(source, tree / name)
+            (tree / name).write_text(_without_help(source.read_text("utf-8")), "utf-8")
         (tree / "__init__.py").touch()
         hot = [
             f"fairbed/{home}/{name}.py" for home, names in _HOT.items() for name in names.split()

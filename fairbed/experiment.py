@@ -106,6 +106,9 @@ class Experiment:
             )
         self.runs = {run_key(run): run for run in earlier.runs}
 
+    def forget_unfaithful(self) -> None:
+        self.runs = {key: run for key, run in self.runs.items() if run.fidelity.ok}
+
     def missing(self) -> list[Task]:
         """Shuffled, so that a machine's drift does not line up with a scheme or a point."""
         tasks = [task for task in self.tasks if task.key() not in self.runs]

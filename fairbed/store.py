@@ -35,8 +35,9 @@ def earlier_result(out: Path, resume: bool, overwrite: bool) -> Result | None:
 
 
 class Store:
-    def __init__(self, folder: Folder, experiment: Experiment) -> None:
+    def __init__(self, folder: Folder, experiment: Experiment, with_report: bool = True) -> None:
         self.folder = folder
+        self.with_report = with_report
         self.experiment = experiment
         self.size = 0
         self.numbers = {task.key(): number for number, task in enumerate(experiment.tasks, 1)}
@@ -65,13 +66,13 @@ class Store:
         self.folder.remove(JOURNAL)
         self.size = len(text)
 
-    def finish(self, with_report: bool) -> None:
+    def finish(self, interrupted: bool = False) -> None:
         if not self.experiment.runs:
             return
         result = self.experiment.result()
         self._write_results(result)
         self.folder.write("flows.csv", flows_csv(result))
-        if with_report:
+        if self.with_report and not interrupted:
             from fairbed.analysis.report import Report
 
             self.folder.write("report.html", Report({result.name: result}).html())

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import subprocess
 import time
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +12,7 @@ import psutil
 
 from fairbed.datapath import linux
 from fairbed.testbed.bed import Bed
+from fairbed.testbed.children import ANSWER_S
 from fairbed.testbed.measurement import Mark, Measurement
 from fairbed.testbed.plan import Plan
 
@@ -103,6 +105,8 @@ class Recorder:
             daemon.on_exit = lambda: None
             daemon.channel.sock.close()
         for daemon in bed.daemons.values():
-            if daemon.process.wait() != 0:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                daemon.process.wait(ANSWER_S)
+            if daemon.process.returncode != 0:
                 raise daemon.failure()
         bed.agenda.running = False

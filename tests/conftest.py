@@ -15,7 +15,11 @@ from fairbed.edge.labeller import Labeller
 from fairbed.testbed.schemes import find_scheme
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

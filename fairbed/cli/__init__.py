@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fairbed import __version__
-from fairbed.cli import inspect, live, publish, router, run
+from fairbed.cli import inspect, live, publish, reproduce, router, run
 from fairbed.datapath.errors import FairbedError, InputError
 
 FAILED, BAD_INPUT = 1, 2
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (run, live, router, publish, inspect):
+for commands in (run, live, router, reproduce, publish, inspect):
     app.add_typer(commands.app)
 
 

@@ -1,6 +1,7 @@
 """Options that several commands share, and their parsing."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -38,6 +39,15 @@ Jobs = Annotated[
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
 ]
+Repeat = Annotated[int, typer.Option(metavar="N", help="Runs of each scheme and point.")]
+Seed = Annotated[
+    int | None, typer.Option(metavar="N", help="The first repeat's seed. Default: random.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Do only what --out lacks.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/.")
+]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 3 if a run is unfaithful.")]
 
 
 def names(lists: list[str] | None) -> list[str]:

@@ -23,13 +23,11 @@ def run(
         list[str] | None,
         typer.Option(metavar="KEY=V1,V2", help="Run each value of a key. Several make a grid."),
     ] = None,
-    repeat: Annotated[int, typer.Option(metavar="N", help="Runs of each scheme and point.")] = 1,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", help="The first repeat's seed. Default: random.")
-    ] = None,
+    repeat: options.Repeat = 1,
+    seed: options.Seed = None,
     jobs: options.Jobs = None,
     cluster: options.Cluster = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Do only what --out lacks.")] = False,
+    resume: options.Resume = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the results in --out.")
     ] = False,
@@ -37,13 +35,9 @@ def run(
         bool, typer.Option("--pcap", help="Capture before and after each link.")
     ] = False,
     driver: options.Driver = "auto",
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/.")
-    ] = None,
+    out: options.Out = None,
     as_json: options.AsJson = False,
-    strict: Annotated[
-        bool, typer.Option("--strict", help="Exit with 3 if a run is unfaithful.")
-    ] = False,
+    strict: options.Strict = False,
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Compare schemes on a scenario."""

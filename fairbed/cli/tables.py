@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
@@ -61,7 +61,7 @@ def show(result: Result) -> None:
         console.print("± is the 95% confidence interval over the repeats.")
 
 
-def _flows(summaries: list[Summary]) -> Table:
+def _flows(summaries: list[Summary]) -> Group:
     names = list(summaries[0].ideal_bps)
     shown = names if len(names) <= _MOST_FLOWS else names[: _MOST_FLOWS - 5] + names[-5:]
     unit, scale = (
@@ -87,5 +87,4 @@ def _flows(summaries: list[Summary]) -> Table:
         ),
     )
     hidden = f"; {len(names) - len(shown)} more flows are in flows.csv" if shown != names else ""
-    made.caption, made.caption_justify = f"{unit}, and percent of the ideal{hidden}", "left"
-    return made
+    return Group(made, Text(f"{unit}, and percent of the ideal{hidden}", "dim"))

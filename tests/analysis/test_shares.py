@@ -12,7 +12,12 @@ from fairbed.analysis.summary import estimate, student_t
 def test_shares_follow_demands_weights_and_every_link_on_the_path():
     assert max_min([Claim("a", 1, d) for d in (8, 6, 2)], {"a": 10}) == [4, 4, 2]
     assert max_min([Claim("a", w) for w in (1, 2, 4)], {"a": 7}) == [1, 2, 4]
-    assert max_min([Claim("ab"), Claim("a"), Claim("b"), Claim("b")], {"a": 10, "b": 3}) == [1, 9, 1, 1]
+    assert max_min([Claim("ab"), Claim("a"), Claim("b"), Claim("b")], {"a": 10, "b": 3}) == [
+        1,
+        9,
+        1,
+        1,
+    ]
 
 
 def test_a_multicast_session_uses_a_shared_link_once():
@@ -21,7 +26,10 @@ def test_a_multicast_session_uses_a_shared_link_once():
 
 
 claims = st.builds(
-    Claim, st.sets(st.sampled_from("abcd"), min_size=1), st.floats(0.1, 10), st.floats(0.1, 20) | st.just(math.inf)
+    Claim,
+    st.sets(st.sampled_from("abcd"), min_size=1),
+    st.floats(0.1, 10),
+    st.floats(0.1, 20) | st.just(math.inf),
 )
 
 
@@ -34,7 +42,8 @@ def test_each_flow_has_its_demand_or_the_top_share_of_a_full_link(claims, sizes)
     assert min(spare.values()) > -1e-6
     for claim, rate in pairs:
         assert rate > claim.demand - 1e-6 or any(
-            spare[link] < 1e-6 and all(r / c.weight < rate / claim.weight + 1e-6 for c, r in on[link])
+            spare[link] < 1e-6
+            and all(r / c.weight < rate / claim.weight + 1e-6 for c, r in on[link])
             for link in claim.path
         )
 
@@ -45,7 +54,9 @@ def test_jains_index():
 
 
 def test_intervals_use_students_t_and_one_run_has_none():
-    assert [student_t(n) for n in (2, 11, 30, 120)] == pytest.approx([4.303, 2.201, 2.042, 1.980], abs=1e-3)
+    assert [student_t(n) for n in (2, 11, 30, 120)] == pytest.approx(
+        [4.303, 2.201, 2.042, 1.980], abs=1e-3
+    )
     assert estimate([1, 2, 3]).ci95 == pytest.approx(4.303 / 3**0.5)
     assert estimate([1]).ci95 is None
 

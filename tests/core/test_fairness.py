@@ -21,7 +21,12 @@ def test_every_built_in_scheme_conforms(scheme):
 
 @pytest.mark.parametrize(
     ("scheme", "params"),
-    [("drr+", {"queues": 2}), ("drr", {"queues": 3}), ("fred", {"many_flows": True}), ("red", {"ecn": True})],
+    [
+        ("drr+", {"queues": 2}),
+        ("drr", {"queues": 3}),
+        ("fred", {"many_flows": True}),
+        ("red", {"ecn": True}),
+    ],
 )
 def test_other_modes_conform(scheme, params):
     assert fairbed.check_scheme(scheme, **params) == []
@@ -38,7 +43,9 @@ def test_rates_follow_weights(virtual, scheme):
     assert got == pytest.approx([10e6 * weight / 7 for weight in (1, 2, 4)], rel=0.05)
 
 
-@pytest.mark.parametrize(("scheme", "least", "most"), [("fifo", 0.73, 0.79), ("tuf", 0.99, 1), ("csfq", 0.99, 1)])
+@pytest.mark.parametrize(
+    ("scheme", "least", "most"), [("fifo", 0.73, 0.79), ("tuf", 0.99, 1), ("csfq", 0.99, 1)]
+)
 def test_32_flows_at_1_to_32_times_their_share(virtual, scheme, least, most):
     assert least <= jain(virtual(scheme).flood([n * 10e6 / 32 for n in range(1, 33)], 7)) <= most
 
@@ -52,7 +59,9 @@ def test_tuf_acts_as_a_filter_at_twice_the_load(virtual):
         packet.set_label(3, rng.randrange(2048))
         offered[packet.ident // 256] += 1
         bed.send(packet, now := now + rng.expovariate(2000))
-    passed = [sum(packet.ident // 256 == band for packet in bed.sent) / offered[band] for band in range(8)]
+    passed = [
+        sum(packet.ident // 256 == band for packet in bed.sent) / offered[band] for band in range(8)
+    ]
     assert min(passed[:3]) > 0.98
     assert max(passed[5:]) < 0.03
     assert [packet.time for packet in bed.sent] == sorted(packet.time for packet in bed.sent)

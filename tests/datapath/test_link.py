@@ -81,7 +81,9 @@ def test_loss_and_jitter_have_their_means_and_keep_the_order():
     assert len(sent) == pytest.approx(4500, abs=65)
     assert sent == sorted(sent, key=lambda packet: packet.handle)
     extra = [packet.time - packet.handle / 100 - 0.011 for packet in sent]
-    assert (min(extra), sum(extra) / len(extra), max(extra)) == pytest.approx((-0.004, 0, 0.004), abs=2e-4)
+    assert (min(extra), sum(extra) / len(extra), max(extra)) == pytest.approx(
+        (-0.004, 0, 0.004), abs=2e-4
+    )
 
 
 def test_a_trace_of_one_line_is_12_mbit():

@@ -74,7 +74,9 @@ def test_fragments_of_a_datagram_are_one_flow():
     assert len({view(piece).flow for piece in pieces}) == 1
 
 
-@pytest.mark.parametrize(("packets_per_s", "tag"), [(2**-10, 0), (1, 640), (125, 1085), (2**30, 2047)])
+@pytest.mark.parametrize(
+    ("packets_per_s", "tag"), [(2**-10, 0), (1, 640), (125, 1085), (2**30, 2047)]
+)
 def test_tags_follow_the_papers_logarithmic_scale(packets_per_s, tag):
     assert labels.encode_tag(8000 * packets_per_s) == tag
 

@@ -58,7 +58,9 @@ def test_rtt_and_timeout_follow_rfc_6298_across_a_wrap(first):
         rtt.sent(data(seq), start)
         rtt.acknowledged(ack(seq), start + 0.01)  # of older data
         rtt.acknowledged(ack(seq + 960), start + took)
-    assert (rtt.min_rtt_s, rtt.srtt_s, rtt.timeout_s) == pytest.approx((0.2, 0.22, 0.22 + 4 * 0.115))
+    assert (rtt.min_rtt_s, rtt.srtt_s, rtt.timeout_s) == pytest.approx(
+        (0.2, 0.22, 0.22 + 4 * 0.115)
+    )
 
 
 def test_a_retransmitted_segment_gives_no_sample():
@@ -122,7 +124,9 @@ def test_a_csfq_label_converges_on_the_rate_and_survives_equal_timestamps():
     assert decode_rate(last) == pytest.approx(8e6, rel=0.02)
 
 
-@pytest.mark.parametrize(("trusted", "kept"), [((), False), ((IPv4Network("198.18.0.0/24"),), True)])
+@pytest.mark.parametrize(
+    ("trusted", "kept"), [((), False), ((IPv4Network("198.18.0.0/24"),), True)]
+)
 def test_a_senders_own_label_is_kept_only_if_it_is_trusted(trusted, kept):
     packet = synthetic_packet(0, 1000, tos=3 << 2)
     assert (label(labeller("tuf", Policy(trusted=trusted)), packet, 0.0) == 0) == kept

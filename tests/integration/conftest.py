@@ -101,7 +101,10 @@ def shared_install(root):
 
 
 def _readable(path):
-    return subprocess.run(["test", "-r", path], user=NOBODY, group=NOBODY, extra_groups=[]).returncode == 0
+    return (
+        subprocess.run(["test", "-r", path], user=NOBODY, group=NOBODY, extra_groups=[]).returncode
+        == 0
+    )
 
 
 @pytest.fixture

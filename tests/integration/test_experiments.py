@@ -40,7 +40,9 @@ def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
     browser += ["--no-sandbox"] * (os.geteuid() == 0)
     browser += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
     browser += [f"--user-data-dir={cli.folder}/profile", "--enable-logging=stderr", "--dump-dom"]
-    page = subprocess.run(["unshare", "-n", *browser, out / "report.html"], capture_output=True, text=True, timeout=60)
+    page = subprocess.run(
+        ["unshare", "-n", *browser, out / "report.html"], capture_output=True, text=True, timeout=60
+    )
     assert "was the fairest" in page.stdout
     assert "CONSOLE" not in page.stderr  # where a blocked request would be reported too
 
@@ -52,8 +54,19 @@ def test_a_result_repeats_from_itself_and_its_captures_open(cli):
     second = fairbed.load(cli.folder / "two")
     assert (second.scenario, second.runs[0].seed) == (first.scenario, 7)
     capture = cli.folder / "one" / first.runs[0].captures / "link0-after.pcap"
-    fields = ["-o", "ip.check_checksum:TRUE", "-T", "fields", "-e", "ip.dsfield.dscp", "-e", "ip.checksum.status"]
-    lines = subprocess.run(["tshark", "-n", "-r", capture, *fields], capture_output=True, text=True).stdout.splitlines()
+    fields = [
+        "-o",
+        "ip.check_checksum:TRUE",
+        "-T",
+        "fields",
+        "-e",
+        "ip.dsfield.dscp",
+        "-e",
+        "ip.checksum.status",
+    ]
+    lines = subprocess.run(
+        ["tshark", "-n", "-r", capture, *fields], capture_output=True, text=True
+    ).stdout.splitlines()
     assert (set(lines), len(lines) >= first.runs[0].links[0].packets.sent) == ({"3\t1"}, True)
     assert cli("decode", capture).stdout.count("TUF tag") == len(lines)
 
@@ -71,7 +84,16 @@ def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, roo
         workers = [dask.start(*worker, **quiet) for _ in range(2)]
         unfit.start(*worker, **quiet)
         schemes = f"fifo,{root}/examples/choke.py:Choke"
-        arguments = ["--set", "duration=2", "--set", "warmup=0", "--scheme", schemes, "--repeat", "2"]
+        arguments = [
+            "--set",
+            "duration=2",
+            "--set",
+            "warmup=0",
+            "--scheme",
+            schemes,
+            "--repeat",
+            "2",
+        ]
         command = cli.start("run", "trace", *arguments, "--cluster", address, "--out", "out")
 
         def is_sending():

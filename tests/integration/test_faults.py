@@ -106,7 +106,11 @@ def test_a_load_beyond_the_emulator_is_warned_of_and_unfaithful(link):
 
 
 def test_tcp_that_the_emulator_limits_is_unfaithful(link):
-    scenario = link.set("link.0.rate", "20Gbit").set("link.0.buffer", "10MB").flow("tcp", "r1", "r2", count=4)
+    scenario = (
+        link.set("link.0.rate", "20Gbit")
+        .set("link.0.buffer", "10MB")
+        .flow("tcp", "r1", "r2", count=4)
+    )
     with pytest.warns(UserWarning):
         assert not fairbed.run(scenario.set("duration", 2), "tuf").runs[0].fidelity.ok
 
@@ -118,8 +122,14 @@ def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
     environment = nobody.options["env"].copy()
     environment["PYTHONPATH"] += f":{nobody.folder}"
     arguments = ["--scheme", "fifo", "--set", "duration=3", "--set", "warmup=0", "--overwrite"]
-    command = nobody.start("run", "weights", *arguments, "--json", "--out", "small", env=environment)
-    until(lambda: any("-c" in p.cmdline()[1:2] and p.name() == "iperf3" for p in command.children(True)))
+    command = nobody.start(
+        "run", "weights", *arguments, "--json", "--out", "small", env=environment
+    )
+    until(
+        lambda: any(
+            "-c" in p.cmdline()[1:2] and p.name() == "iperf3" for p in command.children(True)
+        )
+    )
     (core,) = [p for p in command.children(True) if "core.daemon" in " ".join(p.cmdline())]
     time.sleep(0.3)
     core.suspend()
@@ -149,10 +159,17 @@ def test_a_full_disk_leaves_no_half_written_result(cli):
         "echo status $?; ls -A disk/out"
     )
     run = [sys.executable, "-m", "fairbed", *LONG[:4], "--set", "duration=2", "--set", "warmup=0"]
-    done = subprocess.run(["unshare", "-m", "sh", "-c", script, "-", *run], cwd=cli.folder, capture_output=True, text=True)
+    done = subprocess.run(
+        ["unshare", "-m", "sh", "-c", script, "-", *run],
+        cwd=cli.folder,
+        capture_output=True,
+        text=True,
+    )
     assert (done.stdout, "No space left" in done.stderr) == ("status 1\n", True)
 
 
 def test_the_soak_script_survives_kills_at_random_moments(root):
-    done = subprocess.run([sys.executable, root / "scripts/soak.py", "4", "1"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, root / "scripts/soak.py", "4", "1"], capture_output=True, text=True
+    )
     assert done.stdout.splitlines()[-1].startswith("4 kills, 0 failures"), done.stdout + done.stderr

@@ -44,7 +44,9 @@ with fairbed.LayeredSender(("bob", 9000), [8e6, 8e6]) as sender:
 
 
 def received(bed, count, *sender):
-    tap = bed.popen("bob", [sys.executable, "-c", CAPTURE, count], stdout=subprocess.PIPE, text=True)
+    tap = bed.popen(
+        "bob", [sys.executable, "-c", CAPTURE, count], stdout=subprocess.PIPE, text=True
+    )
     tap.stdout.readline()
     bed.run("alice", [sys.executable, "-c", *sender], check=True)
     return [IP(bytes.fromhex(line)) for line in tap.communicate(timeout=10)[0].split()]
@@ -96,7 +98,12 @@ def test_two_testbeds_run_at_once_from_threads_and_an_event_loop():
 
 def test_set_changes_a_link_without_losing_the_packets_that_it_holds(fairbed_testbed, until):
     bed = fairbed_testbed(Scenario.load("lab").set("link.0.rate", "8kbit"))
-    ping = bed.popen("alice", ["ping", "-c", "8", "-l", "8", "-s", "972", "bob"], stdout=subprocess.PIPE, text=True)
+    ping = bed.popen(
+        "alice",
+        ["ping", "-c", "8", "-l", "8", "-s", "972", "bob"],
+        stdout=subprocess.PIPE,
+        text=True,
+    )
     until(lambda: bed.status()["links"][0]["queue_packets"] >= 6)
     bed.set("link.0.rate", "5Mbit")
     assert "8 received" in ping.communicate(timeout=4)[0]
@@ -160,7 +167,12 @@ def test_a_killed_testbed_does_not_block_its_name(lab, until):
 
 
 def test_another_user_is_refused(lab, nobody):
-    for command in (["status"], ["down"], ["set", "link.0.rate=1Mbit"], ["exec", "bob", "--", "true"]):
+    for command in (
+        ["status"],
+        ["down"],
+        ["set", "link.0.rate=1Mbit"],
+        ["exec", "bob", "--", "true"],
+    ):
         refused = nobody(command[0], "--name", NAME, *command[1:], status=1)
         assert "permission denied" in refused.stderr
     lab("status")

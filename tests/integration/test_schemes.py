@@ -28,7 +28,9 @@ def test_a_flood_takes_a_fifo_and_is_held_by_tuf_and_drr(run):
 
 def test_weights_give_their_rates(run):
     for each in run("weights", "tuf,drr", 4).runs:
-        assert [flow.throughput_bps for flow in each.flows] == pytest.approx([10e6 / 7, 20e6 / 7, 40e6 / 7], rel=0.05)
+        assert [flow.throughput_bps for flow in each.flows] == pytest.approx(
+            [10e6 / 7, 20e6 / 7, 40e6 / 7], rel=0.05
+        )
 
 
 def test_three_congested_links_give_max_min_rates(run):
@@ -41,7 +43,9 @@ def test_each_driver_and_tool_measures_the_links_own_figures(run, link, driver, 
     scenario = link.flow("flood", "r1", "r2", type="udp", rate="20Mbit", size=1000, tool=tool)
     (each,) = run(scenario, "tuf", driver=driver).runs
     flow = each.flow("flood")
-    assert (flow.throughput_bps, flow.goodput_bps, flow.loss) == pytest.approx((10e6, 9.72e6, 0.5), rel=0.01)
+    assert (flow.throughput_bps, flow.goodput_bps, flow.loss) == pytest.approx(
+        (10e6, 9.72e6, 0.5), rel=0.01
+    )
     assert (each.host.driver, flow.tool) == (driver, tool)
 
 
@@ -86,7 +90,9 @@ def test_sffc_gives_tcp_what_floods_would_waste_even_across_a_plain_router(run, 
     assert sum(rates[:2]) > 7.5e6
     assert sum(rates[2:]) > 0.9e6
     back = captured(result, tmp_path, "link1-reverse-after")
-    kinds = Counter(packet.sprintf("%SffcMessage.kind%") for packet in back if SffcMessage in packet)
+    kinds = Counter(
+        packet.sprintf("%SffcMessage.kind%") for packet in back if SffcMessage in packet
+    )
     assert kinds["report"] > kinds["discovery"] > 0
 
 
@@ -100,7 +106,9 @@ def test_every_other_scheme_carries_tcp_and_udp(run, link):
 
 
 def test_a_plug_in_runs_with_its_parameters(run, link, root):
-    scenario = link.flow("flood", "r1", "r2", type="udp", rate="20Mbit").set("scheme.choke.threshold", 0.1)
+    scenario = link.flow("flood", "r1", "r2", type="udp", rate="20Mbit").set(
+        "scheme.choke.threshold", 0.1
+    )
     (each,) = run(scenario, f"{root}/examples/choke.py:Choke").runs
     assert each.bottleneck.drops["matched"] > 1000
     assert each.bottleneck.queue_delay_ms.p99 < 8

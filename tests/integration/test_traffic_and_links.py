@@ -15,7 +15,9 @@ def test_source_tags_shed_the_top_layer_first(run):
 
 
 def test_multicast_receivers_each_get_their_own_share_of_one_stream(run):
-    scenario = Scenario.load("multicast").set("flow.video.rlm", False).set("flow.video.join_timer", None)
+    scenario = (
+        Scenario.load("multicast").set("flow.video.rlm", False).set("flow.video.join_timer", None)
+    )
     (each,) = run(scenario, "tuf", 5).runs
     got = [each.flow(f"video@{node}").throughput_bps for node in ("fast", "slow")]
     assert got == pytest.approx([2.2e6, 0.55e6], rel=0.1)
@@ -23,7 +25,12 @@ def test_multicast_receivers_each_get_their_own_share_of_one_stream(run):
 
 
 def test_an_rlm_receiver_settles_on_the_layers_that_fit(run, link):
-    keys = {"type": "layered", "layers": ["3Mbit", "5Mbit", "8Mbit"], "rlm": True, "join_timer": "200ms"}
+    keys = {
+        "type": "layered",
+        "layers": ["3Mbit", "5Mbit", "8Mbit"],
+        "rlm": True,
+        "join_timer": "200ms",
+    }
     flow = run(link.flow("video", "r1", "r2", **keys), "fifo", 6, 2).runs[0].flows[0]
     assert 3 in flow.series["layers"]
     assert 6e6 < flow.throughput_bps < 9.5e6
@@ -45,8 +52,16 @@ def test_a_flood_follows_a_trace_second_by_second(run):
 
 
 def test_a_step_and_a_reroute_show_in_the_series_and_the_periods(run, link):
-    steps = [{"at": 2, "rate": "2Mbit"}, {"at": 3, "up": False}, {"at": 4, "up": True, "rate": "10Mbit"}]
-    scenario = link.set("link.0.schedule", steps).link("r1", "r3", rate="4Mbit").link("r3", "r2", rate="4Mbit")
+    steps = [
+        {"at": 2, "rate": "2Mbit"},
+        {"at": 3, "up": False},
+        {"at": 4, "up": True, "rate": "10Mbit"},
+    ]
+    scenario = (
+        link.set("link.0.schedule", steps)
+        .link("r1", "r3", rate="4Mbit")
+        .link("r3", "r2", rate="4Mbit")
+    )
     (each,) = run(scenario.flow("flood", "r1", "r2", type="udp", rate="12Mbit"), "tuf", 5).runs
     assert [period.flows[0].ideal_bps for period in each.periods] == [10e6, 2e6, 4e6, 10e6]
     rates = each.flows[0].series["throughput_bps"]
@@ -74,12 +89,18 @@ def test_a_window_caps_a_flow_and_its_ideal(run, link):
 
 def test_loss_fragments_and_short_transfers(run, link):
     scenario = link.link("r2", "r3", rate="10Mbit", loss="10%", jitter="1ms")
-    scenario = scenario.flow("lossy", "r2", "r3", type="onoff", rate="8Mbit", on="5ms", off="5ms", size=500)
+    scenario = scenario.flow(
+        "lossy", "r2", "r3", type="onoff", rate="8Mbit", on="5ms", off="5ms", size=500
+    )
     scenario = scenario.flow("big", "r1", "r2", type="udp", rate="2Mbit", size=4000)
-    scenario = scenario.flow("web", "r1", "r2", type="short", arrivals=20, transfer="5kB", rtt="40ms")
+    scenario = scenario.flow(
+        "web", "r1", "r2", type="short", arrivals=20, transfer="5kB", rtt="40ms"
+    )
     lossy, big, web = run(scenario, "tuf", 5).runs[0].flows
     assert (lossy.loss, lossy.sent_bps) == pytest.approx((0.1, 4e6), rel=0.15)
-    assert (big.throughput_bps, big.goodput_bps) == pytest.approx((2e6, 2e6 * 3972 / 4040), rel=0.06)
+    assert (big.throughput_bps, big.goodput_bps) == pytest.approx(
+        (2e6, 2e6 * 3972 / 4040), rel=0.06
+    )
     assert web.transfers.completion_ms.p50 == pytest.approx(48, abs=6)  # the handshake and a flight
     assert web.transfers.unfinished <= 4
     assert web.goodput_bps == pytest.approx(web.transfers.started * 10_000, rel=0.06)

@@ -133,7 +133,9 @@ def test_a_range_gives_each_flow_its_own_rtt_with_the_path_included():
 
 def test_weights_can_follow_access_and_ecn_follows_the_scheme():
     flows = plan_of(Scenario.load("access"), "chablis").flows
-    assert [(flow.weight, flow.ecn) for flow in flows] == [(weight, True) for weight in (1, 2, 4, 8)]
+    assert [(flow.weight, flow.ecn) for flow in flows] == [
+        (weight, True) for weight in (1, 2, 4, 8)
+    ]
     assert not plan_of(Scenario.load("access"), "chardonnay").flows[0].ecn
 
 
@@ -169,7 +171,13 @@ def test_without_iperf3_the_generator_is_used_and_that_is_said(monkeypatch):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1\n\n2\nx\n", "line 4"), ("5\n3\n", "line 2: 3 comes after 5"), ("1.5", "line 1"), ("0", "above 0"), ("", "above 0")],
+    [
+        ("1\n\n2\nx\n", "line 4"),
+        ("5\n3\n", "line 2: 3 comes after 5"),
+        ("1.5", "line 1"),
+        ("0", "above 0"),
+        ("", "above 0"),
+    ],
 )
 def test_a_bad_trace_is_named_by_line(tmp_path, text, message):
     (tmp_path / "t").write_text(text)

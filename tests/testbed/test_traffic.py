@@ -21,7 +21,9 @@ def test_an_on_off_source_has_its_mean_rate_and_period_lengths(on, off):
 
 
 def test_periods_as_short_as_a_packet_gap_keep_the_mean_rate():
-    assert len(list(timing.on_off(0, 200, 0.008, 0.005, 0.005, Random(1)))) == pytest.approx(12_500, rel=0.02)
+    assert len(list(timing.on_off(0, 200, 0.008, 0.005, 0.005, Random(1)))) == pytest.approx(
+        12_500, rel=0.02
+    )
 
 
 def test_arrivals_and_sizes_have_their_means():

@@ -1,0 +1,111 @@
+"""`fairbed reproduce`."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fairbed.cli import options
+from fairbed.cli.run import UNFAITHFUL, new_folder
+from fairbed.datapath.errors import InputError
+
+if TYPE_CHECKING:
+    from fairbed.papers.study import Study
+
+app = typer.Typer()
+
+
+@app.command()
+def reproduce(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[PAPER[/EXPERIMENT]]...", help="Like tuf or tuf/9a. Default: all."),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Shorten every run.")] = False,
+    listing: Annotated[
+        bool, typer.Option("--list", help="Name the experiments, with times.")
+    ] = False,
+    repeat: options.Repeat = 1,
+    seed: options.Seed = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    resume: options.Resume = False,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
+    strict: options.Strict = False,
+) -> None:
+    """Run the five papers' experiments, and say which of their claims hold."""
+    from fairbed.batch import Execution, carry_out
+    from fairbed.cli import progress
+    from fairbed.cli.tables import table, terminal
+    from fairbed.experiment import Experiment
+    from fairbed.folder import Folder
+    from fairbed.papers import catalogue, findings
+    from fairbed.store import Store, earlier_result
+
+    studies = catalogue.select(names or [])
+    if listing:
+        _list(studies)
+        return
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder to go on with")
+    out = out or new_folder("papers")
+    execution = Execution(jobs, cluster)
+    experiments = {}
+    for case in catalogue.cases_of(studies):
+        earlier = earlier_result(out / case.name, resume, overwrite=False)
+        experiment = Experiment(catalogue.request_for(case, quick, repeat, seed), earlier)
+        experiment.forget_unfaithful()  # they cannot be judged, so resuming tries them again
+        experiments[case.name] = experiment
+    with Folder(out) as folder, contextlib.ExitStack() as stack:
+        work = [
+            (each, Store(stack.enter_context(Folder(out / name)), each, with_report=False))
+            for name, each in experiments.items()
+        ]
+        with progress.watching([task for each, _ in work for task in each.missing()]) as watcher:
+            carry_out(work, execution, watcher)
+        found = findings.findings(studies, {name: x.result() for name, x in experiments.items()})
+        folder.write("claims.json", findings.as_json(found, quick))
+        folder.write("report.html", findings.as_html(found, quick))
+        with Folder(out / "figures") as figures:
+            for chart in (chart for finding in found for chart in finding.charts):
+                figures.write(f"{chart.name}.svg", chart.image("svg"))
+    if as_json:
+        print(findings.as_json(found, quick))
+    else:
+        rows = (
+            [
+                each.study.name,
+                v.claim.text,
+                v.claim.published,
+                v.claim.allowed(),
+                v.figure(),
+                v.outcome,
+            ]
+            for each in found
+            for v in each.verdicts
+        )
+        header = ["experiment", "claim", "published", "allowed", "measured", "verdict"]
+        terminal().print(table(header, rows, left=len(header)))
+    print(
+        f"Saved in {out}: report.html, claims.json, figures/, and each case's results",
+        file=sys.stderr,
+    )
+    if strict and any(each.unfaithful for each in found):
+        raise typer.Exit(UNFAITHFUL)
+
+
+def _list(studies: "list[Study]") -> None:
+    from fairbed.cli.progress import clock
+    from fairbed.cli.tables import table, terminal
+    from fairbed.papers.catalogue import testbed_time_s
+
+    def times(some: "list[Study]") -> list[str]:
+        return [clock(testbed_time_s(some, quick)) for quick in (False, True)]
+
+    rows = [[study.name, study.title, *times([study])] for study in studies]
+    rows.append(["all", "Runs that experiments share are counted once", *times(studies)])
+    terminal().print(table(["experiment", "what", "time", "--quick"], rows, left=2))
+    print("Times are for one run after another; parallel jobs shorten them.")

@@ -1,0 +1,70 @@
+"""Finds studies by name, and turns their cases into experiments."""
+
+from collections.abc import Sequence
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import suggest
+from fairbed.datapath.units import parse_time
+from fairbed.experiment import Request
+from fairbed.papers import chablis, csfq, drr_plus, sffc, today, tuf
+from fairbed.papers.study import Case, Study
+from fairbed.testbed.document import BUNDLED, Document, read_document
+
+_PAPERS = {"tuf": tuf, "csfq": csfq, "sffc": sffc, "drr+": drr_plus, "chablis": chablis}
+STUDIES: list[Study] = [
+    study
+    for name, paper in _PAPERS.items()
+    for study in (*paper.STUDIES, *today.STUDIES)
+    if study.name.startswith(f"{name}/")
+]
+# A quick run's length, by the scenario's own: short enough for 25 minutes in all on two cores.
+_QUICK_S = {10.0: 4.0, 30.0: 6.0, 40.0: 8.0, 100.0: 20.0, 120.0: 20.0, 150.0: 20.0}
+
+
+def select(names: Sequence[str]) -> list[Study]:
+    known = [*_PAPERS, *(study.name for study in STUDIES)]
+    wanted = [name.strip().lower() for name in names]
+    for name in wanted:
+        if name not in known:
+            raise InputError(f'there is no experiment "{name}"; {suggest(name, known)}')
+    return [
+        s for s in STUDIES if not wanted or s.name in wanted or s.name.partition("/")[0] in wanted
+    ]
+
+
+def cases_of(studies: Sequence[Study]) -> list[Case]:
+    return list({case.name: case for study in studies for case in study.cases}.values())
+
+
+def document_for(case: Case, quick: bool) -> Document:
+    document = read_document(BUNDLED / "papers" / f"{case.scenario}.toml").edit(case.changes)
+    return _shortened(document) if quick else document
+
+
+def _shortened(document: Document) -> Document:
+    """The same scenario with every moment, and RLM's timers, brought forward alike."""
+    duration_s = parse_time(document.tables["duration"])
+    factor = _QUICK_S[duration_s] / duration_s
+
+    def sooner(value: object) -> object:
+        if isinstance(value, list):
+            return [sooner(each) for each in value]
+        return f"{parse_time(value) * factor:.6g}s"
+
+    changes = {key: sooner(document.tables[key]) for key in ("duration", "warmup")}
+    for index, flow in enumerate(document.tables["flow"]):
+        timed = flow.keys() & {"start", "stop", "active", "join_timer"}
+        changes |= {f"flow.{index}.{key}": sooner(flow[key]) for key in timed}
+    return document.edit(changes)
+
+
+def request_for(case: Case, quick: bool, repeat: int, seed: int | None) -> Request:
+    return Request(document_for(case, quick), case.schemes, repeat=repeat, seed=seed)
+
+
+def testbed_time_s(studies: Sequence[Study], quick: bool) -> float:
+    """One run after another, without building them."""
+    return sum(
+        len(case.schemes) * parse_time(document_for(case, quick).tables["duration"])
+        for case in cases_of(studies)
+    )

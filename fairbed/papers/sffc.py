@@ -1,0 +1,110 @@
+"""Tamura, Tobe and Tokuda, "SF-FC: A Neighbor-State Based Flow Control with Soft Fairness"."""
+
+from functools import partial
+
+from fairbed.analysis.claims import Claim, Data
+from fairbed.analysis.style import Chart, Palette
+from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, rates_figure
+from fairbed.papers.tuf import jain_of
+
+SCHEMES = ("fifo", "drr", "sffc")
+ASSUMED = (
+    "One run of 30 s where the paper takes the mean of 100. Assumed: a warm-up of 3 s, no access "
+    "links, and the constants of docs/schemes.md."
+)
+_ONLY_UDP = [
+    {"name": "udp", "from": "r1", "to": "sink", "type": "udp", "count": 10, "rate": "2Mbit..20Mbit"}
+]
+_ONE_TCP = {"flow.udp.count": 9, "flow.udp.rate": "2Mbit..18Mbit", "flow.tcp.count": 1}
+
+WASTE = Case("sffc-waste", "sffc-waste", ("drr", "sffc"))
+SHARING = {
+    7: Case("sffc-10-udp", "sffc-share", SCHEMES, {"flow": _ONLY_UDP}),
+    8: Case("sffc-1-tcp", "sffc-share", SCHEMES, _ONE_TCP),
+    9: Case("sffc-5-tcp", "sffc-share", SCHEMES),
+}
+NARROW = Case("sffc-narrow", "sffc-share", SCHEMES, {"link.1.rate": "1Mbit"})
+WIDE = Case("sffc-wide", "sffc-wide", SCHEMES)
+
+
+def _cbr_on(link: int, scheme: str, data: Data) -> float:
+    """What a link carried, less its own TCP flows, which end at its far router."""
+    run = data.run(WASTE.name, scheme)
+    carried = data.mean(run, run.links[2 * link].series["throughput_bps"]) / 1e6
+    return carried - sum(data.rates(WASTE.name, scheme, f"tcp{link + 1}"))
+
+
+def _waste_figure(data: Data, palette: Palette) -> Chart:
+    series = {s: ([1, 2, 3], [_cbr_on(link, s, data) for link in range(3)]) for s in WASTE.schemes}
+    chart = lines("waste", ("The CBR flow on each link", "Link", "Rate (Mbit/s)"), series, palette)
+    chart.figure.axes[0].set_xticks([1, 2, 3])
+    return chart
+
+
+def gain(case: Case, prefix: str, other: str, data: Data) -> float:
+    """Some flows' total under SF-FC over that under another scheme."""
+    return sum(data.rates(case.name, "sffc", prefix)) / sum(data.rates(case.name, other, prefix))
+
+
+def _sharing(figure: int, title: str) -> Study:
+    case = SHARING[figure]
+    claims = [
+        at_least(0.95, f"{s}: Jain's index", "fair", partial(jain_of, case, s)) for s in SCHEMES[1:]
+    ]
+    claims.append(at_most(0.85, "fifo: Jain's index", "unfair", partial(jain_of, case, "fifo")))
+    return Study(f"sffc/{figure}", title, [case], claims, [rates_figure(case)], ASSUMED)
+
+
+STUDIES = [
+    Study(
+        "sffc/2",
+        "Wasted allocation under fair queueing",
+        [WASTE],
+        [
+            near(
+                rate,
+                0.1 * rate,
+                f"drr: the CBR flow's Mbit/s on link {link + 1}",
+                partial(_cbr_on, link, "drr"),
+            )
+            for link, rate in enumerate((2.5, 1.6, 1.0))
+        ],
+        [_waste_figure],
+        ASSUMED + " Link 3 has five TCP flows, as the text lists, not the three that it counts.",
+    ),
+    _sharing(7, "Ten CBR flows"),
+    _sharing(8, "One TCP flow and nine CBR flows"),
+    _sharing(9, "Five TCP flows and five CBR flows"),
+    Study(
+        "sffc/10",
+        "A narrow link before the UDP sink",
+        [NARROW],
+        [
+            at_least(
+                1.1, "TCP's total, SF-FC over DRR", "higher", partial(gain, NARROW, "tcp", "drr")
+            ),
+            Claim(
+                "UDP's total, SF-FC over DRR",
+                "the same",
+                0.9,
+                1.1,
+                partial(gain, NARROW, "udp", "drr"),
+            ),
+        ],
+        [rates_figure(NARROW)],
+        ASSUMED,
+    ),
+    Study(
+        "sffc/12",
+        "Ten routers and 45 TCP flows",
+        [WIDE],
+        [
+            at_least(
+                1, f"TCP's total, SF-FC over {s}", "the highest", partial(gain, WIDE, "tcp", s)
+            )
+            for s in SCHEMES[:2]
+        ],
+        [rates_figure(WIDE)],
+        ASSUMED,
+    ),
+]

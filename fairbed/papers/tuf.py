@@ -1,0 +1,336 @@
+"""Clerget and Dabbous, "Tag-based Fair Bandwidth Sharing for Responsive and Unresponsive flows"."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+from statistics import fmean
+from typing import Any
+
+from fairbed.analysis.claims import Claim, Data
+from fairbed.analysis.style import Chart, Palette
+from fairbed.papers import virtual
+from fairbed.papers.study import (
+    Case,
+    Study,
+    at_least,
+    at_most,
+    lines,
+    main_shares,
+    rates_figure,
+    share_curve,
+)
+
+FAIR = ("drr", "csfq", "tuf")
+ALL = ("fifo", "red", *FAIR)
+ASSUMED = (
+    "Assumed: 1 ms access links, RED thresholds of 16 and 32 kB, and a warm-up of 1 s in the 10 s."
+)
+
+UDP_32 = Case("udp-32", "udp-32", ALL)
+FLOOD_31 = Case("flood-31", "flood-31", (*ALL, "fred"))
+
+
+def chain(links: int, main: str, schemes: Sequence[str], label: str = "", **cross: Any) -> Case:
+    """One flow across congested links. `cross` changes each link's ten cross flows."""
+    changes = {f"flow.cross{n}.{key}": value for n in range(links) for key, value in cross.items()}
+    if main == "udp":
+        changes |= {"flow.main.type": "udp", "flow.main.cc": None, "flow.main.rate": "909kbit"}
+    return Case(f"chain-{links}-{main}{label}", f"chain-{links}", tuple(schemes), changes)
+
+
+def _bursty(main: str, ms: int) -> Case:
+    period = f"{ms}ms"
+    return chain(3, main, FAIR[1:], f"-{period}", type="onoff", rate="4Mbit", on=period, off=period)
+
+
+def _crowd(count: int) -> Case:
+    changes = {"flow.cross.count": count, "flow.cross.rate": f"{20 / (count + 1)}Mbit"}
+    return Case(f"one-tcp-{count}", "one-tcp", FAIR, changes)
+
+
+CROWDS: dict[float, Case] = {count: _crowd(count) for count in (1, 8, 16, 31)}
+CHAINS: dict[str, dict[float, Case]] = {
+    main: {links: chain(links, main, FAIR if links == 9 else ALL) for links in (1, 5, 9)}
+    for main in ("tcp", "udp")
+}
+BURSTS: dict[str, dict[float, Case]] = {
+    main: {ms: _bursty(main, ms) for ms in (5, 100, 1000)} for main in ("tcp", "udp")
+}
+WINDOWS = _bursty("tcp", 200)
+DRAWS = {
+    x: Case(f"x-{x}", "one-tcp", ("tuf",), _crowd(4).changes | {"scheme.tuf.x": x})  # type: ignore[operator]
+    for x in ("interleaved", "random")
+}
+
+
+def jain_of(case: Case, scheme: str, data: Data) -> float:
+    return data.jain(case.name, scheme)
+
+
+def _filter_figure(data: Data, palette: Palette) -> Chart:
+    loss = virtual.loss_by_tag()
+    tags = [virtual.TAG_BAND * (band + 0.5) for band in range(len(loss))]
+    series = {"tuf queue": (tags, loss), "ideal filter": ([0, 1024, 1024, 2047], [0, 0, 1, 1])}
+    return lines(
+        "filter", ("M/D/1/64 at twice its capacity", "Tag", "Loss probability"), series, palette
+    )  # type: ignore[arg-type]
+
+
+def _tags_figure(data: Data, palette: Palette) -> Chart:
+    xs, tcp, udp = virtual.tags_by_x()
+    series = {"TCP, 100 ms": (xs, tcp), "UDP, 1 Mbit/s": (xs, udp)}
+    return lines("tags", ("Tags against X", "X", "Tag"), series, palette)
+
+
+def _tags_that_rise(data: Data) -> float:
+    return sum(b > a for tags in virtual.tags_by_x()[1:] for a, b in pairwise(tags))
+
+
+def _window_figure(data: Data, palette: Palette) -> Chart:
+    series = {}
+    for scheme in WINDOWS.schemes:
+        run = data.run(WINDOWS.name, scheme)
+        series[scheme] = run.time_s, [x or 0.0 for x in run.flow("main").series["cwnd_packets"]]
+    return lines(
+        "window", ("The TCP flow's window", "Time (s)", "Window (packets)"), series, palette
+    )
+
+
+def _loss_figure(data: Data, palette: Palette) -> Chart:
+    series = {}
+    for scheme in WINDOWS.schemes:
+        run = data.run(WINDOWS.name, scheme)
+        series[scheme] = run.time_s, [x or 0.0 for x in run.flow("main").series["retransmits"]]
+    labels = "The TCP flow's losses", "Time (s)", "Retransmissions in 100 ms (packets)"
+    return lines("losses", labels, series, palette)
+
+
+def _loss_burst(data: Data, case: Case, scheme: str) -> float:
+    """Retransmissions in each 100 ms that has any."""
+    run = data.run(case.name, scheme)
+    counts = run.flow("main").series["retransmits"]
+    return data.mean(run, counts) / max(data.mean(run, [float(bool(n)) for n in counts]), 1e-9)
+
+
+def _unevenness(data: Data, case: Case) -> float:
+    """The UDP flows' rates vary with their loss pattern: the deviation over 100 ms, by the mean."""
+    run = data.run(case.name, "tuf")
+    ratios = []
+    for flow in data.flows(case.name, "tuf", "cross"):
+        rates = flow.series["throughput_bps"]
+        mean = data.mean(run, rates)
+        ratios.append(data.mean(run, [((x or 0) - mean) ** 2 for x in rates]) ** 0.5 / mean)
+    return fmean(ratios)
+
+
+def _lead(cases: Sequence[Case], first: str, second: str, data: Data) -> float:
+    return fmean(main_shares(data, cases, first)) - fmean(main_shares(data, cases, second))
+
+
+def _worst(cases: dict[float, Case], scheme: str, data: Data) -> float:
+    return min(main_shares(data, cases.values(), scheme))
+
+
+def _unmanaged(cases: dict[float, Case], data: Data) -> float:
+    return max(data.shares(cases[5].name, scheme, "main")[0] for scheme in ("fifo", "red"))
+
+
+def _chain_study(figure: str, main: str, claims: list[Claim]) -> Study:
+    cases = CHAINS[main]
+    title = f"A {main.upper()} flow across congested links"
+    unmanaged = at_most(
+        0.25,
+        "FIFO and RED: its share over five links",
+        "not significant",
+        partial(_unmanaged, cases),
+    )
+    curve = share_curve(f"chain-{main}", title, "Congested links", cases)
+    thinned = " Thinned to 1, 5 and 9 links, with FIFO and RED up to 5."
+    return Study(
+        f"tuf/{figure}", title, [*cases.values()], [*claims, unmanaged], [curve], ASSUMED + thinned
+    )
+
+
+STUDIES = [
+    Study(
+        "tuf/4",
+        "The queue against a bufferless filter",
+        [],
+        [
+            at_most(
+                0.02,
+                "Loss of tags below 3/4 of the threshold",
+                "about 0",
+                lambda d: max(virtual.loss_by_tag()[:24]),
+            ),
+            at_least(
+                0.98,
+                "Loss of tags above 5/4 of the threshold",
+                "about 1",
+                lambda d: min(virtual.loss_by_tag()[40:]),
+            ),
+        ],
+        [_filter_figure],
+        "On a virtual clock, for the paper's 1000 s.",
+    ),
+    Study(
+        "tuf/6",
+        "Tags for TCP and UDP flows",
+        [],
+        [at_most(0, "Steps of X at which a tag rises", "tags fall with X", _tags_that_rise)],
+        [_tags_figure],
+        "Assumed: RTT 100 ms, timeout 400 ms, b = 2, and 1 Mbit/s of UDP.",
+    ),
+    Study(
+        "tuf/9a",
+        "32 UDP flows of rising rates",
+        [UDP_32],
+        [
+            at_least(0.98, f"{s}: Jain's index", "comparable rates", partial(jain_of, UDP_32, s))
+            for s in FAIR
+        ]
+        + [
+            at_most(0.85, f"{s}: Jain's index", "not fair", partial(jain_of, UDP_32, s))
+            for s in ALL[:2]
+        ],
+        [rates_figure(UDP_32)],
+        ASSUMED,
+    ),
+    Study(
+        "tuf/9b",
+        "One flood against 31 TCP flows",
+        [FLOOD_31],
+        [
+            at_most(
+                1.3,
+                f"{s}: the flood's rate over its share",
+                "its share",
+                lambda d, s=s: d.shares("flood-31", s, "flood")[0],
+            )  # type: ignore[misc]
+            for s in FAIR
+        ]
+        + [
+            at_least(
+                5,
+                f"{s}: the flood's Mbit/s",
+                "most of the link",
+                lambda d, s=s: d.rates("flood-31", s, "flood")[0],
+            )  # type: ignore[misc]
+            for s in ALL[:2]
+        ],
+        [rates_figure(FLOOD_31)],
+        ASSUMED,
+    ),
+    Study(
+        "tuf/10",
+        "One TCP flow against more and more UDP flows",
+        [*CROWDS.values()],
+        [
+            at_least(
+                0.65, "tuf: TCP's least share", "0.70 to 1.00", partial(_worst, CROWDS, "tuf")
+            ),
+            at_least(
+                0.5, "csfq: TCP's least share", "0.55 to 0.90", partial(_worst, CROWDS, "csfq")
+            ),
+            at_most(
+                0.8,
+                "drr: TCP's share among 32 flows",
+                "falls past 22 flows",
+                lambda d: d.shares("one-tcp-31", "drr", "main")[0],
+            ),
+        ],
+        [share_curve("crowd", "One TCP flow among UDP flows", "UDP flows", CROWDS)],
+        ASSUMED + " Thinned to 1, 8, 16 and 31 UDP flows.",
+    ),
+    _chain_study(
+        "12a",
+        "tcp",
+        [
+            at_least(
+                0,
+                "TUF's share less CSFQ's, over nine links",
+                "TUF is better",
+                partial(_lead, [CHAINS["tcp"][9]], "tuf", "csfq"),
+            ),
+            at_least(
+                0,
+                "DRR's share less TUF's, on average",
+                "DRR is slightly better",
+                partial(_lead, [*CHAINS["tcp"].values()], "drr", "tuf"),
+            ),
+        ],
+    ),
+    _chain_study(
+        "12b",
+        "udp",
+        [
+            at_least(
+                0.9, f"{s}: its least share", "not affected", partial(_worst, CHAINS["udp"], s)
+            )
+            for s in FAIR
+        ],
+    ),
+    Study(
+        "tuf/13",
+        "On/off cross traffic",
+        [case for cases in BURSTS.values() for case in cases.values()],
+        [
+            at_least(
+                0.1,
+                "TCP's share under TUF less CSFQ's, at 100 ms",
+                "CSFQ is seriously affected",
+                partial(_lead, [BURSTS["tcp"][100]], "tuf", "csfq"),
+            ),
+            at_least(
+                0.1,
+                "TCP's share under CSFQ at 5 ms less at 100 ms",
+                "100 ms is critical",
+                lambda d: (
+                    main_shares(d, [BURSTS["tcp"][5]], "csfq")[0]
+                    - main_shares(d, [BURSTS["tcp"][100]], "csfq")[0]
+                ),
+            ),
+        ],
+        [
+            share_curve(
+                f"bursts-{main}",
+                f"A {main.upper()} flow across three bursty links",
+                "Mean on and off time (ms)",
+                cases,
+                log=True,
+            )
+            for main, cases in BURSTS.items()
+        ],
+        ASSUMED + " Thinned to three links, and to 5 ms, 100 ms and 1 s.",
+    ),
+    Study(
+        "tuf/14",
+        "The window and the losses, with bursts of 200 ms",
+        [WINDOWS],
+        [
+            at_least(
+                1,
+                "Losses in each lossy 100 ms, CSFQ over TUF",
+                "bursts under CSFQ only",
+                lambda d: _loss_burst(d, WINDOWS, "csfq") / _loss_burst(d, WINDOWS, "tuf"),
+            )
+        ],
+        [_window_figure, _loss_figure],
+        ASSUMED + " Losses are counted as retransmissions.",
+    ),
+    Study(
+        "tuf/x",
+        "Interleaved against random X",
+        [*DRAWS.values()],
+        [
+            at_least(
+                1,
+                "Unevenness of the UDP flows' rates, random over interleaved",
+                "interleaving smooths losses",
+                lambda d: _unevenness(d, DRAWS["random"]) / _unevenness(d, DRAWS["interleaved"]),
+            )
+        ],
+        [rates_figure(case, f"X is {x}") for x, case in DRAWS.items()],
+        "Section 3.3.2 has no experiment; this is figure 10's with four UDP flows.",
+    ),
+]
