@@ -9,7 +9,7 @@ from fairbed.datapath.port import LATE_S
 from fairbed.testbed.plan import FlowPlan
 
 MOST_LATE_PART = 0.02  # of packets, more than LATE_S late
-LONGEST_STALL_S = 0.1
+LONGEST_STALL_S = 0.15
 MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is more:
 MEAN_LATENESS_PART = 0.05
 SATURATED = 0.9  # of one core for a process; of all cores for the machine

@@ -8,10 +8,12 @@ from fairbed.core.red import Red, RedParams, Spread
 from fairbed.datapath.labels import RTT_DSCP, decode_rtt
 from fairbed.datapath.packet import ECN_BITS, Packet
 from fairbed.datapath.params import Fraction, Seconds, param
+from fairbed.datapath.units import Amount
 
 
 @dataclass(frozen=True)
 class ChablisParams(RedParams):
+    min_th: Amount | None = param(None, "average queue at which signals start: buffer / 4")
     gentle: bool = param(False, "rise from max_p to 1 between max_th and twice that")
     spread: Spread = param("none", "as for red; a shared count would steepen the exponents")
     ecn: bool = param(True, "mark ECN-capable packets in place of early drops")
@@ -27,7 +29,7 @@ class ChablisParams(RedParams):
 @dataclass(frozen=True)
 class ChardonnayParams(ChablisParams):
     ecn: bool = param(False, "mark ECN-capable packets in place of early drops")
-    alpha: float = param(0.65, "exponent for RTTs below the stabilised average")
+    alpha: float = param(1.0, "exponent for RTTs below the stabilised average")
     max_drop: Fraction = param(1.0, "cap on the scaled probability of packets that ECN cannot mark")
 
 
@@ -64,6 +66,10 @@ class Chablis(Red):
     def setup(self) -> None:
         super().setup()
         self.rtt = StabilisedRtt(self.params)
+
+    def tune(self) -> None:
+        # Higher than RED's: equal rates need the shortest flows to keep a window of two.
+        self.red.tune(self.link, min_th_part=1 / 4)
 
     def enqueue(self, packet: Packet, now: float) -> None:
         label = packet.label(RTT_DSCP)

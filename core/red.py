@@ -45,7 +45,7 @@ class RedState:
         self.in_packets = False
         self.min_th = self.max_th = self.w_q = self.packet_rate = 0.0
 
-    def tune(self, link: LinkInfo, share: float = 1.0) -> None:
+    def tune(self, link: LinkInfo, share: float = 1.0, min_th_part: float = 1 / 8) -> None:
         """`share` is the part of the link's rate and buffer that this queue can expect."""
         params = self.params
         self.in_packets = (params.min_th or params.max_th or link.buffer).packets
@@ -56,7 +56,7 @@ class RedState:
         elif params.max_th:
             self.min_th = params.max_th.value / 3
         else:
-            self.min_th = max(buffer / 8, min(2 * packet, buffer / 3))
+            self.min_th = max(buffer * min_th_part, min(2 * packet, buffer / 3))
         self.max_th = params.max_th.value if params.max_th else 3 * self.min_th
         self.packet_rate = share * link.rate_bps / (8 * link.mtu)
         self.w_q = params.w_q or 1 - math.exp(-1 / max(self.packet_rate, 4.0))

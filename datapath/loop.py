@@ -2,19 +2,22 @@
 
 Waking costs more than a packet does. While events come faster than the tick, the loop sleeps a
 tick and handles them together, releasing half a tick early so that the mean error is zero. When
-they are sparse it wakes for each one.
+they are sparse it wakes for each one, as much early as this machine takes to wake.
 """
 
 import math
 import select
 import time
 from collections.abc import Callable
-from typing import Any
+from time import monotonic
+from typing import Any, Final
 
 from fairbed.datapath.port import Port
 
-_WAKE_UP_S = 50e-6  # about what it takes to be running again
-_LONGEST_WAIT_S = 1.0
+_DENSE_STREAK: Final = 8
+_LEARNING_STEP_S: Final = 20e-6
+_LONGEST_WAKE_UP_S: Final = 400e-6
+_LONGEST_WAIT_S: Final = 1.0
 
 
 def tick_for(rate_bps: float) -> float:
@@ -44,16 +47,16 @@ class Loop:
         self.timers.append(on_time)
 
     def run(self) -> None:
-        tick_s, epoll, monotonic = self.tick_s, self.epoll, time.monotonic
-        timers_due = 0.0
-        lead_s = 0.0
-        woke = 0.0
+        tick_s = self.tick_s
+        timers_due = woke = lead_s = wake_up_s = 0.0
+        aimed_at = math.inf
+        streak = 0  # of wake-ups that came close together
         while self.running:
             now = monotonic()
             wall_offset_s = time.time() - now
             if monotonic() - now > 1e-4:  # interrupted between the two clocks
                 continue
-            ready = dict(epoll.poll(0))
+            ready = dict(self.epoll.poll(0))
             due = math.inf
             behind = False
             for port in self.ports:
@@ -61,27 +64,32 @@ class Loop:
                 if readable or port.due <= now + lead_s:
                     behind |= port.step(readable, now, lead_s, wall_offset_s)
                 due = min(due, port.due)
+            if aimed_at <= now + lead_s:  # follow the median of what waking and sending take
+                step_s = _LEARNING_STEP_S if monotonic() > aimed_at else -_LEARNING_STEP_S
+                wake_up_s = min(max(wake_up_s + step_s, 0.0), _LONGEST_WAKE_UP_S)
+            aimed_at = math.inf
             for fd, on_readable in self.readers.items():
                 if fd in ready:
                     on_readable()
             if timers_due <= now:
-                timers_due = min((timer(now) for timer in self.timers), default=math.inf)
+                timers_due = min([timer(now) for timer in self.timers], default=math.inf)
             if behind:
                 continue
-            dense = now - woke < 2 * tick_s and (ready or due < now + 2 * tick_s)
+            streak = streak + 1 if now - woke < 3 * tick_s else max(streak // 2 - 1, 0)
             woke = now
-            if dense:
+            if streak >= _DENSE_STREAK and (ready or due < now + 2 * tick_s):
+                streak = min(streak, 8 * _DENSE_STREAK)
                 lead_s = tick_s / 2
                 pause_s = now + tick_s - monotonic()
                 if pause_s > 0:
                     time.sleep(pause_s)
             else:
-                lead_s = _WAKE_UP_S
-                wait_s = min(due - _WAKE_UP_S, timers_due, now + _LONGEST_WAIT_S) - monotonic()
-                select.select([epoll], [], [], max(wait_s, 0.0))  # epoll rounds up to 1 ms
+                lead_s, aimed_at = wake_up_s, due
+                wait_s = min(due - lead_s, timers_due, now + _LONGEST_WAIT_S) - monotonic()
+                select.select([self.epoll], [], [], max(wait_s, 0.0))  # epoll rounds up to 1 ms
 
     def stats(self, detailed: bool) -> dict[str, Any]:
-        now = time.monotonic()
+        now = monotonic()
         wall_offset_s = time.time() - now
         for port in self.ports:  # bring each link's clock up to the moment that is reported
             port.step(True, now, 0.0, wall_offset_s)

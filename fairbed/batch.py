@@ -51,13 +51,13 @@ def carry_out(
             store.save(task, run)
         watcher.on_finish(task, run)
 
-    hooks = Hooks(finish, watcher.on_progress, captures)
+    hooks = Hooks(finish, watcher.on_progress, watcher.on_warning, captures)
     stores = [store for _, store in work if store is not None]
     try:
         if execution.cluster and owners:
             from fairbed.cluster import run_on_cluster
 
-            run_on_cluster(list(owners), execution.cluster, hooks, watcher.on_warning)
+            run_on_cluster(list(owners), execution.cluster, hooks)
         else:
             run_locally(list(owners), execution.jobs, hooks)
     except BaseException:

@@ -21,9 +21,9 @@ from fairbed.datapath.params import suggest
 from fairbed.packet_cost import cost_s
 from fairbed.scenario import Scenario, document_of
 from fairbed.task import Task
-from fairbed.testbed.built_in import BUILT_IN
 from fairbed.testbed.planner import make_plan
 from fairbed.testbed.run import measure
+from fairbed.testbed.schemes import BUILT_IN
 from fairbed.testbed.validation import validate
 
 

@@ -115,9 +115,7 @@ _call = lambda name, *args: getattr(  # noqa: E731
 )(*args)
 
 
-def run_on_cluster(
-    tasks: Sequence[Task], address: str, hooks: Hooks, warn: Callable[[str], None]
-) -> None:
+def run_on_cluster(tasks: Sequence[Task], address: str, hooks: Hooks) -> None:
     try:
         from distributed import Client
     except ImportError as error:
@@ -131,7 +129,7 @@ def run_on_cluster(
         raise SetupError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
         try:
-            _dispatch(client, list(tasks), hooks, _Pool(client, warn))
+            _dispatch(client, list(tasks), hooks, _Pool(client, hooks.on_warning))
         except OSError as error:
             raise RunError(f"lost the Dask scheduler at {address}: {error}") from error
 

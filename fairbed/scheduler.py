@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import psutil
 
@@ -33,6 +33,7 @@ class Hooks:
 
     on_finish: Callable[[Task, Run], None]
     on_progress: Callable[[dict[Task, float]], None] = lambda running: None
+    on_warning: Callable[[str], None] = lambda message: None
     captures: Callable[[Task], AbstractContextManager[int | None]] = lambda task: nullcontext()
 
 
@@ -78,7 +79,9 @@ class _Load:
             return
         usable = os.sched_getaffinity(0)
         times = psutil.cpu_times(percpu=True)
-        idle_s = sum(each.idle + each.iowait for cpu, each in enumerate(times) if cpu in usable)
+        idle_s = sum(
+            each.idle + each.iowait + each.nice for cpu, each in enumerate(times) if cpu in usable
+        )
         if self.since is None or self.since[2] != frozenset(jobs):
             self.since = now, idle_s, frozenset(jobs)
         elif now - self.since[0] >= _MEASURE_S:
@@ -96,17 +99,17 @@ def run_locally(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> None:
     spoiled = _run_all(tasks, jobs, hooks)
 
     def finish_again(task: Task, run: Run) -> None:
-        run.notes.append("done again alone, having been unfaithful beside other runs")
+        run.notes.append(f"done again alone, since beside other runs {spoiled[task]}")
         hooks.on_finish(task, run)
 
-    _run_all(spoiled, 1, Hooks(finish_again, hooks.on_progress, hooks.captures))
+    _run_all(list(spoiled), 1, replace(hooks, on_finish=finish_again))
 
 
-def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> list[Task]:
-    """Returns the tasks that their neighbours may have spoiled."""
+def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task, str]:
+    """Returns the tasks that their neighbours may have spoiled, and how."""
     waiting = deque(tasks)
     running: list[_Job] = []
-    spoiled = []
+    spoiled = {}
     load = _Load()
     outcomes: queue.Queue[tuple[_Job, Run | BaseException]] = queue.Queue()
 
@@ -146,7 +149,10 @@ def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> list[Task
             if isinstance(outcome, BaseException):
                 raise outcome
             if job.in_company and not outcome.fidelity.ok:
-                spoiled.append(job.task)
+                spoiled[job.task] = outcome.fidelity.reasons[0]
+                hooks.on_warning(
+                    f"{job.task.title()} will be done again alone: {spoiled[job.task]}"
+                )
             else:
                 hooks.on_finish(job.task, outcome)
     finally:

@@ -83,8 +83,8 @@ class Recorder:
         cores = [
             each for index, each in enumerate(psutil.cpu_times(percpu=True)) if index in usable
         ]
-        cpu_s = {
-            "machine": sum(c.user + c.nice + c.system + c.irq + c.softirq + c.steal for c in cores),
+        cpu_s = {  # work with a lowered priority gives way, so it is not counted
+            "machine": sum(c.user + c.system + c.irq + c.softirq + c.steal for c in cores),
             "the supervisor": sum(os.times()[:4]),  # with the children that have ended
         }
         for pid, child in self.bed.children.by_pid.items():

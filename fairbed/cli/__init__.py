@@ -46,6 +46,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # names may be in any script, whatever the locale
             ascii_only = stream.encoding.lower() in ("ascii", "ansi_x3.4-1968")
             stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & leaves it ignored
     for name in ("SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number is not None and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup

@@ -78,9 +78,8 @@ def list_(
 ) -> None:
     """List the schemes with their parameters, and the bundled scenarios."""
     from fairbed.cli.tables import table, terminal
-    from fairbed.testbed.built_in import BUILT_IN
     from fairbed.testbed.document import bundled
-    from fairbed.testbed.schemes import find_scheme, installed
+    from fairbed.testbed.schemes import BUILT_IN, find_scheme, installed
 
     def default(value: object) -> str:
         return "auto" if value is None else json.dumps(value).strip('"')

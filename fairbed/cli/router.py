@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fairbed.cli import options
-from fairbed.testbed.built_in import BUILT_IN
 
 if TYPE_CHECKING:
     from fairbed.standalone import Settings
@@ -42,11 +41,6 @@ def _settings(
     driver: str,
     metrics: str | None,
 ) -> "Settings":
-    """Call it before importing the daemons, since it chooses which copy of them loads."""
-    from fairbed.datapath import native
-
-    if native.available() and scheme.lower() in BUILT_IN:
-        native.activate()
     from fairbed.standalone import Settings
 
     pairs = [options.pair(text, "192.0.2.0/24=2 or :443=4") for text in weights or ()]
@@ -70,9 +64,9 @@ def edge(
     driver: options.Driver = "auto",
 ) -> None:
     """Label the packets that this router sends towards the core."""
-    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     from fairbed.standalone import run_edge
 
+    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     run_edge(settings, trust or [], max_flows, idle)
 
 
@@ -97,8 +91,8 @@ def core(
     driver: options.Driver = "auto",
 ) -> None:
     """Shape and queue the packets that leave this router by an interface."""
-    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     from fairbed.standalone import run_core
 
+    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     capacities = [options.pair(text, "192.0.2.7=2Mbit") for text in access or ()]
     run_core(settings, rate, buffer, delay, capacities)

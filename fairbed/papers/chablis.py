@@ -13,8 +13,8 @@ from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, ra
 SCHEMES = ("red", "fred", "csfq", "drr", "chablis", "chardonnay")
 ASSUMED = (
     "The paper's figure of settings is lost. Assumed: a buffer of 120 packets of 1000 bytes, "
-    "thresholds of 10 and 30, max_p 0.1, a weight of 0.0008, and ECN for RED. The cap of 64 packets "
-    "on windows is left out, since a share needs 14 at most."
+    "thresholds of 10 and 30, max_p 0.1, a weight of 0.0008, and ECN for RED. The cap of 64 "
+    "packets on windows is left out, since a share needs 14 at most."
 )
 TOLERANCE = 0.05
 # Figure 5, in the order of SCHEMES. Experiments 5 and 6 have a column for each of four periods.

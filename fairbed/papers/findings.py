@@ -10,7 +10,7 @@ from fairbed.analysis.report import fill_template
 from fairbed.analysis.result import Result
 from fairbed.analysis.style import Chart, Palette, styled
 from fairbed.papers.study import Study
-from fairbed.testbed.built_in import BUILT_IN
+from fairbed.testbed.schemes import BUILT_IN
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Clerget and Dabbous, "Tag-based Fair Bandwidth Sharing for Responsive and Unresponsive flows"."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from statistics import fmean
@@ -11,6 +11,7 @@ from fairbed.analysis.style import Chart, Palette
 from fairbed.papers import virtual
 from fairbed.papers.study import (
     Case,
+    Points,
     Study,
     at_least,
     at_most,
@@ -67,13 +68,20 @@ def jain_of(case: Case, scheme: str, data: Data) -> float:
     return data.jain(case.name, scheme)
 
 
+def _flood(read: Callable[[Data, str, str, str], list[float]], scheme: str, data: Data) -> float:
+    return read(data, FLOOD_31.name, scheme, "flood")[0]
+
+
 def _filter_figure(data: Data, palette: Palette) -> Chart:
     loss = virtual.loss_by_tag()
     tags = [virtual.TAG_BAND * (band + 0.5) for band in range(len(loss))]
-    series = {"tuf queue": (tags, loss), "ideal filter": ([0, 1024, 1024, 2047], [0, 0, 1, 1])}
+    series: Points = {
+        "tuf queue": (tags, loss),
+        "ideal filter": ([0, 1024, 1024, 2047], [0, 0, 1, 1]),
+    }
     return lines(
         "filter", ("M/D/1/64 at twice its capacity", "Tag", "Loss probability"), series, palette
-    )  # type: ignore[arg-type]
+    )
 
 
 def _tags_figure(data: Data, palette: Palette) -> Chart:
@@ -205,8 +213,8 @@ STUDIES = [
                 1.3,
                 f"{s}: the flood's rate over its share",
                 "its share",
-                lambda d, s=s: d.shares("flood-31", s, "flood")[0],
-            )  # type: ignore[misc]
+                partial(_flood, Data.shares, s),
+            )
             for s in FAIR
         ]
         + [
@@ -214,8 +222,8 @@ STUDIES = [
                 5,
                 f"{s}: the flood's Mbit/s",
                 "most of the link",
-                lambda d, s=s: d.rates("flood-31", s, "flood")[0],
-            )  # type: ignore[misc]
+                partial(_flood, Data.rates, s),
+            )
             for s in ALL[:2]
         ],
         [rates_figure(FLOOD_31)],

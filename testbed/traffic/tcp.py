@@ -36,7 +36,8 @@ class Bulk(Source):
     def clamp(self, receiver: socket.socket) -> None:
         """Hold the advertised window. Autotuning moves it, so each read repeats this."""
         if self.flow.window_packets:
-            window = self.flow.window_packets * self.segment_bytes
+            # Half a segment more, since the window is advertised in coarse steps.
+            window = int((self.flow.window_packets + 0.5) * self.segment_bytes)
             receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, window)
 
     def start(self, start_s: float, stop_s: float) -> None:

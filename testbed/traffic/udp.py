@@ -3,16 +3,19 @@
 import contextlib
 import socket
 import struct
+import time
 from collections.abc import Iterator
 from typing import Any
 
+from fairbed.datapath.netlink import SO_TIMESTAMP
 from fairbed.datapath.packet import IP_HEADER_BYTES, UDP_HEADER_BYTES
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.sizes import wire_bytes
 from fairbed.testbed.traffic.source import PORT, Source
 
 _ECT = 2
-_STAMP = struct.Struct("=d")
+_STAMPS = struct.Struct("=dd")  # on the run's clock; on the wall clock, less time spent in the echo
+_TIMEVAL = struct.Struct("@ll")
 
 
 class Udp(Source):
@@ -45,12 +48,14 @@ class Udp(Source):
 
 
 class Probe(Udp):
-    """Echoes small datagrams, like ping."""
+    """Echoes small datagrams, like ping, leaving out the generator's own reaction time."""
 
     def setup(self) -> None:
         super().setup()
         self.sent = 0
         self.echoes: list[tuple[float, float]] = []
+        for sock in (self.sink, self.sock):
+            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
         self.agenda.watch(self.sink.fileno(), self._echo)
         self.agenda.watch(self.sock.fileno(), self._returned)
 
@@ -61,18 +66,27 @@ class Probe(Udp):
         now = self.agenda.now()
         self.sent += now >= self.config.warmup_s
         with contextlib.suppress(OSError):
-            self.sock.send(_STAMP.pack(now) + self.payload[_STAMP.size :])
+            self.sock.send(_STAMPS.pack(now, time.time()) + self.payload[_STAMPS.size :])
 
     def _echo(self) -> None:
         with contextlib.suppress(OSError):
             while True:
-                self.sink.sendto(*self.sink.recvfrom(1 << 16))
+                sent_s, age_s, sender = _receive(self.sink)
+                stamps = _STAMPS.pack(sent_s, time.time() - age_s)
+                self.sink.sendto(stamps + self.payload[_STAMPS.size :], sender)
 
     def _returned(self) -> None:
         with contextlib.suppress(OSError):
             while True:
-                (sent_s,) = _STAMP.unpack_from(self.sock.recv(1 << 16))
-                self.echoes.append((sent_s, self.agenda.now() - sent_s))
+                self.echoes.append(_receive(self.sock)[:2])
 
     def report(self) -> dict[str, dict[str, Any]]:
         return {self.flow.name: {"sent": self.sent, "echoes": self.echoes}}
+
+
+def _receive(sock: socket.socket) -> tuple[float, float, Any]:
+    """When a probe was sent, how long it had travelled when the kernel got it, and from whom."""
+    data, ancillary, _, sender = sock.recvmsg(_STAMPS.size, 64)
+    sent_s, origin = _STAMPS.unpack(data)
+    seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
+    return sent_s, seconds + microseconds / 1e6 - origin, sender

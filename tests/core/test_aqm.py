@@ -117,7 +117,7 @@ def test_the_stabilised_rtt_moves_only_after_the_hold_time_on_one_side():
         ("chablis", 200, 2, 0.05 / 2**1.4),
         ("chablis", 0, 2, 0.05),
         ("chablis", 10, 0, 0.1),
-        ("chardonnay", 50, 0, 0.05 * 2**0.65),
+        ("chardonnay", 50, 0, 0.05 * 2),
     ],
 )
 def test_the_probability_is_scaled_by_equation_4(virtual, scheme, rtt_ms, tos, p):

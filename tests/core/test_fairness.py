@@ -11,7 +11,7 @@ from fairbed.analysis.shares import jain
 from fairbed.conformance import synthetic_packet
 from fairbed.core.flow_queues import FlowQueue, Longest
 from fairbed.datapath.labels import decode_rate
-from fairbed.testbed.built_in import BUILT_IN
+from fairbed.testbed.schemes import BUILT_IN
 
 
 @pytest.mark.parametrize("scheme", BUILT_IN)

@@ -63,7 +63,8 @@ def test_nothing_is_left_after(cli, descendant, until, victim, number, status, s
     ids=["raises", "loops"],
 )
 def test_a_broken_plug_in_fails_the_run_with_its_own_line(link, tmp_path, body, said):
-    code = f"import fairbed\nclass Bad(fairbed.Discipline):\n  def enqueue(self, p, now):\n    {body}\n"
+    code = "import fairbed\nclass Bad(fairbed.Discipline):\n"
+    code += f"  def enqueue(self, p, now):\n    {body}\n"
     (tmp_path / "bad.py").write_text(code)
     with pytest.raises(fairbed.RunError, match=said) as caught:
         fairbed.run(link.flow("tcp", "r1", "r2"), f"{tmp_path}/bad.py:Bad")
@@ -117,7 +118,8 @@ def test_tcp_that_the_emulator_limits_is_unfaithful(link):
 
 def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
     """Unprivileged, with the buffer that a stock machine would give."""
-    small = "import fairbed.datapath.config as c; c.QueueSpec.__init__.__defaults__ = (128, 9999, 106496)"
+    small = "import fairbed.datapath.config as c\n"
+    small += "c.QueueSpec.__init__.__defaults__ = (128, 9999, 106496)"
     (nobody.folder / "sitecustomize.py").write_text(small)
     environment = nobody.options["env"].copy()
     environment["PYTHONPATH"] += f":{nobody.folder}"

@@ -24,7 +24,7 @@ import socket, sys
 sink = socket.socket(type=socket.SOCK_DGRAM); sink.bind(("", 9000))
 tap = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
 print(flush=True)
-for _ in range(int(sys.argv[1])): print(tap.recv(65535).hex())
+print(*[tap.recv(65535).hex() for _ in range(int(sys.argv[1]))])
 """
 SEND = """
 import socket, sys, time

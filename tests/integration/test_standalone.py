@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from itertools import pairwise
 
 import pytest
 
@@ -55,7 +56,7 @@ def start():
                 ";".join("echo {1} >/proc/sys/net/{0}".format(*s.split("=")) for s in settings),
             )
             ip(node, "link set lo up")
-        for n, (left, right) in enumerate(zip(NODES, NODES[1:], strict=False)):
+        for n, (left, right) in enumerate(pairwise(NODES)):
             ip(left, f"link add right index {10 + n} type veth peer name left netns {right}")
             for node, name, end in ((left, "right", 1), (right, "left", 2)):
                 addresses = f"198.18.{n}.{end}/24", f"fd00:{n}::{end}/64"

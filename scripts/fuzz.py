@@ -1,0 +1,155 @@
+"""Feeds mutated input to every parser that fairbed has of its own.
+
+Usage: .venv/bin/python scripts/fuzz.py [ROUNDS [SEED]]
+
+A parser may refuse its input with InputError. Any other exception is a bug, and so is a change
+to a packet anywhere but in its TOS, ID and checksum.
+"""
+
+import contextlib
+import json
+import struct
+import sys
+from collections.abc import Callable
+from random import Random
+
+from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
+from scapy.layers.inet6 import IPv6
+
+from fairbed import InputError, Packet, Scenario
+from fairbed.core import sffc_messages
+from fairbed.datapath import netlink, units
+from fairbed.datapath.discipline import LinkInfo
+from fairbed.datapath.driver_netlink import parse_packet
+from fairbed.datapath.policy import Policy
+from fairbed.edge.flow_table import FlowTable
+from fairbed.edge.labeller import Labeller
+from fairbed.testbed.schemes import BUILT_IN, find_scheme
+from fairbed.testbed.tracefile import parse_trace
+
+OUT = {"src": "198.18.0.1", "dst": "198.18.0.2", "flags": "DF"}
+BACK = {"src": "198.18.0.2", "dst": "198.18.0.1", "flags": "DF"}
+PACKETS = [
+    bytes(packet)
+    for packet in (
+        IP(**OUT) / TCP(sport=1, dport=2, seq=2**32 - 9, flags="S"),
+        IP(**OUT, tos=2) / TCP(sport=1, dport=2, seq=2**32 - 8, flags="A") / bytes(30),
+        IP(**BACK) / TCP(sport=2, dport=1, flags="A", options=[("NOP", None), ("SAck", (1, 22))]),
+        IP(**OUT, options=[IPOption_Router_Alert()]) / UDP() / b"data",
+        IP(**OUT, frag=9) / ICMP(),
+        IPv6(src="fd00::1", dst="fd00::2") / TCP(),
+    )
+]
+ODD_VALUES = [
+    0,
+    -1,
+    1e308,
+    1e-9,
+    "",
+    "x",
+    "0s",
+    "1..2",
+    "9e99Gbit",
+    [],
+    [[]],
+    {},
+    {"a": 1},
+    None,
+    True,
+]
+
+
+def mutated(data: bytes, rng: Random) -> bytes:
+    changed = bytearray(data)
+    for _ in range(rng.randrange(4)):
+        at = rng.randrange(len(changed) + 1)
+        changed[at : at + rng.choice((0, 1, 1, 1, 4, 999))] = rng.randbytes(
+            rng.choice((0, 1, 1, 1, 4))
+        )
+    return bytes(changed)
+
+
+def packet_target() -> Callable[[Random], None]:
+    paths = []
+    for name in BUILT_IN:
+        discipline, tagger = find_scheme(name).recipes({})
+        kind, params = discipline.load()
+        core = kind(params, LinkInfo(1e4, units.Amount(2000)), Random(1))
+        paths.append(
+            (tagger and Labeller(*tagger.load(), Policy(), FlowTable(64), Random(1)), core)
+        )
+
+    def feed(rng: Random) -> None:
+        edge, core = rng.choice(paths)
+        data, now = mutated(rng.choice(PACKETS), rng) or b"\0", core.arrived / 100
+        packet = Packet(data, len(data), now)
+        if edge:
+            edge.returning(packet, now)
+            edge.outgoing(packet, now)
+        core.offer(packet, now)
+        if rng.random() < 0.7:
+            core.take(now)
+        core.dropped.clear()
+        left = packet.wire()
+        assert len(left) == len(data), data
+        assert all(left[i] == data[i] for i in range(len(data)) if i not in (1, 4, 5, 10, 11)), data
+
+    return feed
+
+
+def netlink_message(rng: Random) -> None:
+    parts = {1: bytes(7), 4: struct.pack("!QQ", 5, 5), 13: (1500).to_bytes(4), 10: PACKETS[1]}
+    body = bytes(4) + b"".join(netlink.attribute(*part) for part in parts.items())
+    data = mutated(netlink.message(netlink.NFQNL_MSG_PACKET, 0, body), rng)
+    parse_packet(data, 9.0, 0.0)
+    for _, inner in netlink.messages(data):
+        list(netlink.attributes(inner, 4))
+
+
+def report(rng: Random) -> None:
+    states = [sffc_messages.FlowState(bytes(13), 9, 1), sffc_messages.FlowState(bytes(9), 9, 9)]
+    sffc_messages.decode(mutated(sffc_messages.encode(sffc_messages.Kind.REPORT, states), rng))
+
+
+def text(rng: Random) -> None:
+    sample = rng.choice([b"1.5e3 Mbit/s", b"40ms", b"64KiB", b"1_0%", b"1\n2\n2\n30\n"])
+    written = mutated(sample, rng).decode(rng.choice(["latin-1", "utf-8"]), "replace")
+    for parse in (units.parse_rate, units.parse_time, units.parse_bytes, units.parse_number):
+        with contextlib.suppress(InputError):
+            parse(written)
+    with contextlib.suppress(InputError):
+        parse_trace(written, "trace")
+
+
+def scenario_target() -> Callable[[Random], None]:
+    samples = [
+        json.dumps(Scenario.load(name).resolved())
+        for name in ("two-way", "multicast", "reroute", "lab", "access", "short")
+    ]
+
+    def feed(rng: Random) -> None:
+        node = tables = json.loads(rng.choice(samples))
+        while True:
+            key = rng.choice(list(node) if isinstance(node, dict) else range(len(node)))
+            if not isinstance(node[key], dict | list) or not node[key] or rng.random() < 0.15:
+                break
+            node = node[key]
+        node[key] = rng.choice(ODD_VALUES)
+        with contextlib.suppress(InputError):
+            Scenario(**tables).resolved()
+
+    return feed
+
+
+def main() -> None:
+    rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
+    rng = Random(int(sys.argv[2]) if len(sys.argv) > 2 else None)
+    packet, scenario = packet_target(), scenario_target()
+    for number in range(rounds):
+        for target in (packet, netlink_message, report, text, *[scenario] * (number % 20 == 0)):
+            target(rng)
+    print(f"{rounds} rounds, no failure")
+
+
+if __name__ == "__main__":
+    main()
