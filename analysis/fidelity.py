@@ -14,6 +14,7 @@ MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is 
 MEAN_LATENESS_PART = 0.05
 SATURATED = 0.9  # of one core for a process; of all cores for the machine
 STRAINED = 0.7
+NOTABLE_STEAL = 0.1  # no fault by itself, but the likely cause of others
 FULL_LINK = 0.9
 LEAST_SOURCE_PART = 0.97
 MOST_IDLE_PART = 0.1
@@ -31,6 +32,8 @@ def judge(timeline: Timeline, flows: list[FlowResult], links: list[LinkResult]) 
     for fault, names in faults.items():
         others = f" and {len(names) - 1} more" if len(names) > 1 else ""
         reasons.append(f'flow "{names[0]}"{others} {fault}')
+    if reasons and audit.stolen > NOTABLE_STEAL:
+        reasons.append(f"the hypervisor took {audit.stolen:.0%} of this machine's processor time")
     figures = {name: round(value, 4) for name, value in audit.figures.items()}
     return Fidelity(ok=not reasons, reasons=reasons, figures=figures)
 
@@ -46,8 +49,10 @@ class _Audit:
             for name, cpu_s in self.last.cpu_s.items()
         }
         self.machine = self.cores.pop("machine") / self.measurement.cores
+        self.stolen = self.cores.pop("stolen") / self.measurement.cores
         self.mean_lateness_s = 0.0
         self.figures = {"cpu_cores": sum(self.cores.values()), "machine_busy": self.machine}
+        self.figures["machine_stolen"] = self.stolen
         for role, size in self.last.memory_bytes.items():
             self.figures[f"{role}_cpu_cores"] = self.cores[f"the {role} daemon"]
             self.figures[f"{role}_memory_mb"] = size / 1e6

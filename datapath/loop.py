@@ -2,7 +2,8 @@
 
 Waking costs more than a packet does. While events come faster than the tick, the loop sleeps a
 tick and handles them together, releasing half a tick early so that the mean error is zero. When
-they are sparse it wakes for each one, as much early as this machine takes to wake.
+they are sparse it wakes for each one: a little early, and then spins, because a processor that has
+been idle can take a millisecond to come back.
 """
 
 import math
@@ -15,8 +16,10 @@ from typing import Any, Final
 from fairbed.datapath.port import Port
 
 _DENSE_STREAK: Final = 8
-_LEARNING_STEP_S: Final = 20e-6
-_LONGEST_WAKE_UP_S: Final = 400e-6
+_STEP_S: Final = 50e-6  # from waking to the verdict
+_SPIN_S: Final = 0.001
+_SPIN_PART: Final = 0.06  # of the time, at most
+_SPIN_BURST: Final = 10
 _LONGEST_WAIT_S: Final = 1.0
 
 
@@ -33,6 +36,7 @@ class Loop:
         self.readers: dict[int, Callable[[], None]] = {}
         self.timers: list[Callable[[float], float]] = []
         self.running = True
+        self.spun_until = 0.0  # the time by which past spinning is paid for
 
     def add_port(self, port: Port) -> None:
         self.ports.append(port)
@@ -48,8 +52,7 @@ class Loop:
 
     def run(self) -> None:
         tick_s = self.tick_s
-        timers_due = woke = lead_s = wake_up_s = 0.0
-        aimed_at = math.inf
+        timers_due = woke = lead_s = 0.0
         streak = 0  # of wake-ups that came close together
         while self.running:
             now = monotonic()
@@ -64,10 +67,6 @@ class Loop:
                 if readable or port.due <= now + lead_s:
                     behind |= port.step(readable, now, lead_s, wall_offset_s)
                 due = min(due, port.due)
-            if aimed_at <= now + lead_s:  # follow the median of what waking and sending take
-                step_s = _LEARNING_STEP_S if monotonic() > aimed_at else -_LEARNING_STEP_S
-                wake_up_s = min(max(wake_up_s + step_s, 0.0), _LONGEST_WAKE_UP_S)
-            aimed_at = math.inf
             for fd, on_readable in self.readers.items():
                 if fd in ready:
                     on_readable()
@@ -84,9 +83,21 @@ class Loop:
                 if pause_s > 0:
                     time.sleep(pause_s)
             else:
-                lead_s, aimed_at = wake_up_s, due
-                wait_s = min(due - lead_s, timers_due, now + _LONGEST_WAIT_S) - monotonic()
-                select.select([self.epoll], [], [], max(wait_s, 0.0))  # epoll rounds up to 1 ms
+                lead_s = _STEP_S
+                self._wait(due - lead_s, min(timers_due, now + _LONGEST_WAIT_S))
+
+    def _wait(self, due: float, latest: float) -> None:
+        """Until a packet comes or `due`. The last stretch is spun, while the budget allows."""
+        now = monotonic()
+        self.spun_until = max(self.spun_until, now - _SPIN_S * _SPIN_BURST / _SPIN_PART)
+        early_s = _SPIN_S if self.spun_until < now and due < latest else 0.0
+        wait_s = max(min(due, latest) - early_s - now, 0.0)
+        if select.select([self.epoll], [], [], wait_s)[0] or not early_s:  # epoll rounds to 1 ms
+            return
+        began = now = monotonic()
+        while now < due and not self.epoll.poll(0):
+            now = monotonic()
+        self.spun_until += (now - began) / _SPIN_PART
 
     def stats(self, detailed: bool) -> dict[str, Any]:
         now = monotonic()

@@ -124,11 +124,12 @@ def _rtt(rounds: int) -> Iterator[Row]:
         .link("a", "b", rate="100Mbit", delay="5ms")
         .flow("probe", "a", "b", type="probe", rtt="20ms", every="10ms")
     )
-    loaded = idle.flow("load", "a", "b", type="udp", rate="95Mbit")
+    loaded = idle.flow("load", "a", "b", type="udp", rate="95Mbit", tool="builtin")
     for title, scenario in (("idle", idle), ("at 100 Mbit/s", loaded)):
         row = Row(f"median RTT error, tuf, {title}", "ms", 0.5)
         for run in (_run(scenario, "tuf") for _ in range(rounds)):
-            row.values.append(abs((run.flow("probe").rtt_ms or 0.0) - 20.0))
+            expected_ms = 20.0 + run.links[0].queue_delay_ms.p50
+            row.values.append(abs((run.flow("probe").rtt_ms or 0.0) - expected_ms))
         yield row
 
 

@@ -26,7 +26,7 @@ class Mark:
 
     time_s: float
     daemons: dict[str, dict[str, Any]]
-    cpu_s: dict[str, float]  # by process, with "machine" for all that ran on it
+    cpu_s: dict[str, float]  # by process, and also "machine" for all and "stolen" by a hypervisor
     memory_bytes: dict[str, int]  # by daemon
 
 

@@ -85,6 +85,7 @@ class Recorder:
         ]
         cpu_s = {  # work with a lowered priority gives way, so it is not counted
             "machine": sum(c.user + c.system + c.irq + c.softirq + c.steal for c in cores),
+            "stolen": sum(core.steal for core in cores),
             "the supervisor": sum(os.times()[:4]),  # with the children that have ended
         }
         for pid, child in self.bed.children.by_pid.items():

@@ -39,6 +39,8 @@ class Bulk(Source):
             # Half a segment more, since the window is advertised in coarse steps.
             window = int((self.flow.window_packets + 0.5) * self.segment_bytes)
             receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, window)
+            # A receiver whose window is not growing would otherwise hold its ACKs back.
+            receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def start(self, start_s: float, stop_s: float) -> None:
         sender = self.connect()

@@ -175,3 +175,20 @@ def test_the_soak_script_survives_kills_at_random_moments(root):
         [sys.executable, root / "scripts/soak.py", "4", "1"], capture_output=True, text=True
     )
     assert done.stdout.splitlines()[-1].startswith("4 kills, 0 failures"), done.stdout + done.stderr
+
+
+def test_a_link_that_another_user_planted_is_not_followed(cli):
+    (cli.folder / "elsewhere").mkdir()
+    (cli.folder / "out").symlink_to("elsewhere")
+    os.lchown(cli.folder / "out", 65534, 65534)
+    assert "a link that another user made" in cli(*LONG, status=2).stderr
+    assert os.listdir(cli.folder / "elsewhere") == []
+
+
+def test_without_privileges_doctor_names_the_remedy_and_the_fixture_skips(cli):
+    powerless = type(cli)(
+        cli.folder, ["setpriv", "--bounding-set", "-sys_admin", sys.executable, "-m"]
+    )
+    assert "--privileged" in powerless("fairbed", "doctor", status=1).stdout
+    (cli.folder / "test_it.py").write_text("def test_it(fairbed_testbed): assert False")
+    assert "fairbed cannot run here: namespaces" in powerless("pytest", "-rs").stdout
