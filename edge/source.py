@@ -5,7 +5,6 @@ import socket
 import struct
 from collections.abc import Sequence
 from random import Random
-from types import TracebackType
 from typing import Self
 
 from fairbed.datapath.errors import InputError, SetupError
@@ -77,10 +76,5 @@ class LayeredSender:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()

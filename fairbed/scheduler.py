@@ -20,7 +20,7 @@ from fairbed.analysis.result import Run
 from fairbed.task import Task
 from fairbed.testbed.launcher import Supervisor
 
-_USABLE_PART = 0.55  # of the machine's processors
+_USABLE_PART = 0.6  # of the machine's processors
 _JOBS_PER_CORE = 4
 _SETTLE_S = 0.3
 _MEASURE_S = 1.0
@@ -80,7 +80,9 @@ class _Load:
         usable = os.sched_getaffinity(0)
         times = psutil.cpu_times(percpu=True)
         idle_s = sum(
-            each.idle + each.iowait + each.nice for cpu, each in enumerate(times) if cpu in usable
+            each.idle + each.iowait + each.nice + each.steal
+            for cpu, each in enumerate(times)
+            if cpu in usable
         )
         if self.since is None or self.since[2] != frozenset(jobs):
             self.since = now, idle_s, frozenset(jobs)

@@ -59,7 +59,7 @@ class Bed:
     def begin(self) -> None:
         # Only now, so that building this testbed cannot disturb one that is running.
         for pid in (0, *self.children.by_pid):
-            with contextlib.suppress(PermissionError):
+            with contextlib.suppress(PermissionError, ProcessLookupError):
                 os.setpriority(os.PRIO_PROCESS, pid, _PRIORITY)
         self.agenda.epoch = time.monotonic()
         for daemon in self.daemons.values():

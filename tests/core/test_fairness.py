@@ -47,7 +47,7 @@ def test_rates_follow_weights(virtual, scheme):
     ("scheme", "least", "most"), [("fifo", 0.73, 0.79), ("tuf", 0.99, 1), ("csfq", 0.99, 1)]
 )
 def test_32_flows_at_1_to_32_times_their_share(virtual, scheme, least, most):
-    assert least <= jain(virtual(scheme).flood([n * 10e6 / 32 for n in range(1, 33)], 7)) <= most
+    assert least <= jain(virtual(scheme).flood([n * 10e6 / 32 for n in range(1, 33)], 5, 1)) <= most
 
 
 def test_tuf_acts_as_a_filter_at_twice_the_load(virtual):

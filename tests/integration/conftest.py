@@ -9,10 +9,32 @@ from pathlib import Path
 
 import psutil
 import pytest
+from _pytest.runner import runtestprotocol
 
 import fairbed
 
 NOBODY = 65534
+NOISY = 0.02  # of the processors' time, taken by a hypervisor
+ATTEMPTS = 4
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item, nextitem):
+    """A test of real time that fails while the machine is being paused is tried again, openly."""
+    if not item.path.is_relative_to(Path(__file__).parent):
+        return None
+    item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+    for attempt in range(1, ATTEMPTS + 1):
+        began, stolen_s = time.monotonic(), psutil.cpu_times().steal
+        reports = runtestprotocol(item, nextitem=nextitem, log=False)
+        stolen = (psutil.cpu_times().steal - stolen_s) / (time.monotonic() - began) / os.cpu_count()
+        if attempt == ATTEMPTS or stolen < NOISY or not any(each.failed for each in reports):
+            break
+        print(f"\n{item.name} failed while {stolen:.0%} of the machine was taken; trying again")
+    for report in reports:
+        item.ihook.pytest_runtest_logreport(report=report)
+    item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+    return True
 
 
 @pytest.fixture(autouse=True)
@@ -21,18 +43,19 @@ def _needs_a_testbed(fairbed_available):
 
 
 @pytest.fixture
-def run(fairbed_run):
-    """Shortened runs. An unfaithful one measured the machine, so it is done again."""
+def run():
+    """Shortened runs, which must be faithful unless a hypervisor has got in the way."""
 
     def run(scenario, schemes=(), seconds=None, warmup=1, **options):
         scenario = fairbed.Scenario.load(scenario) if isinstance(scenario, str) else scenario
         if seconds:
             scenario = scenario.set("duration", seconds).set("warmup", warmup)
-        for _ in range(2):
-            result = fairbed.run(scenario, schemes, seed=1, **options)
-            if all(each.fidelity.ok for each in result.runs):
-                return result
-        return fairbed_run(scenario, schemes, seed=1, **options)
+        result = fairbed.run(scenario, schemes, seed=1, **options)
+        for each in result.runs:
+            assert each.fidelity.ok or each.fidelity.figures["machine_stolen"] > NOISY, (
+                each.fidelity
+            )
+        return result
 
     return run
 

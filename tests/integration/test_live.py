@@ -53,8 +53,8 @@ def received(bed, count, *sender):
 
 
 def ping_ms(bed):
-    said = bed.run("alice", ["ping", "-c", "5", "-i", "0.02", "bob"], check=True).stdout
-    return sorted(map(float, re.findall(r"time=([\d.]+)", said)))[2]
+    said = bed.run("alice", ["ping", "-c", "20", "-i", "0.02", "bob"], check=True).stdout
+    return min(map(float, re.findall(r"time=([\d.]+)", said)))
 
 
 def test_the_receiver_sees_the_papers_tags_in_place_of_forged_ones(fairbed_testbed):

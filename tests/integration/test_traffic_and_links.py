@@ -84,7 +84,7 @@ def test_tcp_flows_go_both_ways_and_stop_when_told(run, link, tool):
 def test_a_window_caps_a_flow_and_its_ideal(run, link):
     flow = run(link.flow("tcp", "r1", "r2", window="10p", rtt="50ms"), "fifo").runs[0].flows[0]
     assert flow.ideal_bps == 2.4e6
-    assert flow.throughput_bps == pytest.approx(2.35e6, rel=0.07)
+    assert flow.throughput_bps * flow.rtt_ms / 1000 == pytest.approx(10 * 12_000, rel=0.07)
 
 
 def test_loss_fragments_and_short_transfers(run, link):
