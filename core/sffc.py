@@ -42,13 +42,13 @@ class NonAdaptive:
         self.credit = 0.0
 
 
-def max_min(capacity: float, demands: list[float], weights: list[float]) -> float:
-    """The rate per unit of weight at which the demands just fill the capacity (figure 5)."""
+def max_min(capacity: float, levels: list[float], weights: list[float]) -> float:
+    """Where demands of `levels` per unit of weight just fill the capacity (figure 5)."""
     total_weight = sum(weights)
-    for demand, weight in sorted(zip(demands, weights, strict=True), key=lambda d: d[0] / d[1]):
-        if demand / weight * total_weight > capacity:
+    for level, weight in sorted(zip(levels, weights, strict=True)):
+        if level * total_weight > capacity:
             return capacity / total_weight
-        capacity -= demand
+        capacity -= level * weight
         total_weight -= weight
     return math.inf
 
@@ -134,7 +134,8 @@ class Sffc(Discipline):
             flow.arrival_bps = (arrival_bps + (flow.arrival_bps or arrival_bps)) / 2
             flow.history.append(8 * flow.departed / elapsed_s)
             flow.arrived = flow.departed = 0
-            self._update_limit(flow)
+            if flow.reported is not None or flow.limit_bps < math.inf:
+                self._update_limit(flow)
         adaptive_bps = 8 * self.adaptive_bytes / elapsed_s
         beta: float = self.params.beta
         change = self.adaptive_bps / adaptive_bps if adaptive_bps else 1.0
@@ -171,8 +172,8 @@ class Sffc(Discipline):
         if 0.9 < self.change_rate < 1.1 and now - self.last_overflow > ACTIVE_S:
             spare = capacity - self.adaptive_bps - self.fair_bandwidth
             self.fair_bandwidth += _LENT_PART * max(spare, 0.0)
-        demands = [min(flow.arrival_bps, flow.limit_bps) for flow in flows]
-        fair_rate = max_min(self.fair_bandwidth, demands, weights)
+        levels = [min(flow.arrival_bps, flow.limit_bps) / flow.weight for flow in flows]
+        fair_rate = max_min(self.fair_bandwidth, levels, weights)
         for flow in flows:
             flow.allocation_bps = min(fair_rate * flow.weight, flow.limit_bps)
 

@@ -9,9 +9,8 @@ with an offer; reports then go to that router.
 """
 
 import struct
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import Final
+from typing import Final, NamedTuple
 
 PROTOCOL: Final = 253  # for experiments (RFC 3692)
 VERSION: Final = 1
@@ -27,8 +26,7 @@ class Kind(IntEnum):
     REPORT = 3
 
 
-@dataclass(frozen=True)
-class FlowState:
+class FlowState(NamedTuple):
     flow: bytes
     arrived: int = 1
     departed: int = 1

@@ -13,6 +13,7 @@ from fairbed.experiment import Experiment, Request
 from fairbed.folder import Folder
 from fairbed.scenario import Scenario, document_of
 from fairbed.store import Store, earlier_result
+from fairbed.testbed.launcher import require_linux
 
 
 def run(
@@ -36,6 +37,7 @@ def run(
     Raises InputError for a bad scenario or option, SetupError if this machine cannot run
     testbeds, and RunError if a run fails. An unfaithful run is returned, with a warning.
     """
+    require_linux()
     if out is None and (resume or pcap):
         raise InputError("resume and pcap need a folder: pass out")
     names = schemes.split(",") if isinstance(schemes, str) else schemes

@@ -109,12 +109,15 @@ def _limit(rounds: int) -> Iterator[Row]:
     row = Row("highest faithful rate, tuf at 20 ms", "Mbit/s", 0.3, at_least=True)
     for _ in range(rounds):
         baseline_mbps = _carried_mbps(None)
-        low, high = 0.0, 0.64
-        for _ in range(4):
-            middle = (low + high) / 2
-            low, high = (middle, high) if holds(round(middle * baseline_mbps)) else (low, middle)
-        row.values.append(round(low * baseline_mbps))
-        row.ratios.append(low)
+        low, high, held = baseline_mbps / 64, baseline_mbps, 0
+        for _ in range(5):  # bisection of the logarithm, which ends within 14%
+            middle = round((low * high) ** 0.5)
+            if holds(middle):
+                low = held = middle
+            else:
+                high = middle
+        row.values.append(held)
+        row.ratios.append(held / baseline_mbps)
     yield row
 
 

@@ -19,6 +19,7 @@ from typing import Self
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.testbed.invoker import sudo_user
 
+_LOOK = getattr(os, "O_PATH", os.O_RDONLY)  # reports are also built away from Linux
 _MOST_LINKS = 40
 _PART = ".fairbed-part-"
 
@@ -46,16 +47,16 @@ class Folder:
         """Walk down the path, making what is missing and following only links that we own."""
         ours = {0, os.geteuid(), *(self.owner or ())[:1]}
         parts = list(self.path.parts)
-        fd = os.open(".", os.O_PATH | os.O_DIRECTORY)
+        fd = os.open(".", _LOOK | os.O_DIRECTORY)
         links = 0
         try:
             while parts:
                 part = parts.pop(0)
                 try:
-                    step = os.open(part, os.O_PATH | os.O_NOFOLLOW, dir_fd=fd)
+                    step = os.open(part, _LOOK | os.O_NOFOLLOW, dir_fd=fd)
                 except FileNotFoundError:
                     self._make_folder(part, fd)
-                    step = os.open(part, os.O_PATH | os.O_NOFOLLOW, dir_fd=fd)
+                    step = os.open(part, _LOOK | os.O_NOFOLLOW, dir_fd=fd)
                 info = os.fstat(step)
                 if stat.S_ISLNK(info.st_mode):
                     parts[:0] = Path(os.readlink("", dir_fd=step)).parts

@@ -26,6 +26,11 @@ class Job:
     scenario: dict[str, Any] | None = None  # for a live testbed to show
 
 
+def require_linux() -> None:
+    if sys.platform != "linux":
+        raise SetupError("testbeds need Linux; on macOS or Windows use a Linux virtual machine")
+
+
 def module_command(module: str, *arguments: str, compiled: bool = False) -> list[str]:
     """Runs a module's `main`. Nothing in the working folder can stand in for a module."""
     first = "from fairbed.datapath.native import activate; activate(); " * compiled
@@ -36,8 +41,7 @@ class Supervisor:
     """A handle on the supervisor process. The caller itself never changes namespace."""
 
     def __init__(self, inherited: Sequence[int] = ()) -> None:
-        if sys.platform != "linux":
-            raise SetupError("testbeds need Linux; on macOS or Windows use a Linux virtual machine")
+        require_linux()
         ours, theirs = socket.socketpair()
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
         with theirs:
@@ -58,8 +62,7 @@ class Supervisor:
     @contextlib.contextmanager
     def spare() -> Iterator[None]:
         """Start one now for the first `obtain`, so that it loads while the caller does."""
-        if sys.platform == "linux":
-            _spares.append(Supervisor())
+        _spares.append(Supervisor())
         try:
             yield
         finally:

@@ -43,6 +43,7 @@ def reproduce(
     from fairbed.folder import Folder
     from fairbed.papers import catalogue, findings
     from fairbed.store import Store, earlier_result
+    from fairbed.testbed.launcher import require_linux
 
     studies = catalogue.select(names or [])
     if listing:
@@ -50,6 +51,7 @@ def reproduce(
         return
     if resume and out is None:
         raise InputError("--resume needs --out, the folder to go on with")
+    require_linux()
     out = out or new_folder("papers")
     execution = Execution(jobs, cluster)
     experiments = {}

@@ -97,6 +97,24 @@ def test_a_pause_makes_the_run_unfaithful(cli, descendant, victim, seconds, said
     assert said in " ".join(json.loads(out)["runs"][0]["fidelity"]["reasons"])
 
 
+HOG = """
+import os, time
+os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(50))
+end = time.monotonic() + 2
+while (now := time.monotonic()) < end:
+    time.sleep(0.1 - now % 0.1 if now % 0.1 > 0.05 else 0)
+"""
+
+
+def test_a_cpu_hog_that_delays_packets_makes_the_run_unfaithful(cli, descendant):
+    command = cli.start(*LONG, "--set", "duration=3", "--set", "warmup=0", "--strict")
+    descendant(command, "core.daemon")
+    for hog in [subprocess.Popen([sys.executable, "-c", HOG]) for _ in os.sched_getaffinity(0)]:
+        hog.wait()
+    out, _ = command.communicate(timeout=30)
+    assert (command.returncode, "ms late" in out) == (3, True)
+
+
 def test_a_load_beyond_the_emulator_is_warned_of_and_unfaithful(link):
     scenario = link.flow("flood", "r1", "r2", type="udp", count=2, rate="2Gbit", size=200)
     with pytest.warns(UserWarning) as warned:
