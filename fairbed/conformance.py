@@ -1,16 +1,17 @@
 """Checks a scheme on a virtual clock, with no privileges and no network."""
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from random import Random
 
 from fairbed.datapath.discipline import Discipline, LinkInfo
 from fairbed.datapath.packet import DONT_FRAGMENT, TCP, UDP, Packet
+from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy, Terms
 from fairbed.datapath.units import Amount
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller
-from fairbed.testbed.schemes import Scheme, find_scheme
+from fairbed.testbed.schemes import find_scheme
 
 _PACKETS = 6000
 _CASES = ((10e6, Amount(64_000)), (1e6, Amount(20, packets=True)), (100e6, Amount(1500)))
@@ -51,9 +52,9 @@ def _arrivals(rate_bps: float, rng: Random) -> Iterator[Packet]:
 
 class _Trial:
     def __init__(
-        self, scheme: Scheme, values: Mapping[str, object], rate_bps: float, buffer: Amount
+        self, recipes: tuple[Recipe, Recipe | None], rate_bps: float, buffer: Amount
     ) -> None:
-        discipline, tagger = scheme.recipes(values)
+        discipline, tagger = recipes
         kind, params = discipline.load()
         self.discipline: Discipline = kind(
             params, LinkInfo(rate_bps, buffer, 1500, _POLICY), Random(1)
@@ -83,6 +84,7 @@ class _Trial:
             if (len(self.held) if buffer.packets else sum(self.held.values())) > buffer.value:
                 raise _ViolationError(f"buffer limit: it holds more than its buffer of {buffer}")
         self._send_until(float("inf"))
+        self._settle(discipline.take(self.free_at))  # there must be nothing more
         return self.decisions
 
     def _send_until(self, time: float) -> None:
@@ -112,11 +114,11 @@ def check_scheme(scheme: str, **params: object) -> list[str]:
     Every packet must be sent or dropped exactly once, the buffer must never be exceeded, and the
     same seed must give the same decisions. An exception in the scheme is passed on.
     """
-    found = find_scheme(scheme)
+    recipes = find_scheme(scheme).recipes(params)
     problems = []
     for rate_bps, buffer in _CASES:
         try:
-            first, second = (_Trial(found, params, rate_bps, buffer).run() for _ in range(2))
+            first, second = (_Trial(recipes, rate_bps, buffer).run() for _ in range(2))
             if first != second:
                 raise _ViolationError(
                     "determinism: the same seed gave other decisions; use self.rng"

@@ -82,12 +82,12 @@ def test_odd_names_stay_text_everywhere(stored, capsys):
 
 def test_the_judge_says_differs_when_given_a_wrong_schemes_results(stored):
     (study,) = catalogue.select(["tuf/9b"])
-    claim = next(each for each in study.claims if each.text.startswith("tuf"))
+    claim, fifos = (next(c for c in study.claims if c.text.startswith(s)) for s in ("tuf", "fifo"))
     result = fairbed.load(stored)
-    assert judge(claim, {"flood-31": result}).outcome == "holds"
+    assert judge(fifos, {"flood-31": result}).outcome == "holds"
     for run in result.runs:
         run.scheme = {"tuf": "fifo", "fifo": "tuf"}[run.scheme]
-    assert judge(claim, {"flood-31": result}).outcome == "differs"
+    assert {judge(each, {"flood-31": result}).outcome for each in (claim, fifos)} == {"differs"}
     result.run("tuf").fidelity.ok = False
     assert judge(claim, {"flood-31": result}).outcome == "inconclusive"
 

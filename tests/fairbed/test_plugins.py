@@ -60,11 +60,12 @@ from fairbed.datapath import native
 if sys.argv[1] == "compiled":
     native.activate()
 from fairbed import conformance as c
-from fairbed.testbed.schemes import BUILT_IN
+from fairbed.testbed.schemes import BUILT_IN, find_scheme
 print(sys.modules["fairbed.datapath.packet"].__file__.rpartition(".")[2])
-for name in BUILT_IN:
-    trial = c._Trial(c.find_scheme(name), {}, *c._CASES[0])
-    print(name, zlib.crc32(repr(trial.run()).encode()))
+for scheme in map(find_scheme, BUILT_IN):
+    recipes = c.Recipe(scheme.discipline), scheme.tagger and c.Recipe(scheme.tagger)
+    trial = c._Trial(recipes, *c._CASES[0])
+    print(scheme.name, zlib.crc32(repr(trial.run()).encode()))
 """
 
 
