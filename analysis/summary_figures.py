@@ -176,7 +176,8 @@ def sweep_curves(summaries: Sequence[Summary], palette: Palette, most: int) -> I
             title = facet or f"{y_label.partition(' (')[0]} over the sweep"
             chart, axes = new_chart(f"sweep{number}-{name}", title, short(x_label, 50), y_label)
             entries = []
-            for scheme in dict.fromkeys(each.scheme for each in members):
+            for order, scheme in enumerate(dict.fromkeys(each.scheme for each in members)):
+                size = max(10 - 2 * order, 4)  # so that a later scheme does not hide an earlier
                 own = [each for each in members if each.scheme == scheme]
                 own.sort(key=lambda each: place[str(each.point[key])])
                 xs = [place[str(each.point[key])] for each in own]
@@ -184,7 +185,9 @@ def sweep_curves(summaries: Sequence[Summary], palette: Palette, most: int) -> I
                 axes.plot(xs, [measure(each).mean for each in own], **look)  # type: ignore[arg-type]
                 for x, each in zip(xs, own, strict=True):
                     value = measure(each)
-                    axes.errorbar(x, value.mean, value.ci95, capsize=3, **_marks(palette, each))
+                    axes.errorbar(
+                        x, value.mean, value.ci95, capsize=3, ms=size, **_marks(palette, each)
+                    )
                 (sample,) = axes.plot([], [], marker=palette.marker(scheme), **look)  # type: ignore[arg-type]
                 entries.append((sample, scheme))
             if not all(each.faithful for each in members):

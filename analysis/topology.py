@@ -35,8 +35,16 @@ def _link_text(link: dict[str, Any], brief: bool) -> str:
     return rate if brief else f"{rate}\n{details}"
 
 
+def _count(flow: dict[str, Any]) -> int:
+    """A sweep's scenario leaves out a count that follows from a list."""
+    lists = (flow.get(key) for key in ("rtt", "rate", "weight", "access", "cc"))
+    count: int = flow.get("count") or max(len(x) if isinstance(x, list) else 1 for x in lists)
+    return count
+
+
 def topology(scenario: dict[str, Any]) -> Chart:
-    chart, axes = new_chart("topology", "Topology", "", "")
+    title = "Topology, before the sweep's changes" if scenario["sweep"] else "Topology"
+    chart, axes = new_chart("topology", title, "", "")
     links = scenario["link"]
     places = _places(links)
     crowded = len(links) > _LABELLED_LINKS
@@ -62,7 +70,7 @@ def topology(scenario: dict[str, Any]) -> Chart:
     for flow in scenario["flow"]:
         receivers = flow["to"] if isinstance(flow["to"], list) else [flow["to"]]
         for way, node in (("out", flow["from"]), *(("in", each) for each in receivers)):
-            ends[way][router_of.get(node) or node] += flow.get("count", 1)
+            ends[way][router_of.get(node) or node] += _count(flow)
     for router, place in places.items():
         box = {"boxstyle": "round,pad=0.45", "facecolor": "#e8eef5", "edgecolor": "#33475b"}
         axes.annotate(
@@ -79,6 +87,8 @@ def topology(scenario: dict[str, Any]) -> Chart:
         )
     heights = [y for _, y in places.values()]
     axes.set_ylim(min(heights) - 0.5, max(heights) + 0.5)
+    if not any(heights):
+        chart.figure.set_figheight(2.2)
     axes.margins(x=0.15)
     axes.set_axis_off()
     return chart
