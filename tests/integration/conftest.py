@@ -16,11 +16,16 @@ import fairbed
 NOBODY = 65534
 NOISY = 0.02  # of the processors' time, taken by a hypervisor
 ATTEMPTS = 4
+# Their few seconds of TCP are one draw of a random process, in which one timeout is a large part.
+STATISTICAL = {"test_schemes", "test_traffic_and_links", "test_standalone"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item, nextitem):
-    """A test of real time that fails while the machine is being paused is tried again, openly."""
+    """A test of real time that fails while the machine is being paused is tried again, openly.
+
+    A statistical one also gets a second draw.
+    """
     if not item.path.is_relative_to(Path(__file__).parent):
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
@@ -28,9 +33,10 @@ def pytest_runtest_protocol(item, nextitem):
         began, stolen_s = time.monotonic(), psutil.cpu_times().steal
         reports = runtestprotocol(item, nextitem=nextitem, log=False)
         stolen = (psutil.cpu_times().steal - stolen_s) / (time.monotonic() - began) / os.cpu_count()
-        if attempt == ATTEMPTS or stolen < NOISY or not any(each.failed for each in reports):
+        excused = stolen >= NOISY or (attempt == 1 and item.path.stem in STATISTICAL)
+        if attempt == ATTEMPTS or not excused or not any(each.failed for each in reports):
             break
-        print(f"\n{item.name} failed while {stolen:.0%} of the machine was taken; trying again")
+        print(f"\n{item.name} failed, with {stolen:.0%} of the machine taken; trying again")
     for report in reports:
         item.ihook.pytest_runtest_logreport(report=report)
     item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)

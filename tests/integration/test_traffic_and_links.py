@@ -72,19 +72,23 @@ def test_a_step_and_a_reroute_show_in_the_series_and_the_periods(run, link):
 def test_tcp_flows_go_both_ways_and_stop_when_told(run, link, tool):
     scenario = link.set("tool", tool).set("link.0.reverse", {"rate": "4Mbit"})
     scenario = scenario.flow("down", "r1", "r2", rtt="10ms", active=[[0, 1.5], [2.5, 4]])
-    scenario = scenario.flow("up", "r2", "r1", rtt="10ms", size=1000)
+    scenario = scenario.flow("up", "r2", "r1", rtt="10ms")
     down, up = run(scenario, "drr", 4, 0.5).runs[0].flows
     assert (down.throughput_bps, up.throughput_bps) == pytest.approx((9.5e6, 3.8e6), rel=0.15)
-    assert up.goodput_bps / up.throughput_bps == pytest.approx(0.948, abs=0.03)
     assert sum(down.series["throughput_bps"][19:24]) == 0
     assert min(value for value in down.series["cwnd_packets"][28:39]) >= 2
     assert down.rtt_ms > 10
 
 
 def test_a_window_caps_a_flow_and_its_ideal(run, link):
-    flow = run(link.flow("tcp", "r1", "r2", window="10p", rtt="50ms"), "fifo").runs[0].flows[0]
-    assert flow.ideal_bps == 2.4e6
-    assert flow.throughput_bps * flow.rtt_ms / 1000 == pytest.approx(10 * 12_000, rel=0.07)
+    flow = (
+        run(link.flow("tcp", "r1", "r2", window="10p", rtt="50ms", size=1000), "fifo")
+        .runs[0]
+        .flows[0]
+    )
+    assert flow.ideal_bps == 1.6e6
+    assert flow.goodput_bps / flow.throughput_bps == pytest.approx(0.948, abs=0.01)
+    assert flow.throughput_bps * flow.rtt_ms / 1000 == pytest.approx(10 * 8000, rel=0.07)
 
 
 def test_loss_fragments_and_short_transfers(run, link):
