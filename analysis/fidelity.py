@@ -9,6 +9,7 @@ from fairbed.datapath.port import LATE_S
 from fairbed.testbed.plan import FlowPlan
 
 MOST_LATE_PART = 0.02  # of packets, more than LATE_S late
+FEWEST_EVENTS = 250  # bulk TCP has a handful of timers, and one that is late is no trend
 LONGEST_STALL_S = 0.15
 MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is more:
 MEAN_LATENESS_PART = 0.05
@@ -94,7 +95,7 @@ class _Audit:
             if mean_s > max(MEAN_LATENESS_S, MEAN_LATENESS_PART * least_rtt_s):
                 yield f"the {role} daemon released packets {1000 * mean_s:.1f} ms late on average"
         for each in self.measurement.generators:
-            part = each["late"] / max(each["events"], 1)
+            part = each["late"] / max(each["events"], FEWEST_EVENTS)
             yield from _late("the traffic generator", part, each["worst_s"])
 
     def processors(self) -> Iterator[str]:
