@@ -107,6 +107,13 @@ class Verdict:
 
 
 def judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
+    try:
+        return _judge(claim, results)
+    except ZeroDivisionError:
+        return Verdict(claim, "inconclusive", why="what it compares with was zero")
+
+
+def _judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
     values, usable, why = [], 1, ""
     for repeat in range(1, max((each.repeats for each in results.values()), default=1) + 1):
         try:

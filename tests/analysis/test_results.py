@@ -105,3 +105,7 @@ def test_a_claim_whose_limit_is_inside_the_interval_is_inconclusive(stored):
         judge(Claim("", "", value.mean - value.ci95 / 2, 99, measure), results).outcome
         == "inconclusive"
     )
+
+
+def test_a_ratio_to_nothing_is_inconclusive():
+    assert judge(Claim("", "", 0, 1, lambda data: 1 / 0), {}).outcome == "inconclusive"
