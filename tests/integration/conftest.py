@@ -172,3 +172,9 @@ def descendant(until):
         return []
 
     return lambda parent, word: until(lambda: find(parent, word))[0]
+
+
+@pytest.fixture
+def machine_state():
+    commands = (["ip", "-o", "link"], ["ip", "route"], ["ip", "netns"], ["nft", "list", "ruleset"])
+    return lambda: [subprocess.check_output(each) for each in commands]

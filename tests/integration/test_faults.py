@@ -16,11 +16,6 @@ import fairbed
 LONG = ["run", "demo", "--scheme", "tuf", "--set", "flow.cubic.count=2", "--out", "out"]
 
 
-def machine_state():
-    commands = (["ip", "-o", "link"], ["ip", "route"], ["ip", "netns"], ["nft", "list", "ruleset"])
-    return [subprocess.run(each, capture_output=True, check=True).stdout for each in commands]
-
-
 def alive(processes):
     def lives(process):
         try:
@@ -44,7 +39,7 @@ def alive(processes):
         ("iperf3 -c", signal.SIGKILL, 1, "the iperf3 client of flow"),
     ],
 )
-def test_nothing_is_left_after(cli, descendant, until, victim, number, status, said):
+def test_nothing_is_left_after(cli, descendant, until, machine_state, victim, number, status, said):
     before = machine_state()
     command = cli.start(*LONG)
     descendant(command, "iperf3 -c")

@@ -157,6 +157,20 @@ def test_exec_passes_on_output_status_signals_and_the_terminal_and_down_ends_all
     lab("down")
 
 
+def test_curl_works_through_exec_and_the_machine_is_untouched(cli, machine_state):
+    before = machine_state()
+    cli("up", "lab", "--name", NAME)
+    try:
+        (cli.folder / "page").write_text("hello")
+        server = [sys.executable, "-u", "-m", "http.server", "80", "-b", "bob"]
+        cli.start("exec", "--name", NAME, "bob", "--", *server).stdout.readline()
+        assert cli("exec", "--name", NAME, "alice", "--", "curl", "bob/page").stdout == "hello"
+        assert machine_state() == before
+    finally:
+        cli("down", "--name", NAME)
+    assert machine_state() == before
+
+
 def test_a_killed_testbed_does_not_block_its_name(lab, until):
     supervisor = psutil.Process(json.loads(lab("status", "--json").stdout)["pid"])
     everyone = [supervisor, *supervisor.children(recursive=True)]
