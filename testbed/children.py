@@ -20,6 +20,7 @@ from fairbed.testbed.launcher import module_command
 ANSWER_S = 5.0
 START_S = 30.0
 _LISTEN_S = 10.0
+_PEER_S = 0.1
 
 
 class Child:
@@ -153,6 +154,12 @@ class Children:
                     continue
                 child.process.wait()
                 if child.on_exit is None:
-                    raise child.failure()
+                    raise self._first_cause(child).failure()
                 child.on_exit()
                 os.close(child.log)
+
+    def _first_cause(self, ended: Child) -> Child:
+        """A process that is killed takes its peer with it, and the peer may be noticed first."""
+        time.sleep(_PEER_S)
+        needed = (each for each in (ended, *self.by_pid.values()) if each.on_exit is None)
+        return next((each for each in needed if (each.process.poll() or 0) < 0), ended)
