@@ -81,6 +81,7 @@ class Claim:
     low: float
     high: float
     measure: Callable[[Data], float]
+    ties: bool = False  # for "no worse than": it holds unless the whole interval is outside
 
     def allowed(self) -> str:
         if self.high == math.inf:
@@ -129,7 +130,7 @@ def _judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
         variance = (BLOCKS - 1) * fmean((each - fmean(partial)) ** 2 for each in partial)
         measured.ci95 = student_t(BLOCKS - 1) * math.sqrt(variance)
     low, high = measured.mean - measured.ci95, measured.mean + measured.ci95
-    if claim.low <= low and high <= claim.high:
-        return Verdict(claim, "holds", measured)
-    apart = high < claim.low or low > claim.high
-    return Verdict(claim, "differs" if apart else "inconclusive", measured)
+    if high < claim.low or low > claim.high:
+        return Verdict(claim, "differs", measured)
+    inside = claim.low <= low and high <= claim.high
+    return Verdict(claim, "holds" if inside or claim.ties else "inconclusive", measured)

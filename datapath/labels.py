@@ -6,6 +6,7 @@ from typing import Final
 TUF_DSCP: Final = 3
 CSFQ_DSCP: Final = 7
 RTT_DSCP: Final = 11
+TUF_PLUS_DSCP: Final = 15
 
 MAX_TAG: Final = 2047
 _TAG_UNIT_BPS: Final = 8000.0  # the paper's one packet of 1000 bytes a second

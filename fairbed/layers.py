@@ -25,6 +25,8 @@ __all__ = ["CsfqLabel", "RttLabel", "SffcFlow", "SffcMessage", "TufLabel", "labe
 
 
 class TufLabel(Packet):  # type: ignore[misc]
+    """TUF's, and TUF+'s: the two share a scale."""
+
     name = "TUF tag"
     fields_desc = (ShortField("tag", 0),)
 
@@ -79,6 +81,7 @@ class SffcMessage(Packet):  # type: ignore[misc]
 bind_layers(IP, SffcMessage, proto=sffc_messages.PROTOCOL, frag=0)
 _LAYERS: dict[int, type[TufLabel | CsfqLabel | RttLabel]] = {
     labels.TUF_DSCP: TufLabel,
+    labels.TUF_PLUS_DSCP: TufLabel,
     labels.CSFQ_DSCP: CsfqLabel,
     labels.RTT_DSCP: RttLabel,
 }

@@ -23,6 +23,7 @@ BUILT_IN: dict[str, tuple[str, str | None]] = {
     "drr+": ("drr_plus:DrrPlus", None),
     "csfq": ("csfq:Csfq", "csfq:CsfqTagger"),
     "tuf": ("tuf:Tuf", "tuf:TufTagger"),
+    "tuf+": ("tuf_plus:TufPlus", "tuf_plus:TufPlusTagger"),
     "chablis": ("chablis:Chablis", "chablis:RttTagger"),
     "chardonnay": ("chablis:Chardonnay", "chablis:RttTagger"),
     "sffc": ("sffc:Sffc", None),

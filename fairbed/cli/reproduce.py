@@ -20,7 +20,10 @@ app = typer.Typer()
 def reproduce(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PAPER[/EXPERIMENT]]...", help="Like tuf or tuf/9a. Default: all."),
+        typer.Argument(
+            metavar="[PAPER[/EXPERIMENT]]...",
+            help="Like tuf, tuf/9a or modern. Default: the five papers.",
+        ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Shorten every run.")] = False,
     listing: Annotated[
@@ -35,7 +38,7 @@ def reproduce(
     as_json: options.AsJson = False,
     strict: options.Strict = False,
 ) -> None:
-    """Run the five papers' experiments, and say which of their claims hold."""
+    """Run the five papers' experiments, or TUF+'s suite, and say which claims hold."""
     from fairbed.batch import Execution, carry_out
     from fairbed.cli import progress
     from fairbed.cli.tables import table, terminal
@@ -47,7 +50,7 @@ def reproduce(
 
     studies = catalogue.select(names or [])
     if listing:
-        _list(studies)
+        _list([studies] if names else [studies, catalogue.select(["modern"])])
         return
     if resume and out is None:
         raise InputError("--resume needs --out, the folder to go on with")
@@ -98,7 +101,7 @@ def reproduce(
         raise typer.Exit(UNFAITHFUL)
 
 
-def _list(studies: "list[Study]") -> None:
+def _list(groups: "list[list[Study]]") -> None:
     from fairbed.cli.progress import clock
     from fairbed.cli.tables import table, terminal
     from fairbed.papers.catalogue import testbed_time_s
@@ -106,7 +109,9 @@ def _list(studies: "list[Study]") -> None:
     def times(some: "list[Study]") -> list[str]:
         return [clock(testbed_time_s(some, quick)) for quick in (False, True)]
 
-    rows = [[study.name, study.title, *times([study])] for study in studies]
-    rows.append(["all", "Runs that experiments share are counted once", *times(studies)])
+    rows = []
+    for studies in groups:
+        rows += [[study.name, study.title, *times([study])] for study in studies]
+        rows.append(["all", "Of the above; runs that they share are counted once", *times(studies)])
     terminal().print(table(["experiment", "what", "time", "--quick"], rows, left=2))
     print("Times are for one run after another; parallel jobs shorten them.")

@@ -6,7 +6,7 @@ from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import parse_time
 from fairbed.experiment import Request
-from fairbed.papers import chablis, csfq, drr_plus, sffc, today, tuf
+from fairbed.papers import chablis, csfq, drr_plus, modern, sffc, today, tuf
 from fairbed.papers.study import Case, Study
 from fairbed.testbed.document import BUNDLED, Document, read_document
 
@@ -17,19 +17,21 @@ STUDIES: list[Study] = [
     for study in (*paper.STUDIES, *today.STUDIES)
     if study.name.startswith(f"{name}/")
 ]
+EVERYTHING = [*STUDIES, *modern.STUDIES]
 # A quick run's length, by the scenario's own: short enough for 25 minutes in all on two cores.
-_QUICK_S = {10.0: 4.0, 30.0: 6.0, 40.0: 8.0, 100.0: 20.0, 120.0: 20.0, 150.0: 20.0}
+_QUICK_S = {10: 4, 16: 6, 28: 10, 30: 6, 40: 8, 100: 20, 120: 20, 150: 20}
 
 
 def select(names: Sequence[str]) -> list[Study]:
-    known = [*_PAPERS, *(study.name for study in STUDIES)]
+    """With no name, the five papers."""
+    known = [*_PAPERS, "modern", *(study.name for study in EVERYTHING)]
     wanted = [name.strip().lower() for name in names]
     for name in wanted:
         if name not in known:
             raise InputError(f'there is no experiment "{name}"; {suggest(name, known)}')
-    return [
-        s for s in STUDIES if not wanted or s.name in wanted or s.name.partition("/")[0] in wanted
-    ]
+    if not wanted:
+        return STUDIES
+    return [s for s in EVERYTHING if s.name in wanted or s.name.partition("/")[0] in wanted]
 
 
 def cases_of(studies: Sequence[Study]) -> list[Case]:
@@ -44,7 +46,7 @@ def document_for(case: Case, quick: bool) -> Document:
 def _shortened(document: Document) -> Document:
     """The same scenario with every moment, and RLM's timers, brought forward alike."""
     duration_s = parse_time(document.tables["duration"])
-    factor = _QUICK_S[duration_s] / duration_s
+    factor = _QUICK_S[round(duration_s)] / duration_s
 
     def sooner(value: object) -> object:
         if isinstance(value, list):

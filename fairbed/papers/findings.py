@@ -19,6 +19,7 @@ class Finding:
     verdicts: list[Verdict]
     charts: list[Chart]
     unfaithful: list[str]
+    results: Mapping[str, Result]
 
 
 def findings(studies: Sequence[Study], results: Mapping[str, Result]) -> list[Finding]:
@@ -38,7 +39,7 @@ def findings(studies: Sequence[Study], results: Mapping[str, Result]) -> list[Fi
             if not run.fidelity.ok
         ]
         found.append(
-            Finding(study, [judge(claim, own) for claim in study.claims], charts, unfaithful)
+            Finding(study, [judge(claim, own) for claim in study.claims], charts, unfaithful, own)
         )
     return found
 

@@ -1,0 +1,115 @@
+"""TUF+'s core: one FIFO that sheds the tags above a threshold, which a delay target steers.
+
+A short queue holds too few packets for its highest tag to be a good victim, so the threshold is
+kept by a PI controller, as PIE keeps its probability. Tags are logarithms (64 to an octave), which
+makes one set of gains right for any rate and any number of flows.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Final
+
+from fairbed.core.tag_queue import TagQueue
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.labels import MAX_TAG, TUF_PLUS_DSCP, decode_tag, encode_tag
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import Seconds, param
+from fairbed.datapath.rate_meter import RateMeter
+
+TARGET_S: Final = 0.0065
+SMOOTHING_S: Final = 0.015
+PROPORTIONAL: Final = 3.6  # tags, for each target's worth of excess delay
+INTEGRAL: Final = 3.6  # the same, a second
+HEADROOM: Final = 9.0  # tags above the highest recent one, from which shedding sets out
+PEAK_FALL: Final = 64.0  # tags a second at which that highest one is forgotten
+MARK_BAND: Final = 2.0  # tags: 2% is all that a flow gains by ignoring marks
+OPEN: Final = 4096.0  # a level that no tag reaches
+
+
+@dataclass(frozen=True)
+class TufPlusParams:
+    target: Seconds | None = param(
+        None, "mean queue delay: 6.5 ms, within 2 packets and buffer / 4"
+    )
+    slack: float = param(240.0, "tags by which a second of idling or overflow moves the threshold")
+    ecn: bool = param(True, "mark ECN-capable packets that are just above the threshold")
+
+    def __post_init__(self) -> None:
+        if self.slack < 0.0:
+            raise InputError(f"slack ({self.slack:g}) must not be negative")
+
+
+class TufPlus(Discipline):
+    """FIFO that sheds high tags at a delay target; the edge tags by each flow's long-run rate."""
+
+    Params: ClassVar[type] = TufPlusParams
+    headers_only: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        params: TufPlusParams = self.params
+        self.slack = params.slack
+        self.mark_band = MARK_BAND if params.ecn else 0.0
+        self.tagged = TagQueue()
+        self.unlabelled = RateMeter(0.1)  # all of them count as one flow
+        self.level = OPEN  # the controller's integral
+        self.threshold = OPEN
+        self.peak = 0.0
+        self.delay_s = 0.0
+        self.last_s = 0.0
+        self.drained_at = 0.0
+        self.byte_s = self.packet_s = self.target_s = 0.0
+
+    def tune(self) -> None:
+        link = self.link
+        self.byte_s = 8.0 / link.rate_bps
+        packet_s = self.packet_s = link.mtu * self.byte_s
+        buffer_s = link.buffer.in_packets(link.mtu) * packet_s
+        self.target_s = self.params.target or min(max(TARGET_S, 2.0 * packet_s), buffer_s / 4.0)
+
+    def enqueue(self, packet: Packet, now: float) -> None:
+        tag = packet.label(TUF_PLUS_DSCP)
+        if tag is None:
+            tag = encode_tag(self.unlabelled.add(packet.size, now) * self.rng.random())
+        elif tag > MAX_TAG:
+            tag = MAX_TAG
+        excess = self._steer(float(tag), (self.bytes - packet.size) * self.byte_s, now)
+        if excess > 0.0 and not (excess <= self.mark_band and self.mark(packet)):
+            self.drop(packet, Drop.OVER_SHARE)
+            return
+        self.tagged.append(packet, tag)
+        self.drained_at += packet.size * self.byte_s
+        while self.overfull():
+            victim = self.tagged.pop_highest()
+            self.drained_at -= victim.size * self.byte_s
+            self.level -= self.slack * victim.size * self.byte_s
+            self.drop(victim, Drop.PUSHED_OUT)
+
+    def _steer(self, tag: float, waiting_s: float, now: float) -> float:
+        """Move the threshold, and return by how much the tag is above it."""
+        gap_s = now - self.last_s
+        self.last_s = now
+        self.delay_s += (waiting_s - self.delay_s) * gap_s / (gap_s + SMOOTHING_S)
+        error = self.delay_s / self.target_s - 1.0
+        level = self.level - INTEGRAL * error * gap_s
+        # An empty queue cannot show how idle the link is, so the idle time itself counts.
+        if self.drained_at < now:
+            level += self.slack * (now - self.drained_at)
+            self.drained_at = now
+        elif self.drained_at > now + waiting_s + self.packet_s:  # the link has become faster
+            self.drained_at = now + waiting_s + self.packet_s
+        peak = self.peak - PEAK_FALL * gap_s
+        peak = self.peak = tag if tag > peak else peak
+        ceiling = peak + HEADROOM if error > 0.0 else OPEN
+        self.level = ceiling if level > ceiling else level if level > 0.0 else 0.0
+        threshold = self.level - PROPORTIONAL * error
+        self.threshold = threshold if threshold > 0.0 else 0.0
+        return tag - self.threshold
+
+    def dequeue(self, now: float) -> Packet | None:
+        return self.tagged.pop_oldest() if self.tagged.present else None
+
+    def gauges(self) -> dict[str, float]:
+        """Only while the threshold is near enough to the tags to matter."""
+        if self.threshold > self.peak + 64.0:
+            return {}
+        return {"tag_threshold": self.threshold, "fair_rate_bps": decode_tag(int(self.threshold))}

@@ -1,0 +1,72 @@
+"""TUF+'s tagger: TUF's UDP rule for every flow, on a rate that is mostly the flow's long-run one.
+
+A sawtooth must peak above its share to average it. Tagging by the rate of the moment clips the
+peaks; tagging by the long-run rate lets them through until the average itself reaches the
+threshold. No model of the sender is needed, so neither ACKs nor the RTT are watched.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Final
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.labels import TUF_PLUS_DSCP, encode_tag
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.params import Seconds, param
+from fairbed.datapath.tagger import Tagger
+from fairbed.edge.interleave import PERIOD, interleaved
+
+HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
+RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
+RELIEF: Final = 1.09  # a flow this far below the threshold now is safe, whatever its past
+
+
+@dataclass(frozen=True)
+class TufPlusTaggerParams:
+    k: Seconds = param(0.3, "time constant of a flow's recent rate")
+    memory: Seconds = param(6.0, "time constant of its long-run rate")
+    burst: float = param(1.8, "a flow that is behind may run at this many times its share")
+    relief: bool = param(
+        True, "spare a flow that has slowed down, though its long-run rate is high"
+    )
+
+    def __post_init__(self) -> None:
+        if self.burst < 1.0:
+            raise InputError(f"burst ({self.burst:g}) must be at least 1")
+
+
+class TufPlusTagger(Tagger):
+    Params: ClassVar[type] = TufPlusTaggerParams
+    dscp: ClassVar[int] = TUF_PLUS_DSCP
+
+    def setup(self, now: float) -> None:
+        params: TufPlusTaggerParams = self.params
+        self.k_s = params.k
+        self.memory_s = params.memory
+        self.burst = params.burst
+        self.relief = RELIEF if params.relief else math.inf
+        self.last_s = now
+        self.recent_bps = 0.0
+        # Bits and time fade alike, so their ratio is a true mean from the flow's first second on.
+        self.faded_bits = 0.0
+        self.faded_s = min(HEAD_START_S, self.memory_s)
+        self.count = self.rng.randrange(PERIOD)
+
+    def label(self, packet: Packet, now: float) -> int:
+        gap_s = now - self.last_s
+        bits = 8.0 * packet.size
+        if gap_s > 0.0:
+            self.last_s = now
+            self.recent_bps *= math.exp(-gap_s / self.k_s)
+            keep = math.exp(-gap_s / self.memory_s)
+            self.faded_bits *= keep
+            self.faded_s = self.faded_s * keep + self.memory_s * (1.0 - keep)
+        recent_bps = self.recent_bps = self.recent_bps + bits / self.k_s
+        self.faded_bits += bits
+        ratio = math.pow(self.faded_bits / (self.faded_s * recent_bps), 1.0 - RECENT_PART)
+        if ratio > self.relief:
+            ratio = self.relief
+        elif ratio * self.burst < 1.0:
+            ratio = 1.0 / self.burst
+        self.count += 1
+        return encode_tag(recent_bps * ratio * (1.0 - interleaved(self.count)) / self.weight)

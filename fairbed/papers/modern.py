@@ -1,0 +1,160 @@
+"""TUF+ against its rivals under today's traffic. The ranges are its design targets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from fairbed.analysis.claims import Claim, Data, UnusableError
+from fairbed.analysis.result import LinkResult
+from fairbed.analysis.shares import jain
+from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
+
+SCHEMES = ("tuf+", "tuf", "csfq", "chablis", "drr", "fq_codel")
+_STATELESS = ("tuf", "csfq", "chablis")
+_RATES_MBPS = (10, 50)
+_TARGET = "a target"
+# Each scenario's title, and its UDP rates as parts of the link's.
+_SCENARIOS: dict[str, tuple[str, tuple[float, ...]]] = {
+    "flood": ("One flood against seven CUBIC flows", (1,)),
+    "rtt": ("30 Reno flows with RTTs of 20 to 310 ms", ()),
+    "mix": ("Reno, CUBIC, BBR and UDP over those RTTs", (0.25, 0.5)),
+    "weights": ("Weights of 1, 2 and 4", ()),
+    "chain": ("Three congested links in a row", (0.5,)),
+    "onoff": ("On/off cross traffic", (0.5, 1)),
+    "short": ("Short flows against bulk ones", ()),
+    "ecn": ("Flows that claim ECN and ignore marks", (1,)),
+}
+
+
+def _case(scenario: str, mbps: int, more: dict[str, Any] | None = None) -> Case:
+    links = range(3 if scenario == "chain" else 1)
+    changes: dict[str, Any] = {f"link.{n}.rate": f"{mbps}Mbit" for n in links}
+    if rates := [f"{part * mbps:g}Mbit" for part in _SCENARIOS[scenario][1]]:
+        changes["flow.udp.rate"] = rates if len(rates) > 1 else rates[0]
+    if scenario == "short":
+        changes["flow.web.arrivals"] = mbps
+    return Case(f"{scenario}-{mbps}", f"modern-{scenario}", SCHEMES, changes | (more or {}))
+
+
+def _steady_shares(case: Case, data: Data) -> list[float]:
+    pairs = zip(data.shares(case.name, "tuf+"), data.flows(case.name, "tuf+"), strict=True)
+    return [share for share, flow in pairs if flow.type in ("tcp", "udp")]
+
+
+def _forward(case: Case, data: Data) -> list[LinkResult]:
+    return [link for link in data.run(case.name, "tuf+").links if link.source < link.to]
+
+
+def _utilisation(case: Case, data: Data) -> float:
+    run = data.run(case.name, "tuf+")
+    return min(
+        data.mean(run, link.series["throughput_bps"]) / link.capacity_bps
+        for link in _forward(case, data)
+    )
+
+
+def _delay_ms(case: Case, data: Data) -> float:
+    return max(link.queue_delay_ms.p50 for link in _forward(case, data))
+
+
+def _lead(case: Case, rival: str, data: Data) -> float:
+    return data.jain(case.name, "tuf+") - data.jain(case.name, rival)
+
+
+def _slowdown(case: Case, data: Data) -> float:
+    def median_ms(scheme: str) -> float:
+        transfers = data.flows(case.name, scheme, "web")[0].transfers
+        if transfers is None or transfers.completion_ms is None:
+            raise UnusableError(f"no transfer finished under {scheme} in {case.name}")
+        return transfers.completion_ms.p50
+
+    return median_ms("tuf+") / median_ms("fq_codel")
+
+
+def _targets(case: Case) -> list[Claim]:
+    name, shares = case.name, partial(_steady_shares, case)
+    claims = [
+        at_least(0.98, f"{name}: Jain's index", _TARGET, lambda data: jain(shares(data))),
+        at_least(0.75, f"{name}: least rate / share", _TARGET, lambda data: min(shares(data))),
+        at_most(1.15, f"{name}: most rate / share", _TARGET, lambda data: max(shares(data))),
+        at_least(0.95, f"{name}: utilisation", _TARGET, partial(_utilisation, case)),
+        at_most(15, f"{name}: median queue delay (ms)", _TARGET, partial(_delay_ms, case)),
+    ]
+    for rival in (scheme for scheme in _STATELESS if scheme in case.schemes):
+        text = f"{name}: Jain's index less {rival}'s"
+        claims.append(replace(at_least(0, text, _TARGET, partial(_lead, case, rival)), ties=True))
+    if case.scenario == "modern-short":
+        text = f"{name}: median completion time / fq_codel's"
+        claims.append(at_most(1.25, text, _TARGET, partial(_slowdown, case)))
+    return claims
+
+
+def _study(name: str, title: str, cases: Sequence[Case], note: str, drawn: bool = True) -> Study:
+    claims = [claim for case in cases for claim in _targets(case)]
+    figures = [rates_figure(case, case.name) for case in cases if drawn]
+    return Study(f"modern/{name}", title, cases, claims, figures, note)
+
+
+def _unseen(scenario: str, mbps: int, buffer_ms: int, more: dict[str, Any]) -> Case:
+    case = _case(scenario, mbps, more | {"link.0.buffer": f"{mbps * buffer_ms * 125}B"})
+    return replace(case, name=f"unseen-{case.name}", schemes=("tuf+", "csfq"))
+
+
+def _each_control(count: int, rtt: str) -> dict[str, Any]:
+    values = {"count": count, "rtt": rtt}
+    return {f"flow.{cc}.{key}": values[key] for cc in ("reno", "cubic", "bbr") for key in values}
+
+
+_UNSEEN = [
+    _unseen("flood", 25, 50, {"flow.tcp.count": 3, "flow.tcp.rtt": "10ms..120ms"}),
+    _unseen("flood", 30, 200, {"flow.tcp.count": 12, "flow.tcp.rtt": "100ms..400ms"}),
+    _unseen("rtt", 20, 250, {"flow.tcp.count": 50, "flow.tcp.rtt": "10ms..150ms"}),
+    _unseen("mix", 6, 150, _each_control(2, "30ms..250ms") | {"mtu": 1000}),
+    _unseen("mix", 80, 30, _each_control(8, "5ms..100ms")),
+    _unseen(
+        "weights",
+        35,
+        60,
+        {"flow.tcp.weight": [5, 1, 3], "flow.tcp.cc": ["cubic", "bbr", "reno"]}
+        | {"flow.tcp.rtt": ["70ms", "15ms", "25ms"]},
+    ),
+]
+_SWITCHES: dict[str, tuple[str, object]] = {
+    "memory": ("memory", "300ms"),
+    "bound": ("burst", 1000),
+    "relief": ("relief", False),
+    "target": ("target", "1s"),
+    "slack": ("slack", 0),
+    "marks": ("ecn", False),
+}
+_WITHOUT = [
+    replace(
+        _case(scenario, mbps, {f"scheme.tuf+.{key}": value}),
+        name=f"no-{part}-{scenario}-{mbps}",
+        schemes=("tuf+",),
+    )
+    for part, (key, value) in _SWITCHES.items()
+    for scenario, mbps in (("flood", 50), ("rtt", 10), ("mix", 10))
+]
+_NOTE = "Buffers hold 100 ms. The bounds on shares are for the steady flows."
+
+STUDIES = [
+    *(
+        _study(name, title, [_case(name, mbps) for mbps in _RATES_MBPS], _NOTE)
+        for name, (title, _) in _SCENARIOS.items()
+    ),
+    _study(
+        "unseen",
+        "Other rates, RTTs, flow counts and buffers",
+        _UNSEEN,
+        "TUF+'s defaults were not tuned on these.",
+    ),
+    _study(
+        "parts",
+        "TUF+ with each of its parts switched off",
+        _WITHOUT,
+        "Here a missed target shows what the part is for.",
+        drawn=False,
+    ),
+]
