@@ -8,7 +8,6 @@ from fairbed.core.drr import Drr
 from fairbed.core.ered import EredParams, probabilities
 from fairbed.core.flow_queues import FlowQueue
 from fairbed.core.red import RedState
-from fairbed.datapath.discipline import Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
 
@@ -54,15 +53,7 @@ class DrrPlus(Drr):
         access_bps = self.link.policy.terms(packet.flow).access_bps
         max_p = self.max_p.get(queue.key, {}).get(access_bps, self.params.max_p)
         standing = len(queue.packets) > 1
-        if standing and red.forced():
-            self.drop(packet, Drop.FORCED)
-        elif (
-            standing
-            and red.chooses(red.probability(max_p))
-            and not (self.params.ecn and self.mark(packet))
-        ):
-            self.drop(packet, Drop.EARLY)
-        else:
+        if not (standing and red.refuses(self, packet, red.probability(max_p))):
             self.store(queue, packet)
 
     def retire(self, queue: FlowQueue, now: float) -> None:

@@ -96,6 +96,17 @@ class RedState:
         self.count = 0 if chosen else self.count + 1
         return chosen
 
+    def refuses(self, owner: Discipline, packet: Packet, p_b: float) -> bool:
+        """Signal if that is due, and say whether the packet was dropped for it."""
+        if self.forced():
+            self.count = 0
+            owner.drop(packet, Drop.FORCED)
+            return True
+        if self.chooses(p_b) and not (self.params.ecn and owner.mark(packet)):
+            owner.drop(packet, Drop.EARLY)
+            return True
+        return False
+
 
 class Red(Discipline):
     """FIFO that drops or marks at random as its average length grows."""
@@ -119,16 +130,7 @@ class Red(Discipline):
         standing = self.packets > 2
         if self.overfull():
             self.drop(packet, Drop.OVERFLOW)
-        elif standing and red.forced():
-            red.count = 0
-            self.drop(packet, Drop.FORCED)
-        elif (
-            standing
-            and red.chooses(self.probability(packet))
-            and not (self.params.ecn and self.mark(packet))
-        ):
-            self.drop(packet, Drop.EARLY)
-        else:
+        elif not (standing and red.refuses(self, packet, self.probability(packet))):
             self.queue.append(packet)
 
     def dequeue(self, now: float) -> Packet | None:

@@ -20,7 +20,6 @@ class Tuf(Discipline):
 
     Params: ClassVar[type] = TufParams
     headers_only: ClassVar[bool] = True
-    dscp: ClassVar[int] = TUF_DSCP
 
     def setup(self) -> None:
         self.tagged = TagQueue()  # `self.queue` holds the untagged
@@ -29,7 +28,7 @@ class Tuf(Discipline):
         self.threshold: int | None = None
 
     def enqueue(self, packet: Packet, now: float) -> None:
-        tag = packet.label(self.dscp)
+        tag = packet.label(TUF_DSCP)
         if tag is None:
             self.queue.append(packet)
             self.untagged_bytes += packet.size

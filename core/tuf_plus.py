@@ -10,7 +10,6 @@ from typing import ClassVar, Final
 
 from fairbed.core.tag_queue import TagQueue
 from fairbed.datapath.discipline import Discipline, Drop
-from fairbed.datapath.errors import InputError
 from fairbed.datapath.labels import MAX_TAG, TUF_PLUS_DSCP, decode_tag, encode_tag
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Seconds, param
@@ -20,6 +19,9 @@ TARGET_S: Final = 0.0065
 SMOOTHING_S: Final = 0.015
 PROPORTIONAL: Final = 3.6  # tags, for each target's worth of excess delay
 INTEGRAL: Final = 3.6  # the same, a second
+IDLE_SMOOTHING_S: Final = 0.2
+USUAL_IDLE: Final = 0.05  # what bursty TCP leaves of a short queue's link
+HASTE: Final = 25.0  # how steeply idling beyond that raises the threshold
 HEADROOM: Final = 9.0  # tags above the highest recent one, from which shedding sets out
 PEAK_FALL: Final = 64.0  # tags a second at which that highest one is forgotten
 MARK_BAND: Final = 2.0  # tags: 2% is all that a flow gains by ignoring marks
@@ -31,12 +33,8 @@ class TufPlusParams:
     target: Seconds | None = param(
         None, "mean queue delay: 6.5 ms, within 2 packets and buffer / 4"
     )
-    slack: float = param(240.0, "tags by which a second of idling or overflow moves the threshold")
+    slack: float = param(100.0, "tags by which a second of idling or overflow moves the threshold")
     ecn: bool = param(True, "mark ECN-capable packets that are just above the threshold")
-
-    def __post_init__(self) -> None:
-        if self.slack < 0.0:
-            raise InputError(f"slack ({self.slack:g}) must not be negative")
 
 
 class TufPlus(Discipline):
@@ -57,6 +55,7 @@ class TufPlus(Discipline):
         self.delay_s = 0.0
         self.last_s = 0.0
         self.drained_at = 0.0
+        self.idle = 0.0  # the part of recent time
         self.byte_s = self.packet_s = self.target_s = 0.0
 
     def tune(self) -> None:
@@ -92,8 +91,11 @@ class TufPlus(Discipline):
         error = self.delay_s / self.target_s - 1.0
         level = self.level - INTEGRAL * error * gap_s
         # An empty queue cannot show how idle the link is, so the idle time itself counts.
-        if self.drained_at < now:
-            level += self.slack * (now - self.drained_at)
+        idle_s = now - self.drained_at if self.drained_at < now else 0.0
+        self.idle = (self.idle * IDLE_SMOOTHING_S + idle_s) / (IDLE_SMOOTHING_S + gap_s)
+        if idle_s:
+            unusual = self.idle - USUAL_IDLE if self.idle > USUAL_IDLE else 0.0
+            level += self.slack * idle_s * (1.0 + HASTE * unusual)
             self.drained_at = now
         elif self.drained_at > now + waiting_s + self.packet_s:  # the link has become faster
             self.drained_at = now + waiting_s + self.packet_s

@@ -32,12 +32,12 @@ def test_other_modes_conform(scheme, params):
     assert fairbed.check_scheme(scheme, **params) == []
 
 
-@pytest.mark.parametrize("scheme", ["csfq", "tuf", "drr", "sffc"])
+@pytest.mark.parametrize("scheme", ["csfq", "tuf", "tuf+", "drr", "sffc"])
 def test_flows_of_8_6_and_2_get_4_4_and_2(virtual, scheme):
     assert virtual(scheme).flood([8e6, 6e6, 2e6]) == pytest.approx([4e6, 4e6, 2e6], rel=0.04)
 
 
-@pytest.mark.parametrize("scheme", ["csfq", "tuf", "drr", "sffc"])
+@pytest.mark.parametrize("scheme", ["csfq", "tuf", "tuf+", "drr", "sffc"])
 def test_rates_follow_weights(virtual, scheme):
     got = virtual(scheme, terms={0: [1], 1: [2], 2: [4]}).flood([10e6] * 3, seconds=10)
     assert got == pytest.approx([10e6 * weight / 7 for weight in (1, 2, 4)], rel=0.05)
@@ -121,7 +121,7 @@ def held_objects(thing, seen):
     return len(inner) + sum(held_objects(each, seen) for each in inner)
 
 
-@pytest.mark.parametrize("scheme", ["tuf", "csfq", "chablis"])
+@pytest.mark.parametrize("scheme", ["tuf", "tuf+", "csfq", "chablis"])
 def test_a_stateless_core_holds_no_more_after_100000_flows_than_after_10(virtual, scheme):
     def state(flows):
         bed, rng = virtual(scheme), Random(1)

@@ -1,0 +1,103 @@
+"""TUF+ on a virtual clock. Expected rates are max-min shares, by arithmetic."""
+
+import heapq
+from random import Random
+from statistics import median
+
+import pytest
+
+from fairbed import InputError
+from fairbed.conformance import synthetic_packet
+from fairbed.datapath.config import Conditions
+from fairbed.datapath.histogram import quantiles
+from fairbed.datapath.labels import decode_tag
+
+ECT = 2
+
+
+def median_delay_ms(bed):
+    return 1000 * quantiles(bed.link.delay_bins, 2)[1]
+
+
+@pytest.mark.parametrize("rate", [5e6, 40e6])
+def test_floods_fill_the_link_with_a_short_queue(virtual, rate):
+    bed = virtual("tuf+", rate, f"{rate / 80:.0f}B")  # 100 ms
+    assert bed.flood([rate, rate / 2], 5, 3) == pytest.approx([rate / 2] * 2, rel=0.03)
+    assert median_delay_ms(bed) < 10
+
+
+def test_the_link_is_full_again_soon_after_floods_begin_together(virtual):
+    """Their first tags are too low, and so is the threshold that those set."""
+    assert sum(virtual("tuf+").flood([8e6, 6e6, 2e6], 3, 1.5)) > 9.6e6
+
+
+def test_an_uncongested_link_drops_nothing(virtual):
+    bed = virtual("tuf+")
+    bed.flood([6e6, 3e6])
+    assert (bed.discipline.drops, bed.discipline.gauges()) == ({}, {})
+
+
+def test_the_threshold_is_the_fair_rate_and_follows_the_link(virtual):
+    bed = virtual("tuf+")
+    bed.flood([10e6] * 4, 4)
+    assert bed.discipline.gauges()["fair_rate_bps"] == pytest.approx(2.5e6, rel=0.05)
+    bed.link.apply(Conditions(30e6, 0.0, bed.link.conditions.buffer), 4.0)
+    assert bed.flood([10e6] * 4, 3, 2, start=4) == pytest.approx([7.5e6] * 4, rel=0.05)
+
+
+def test_ignoring_marks_gains_little(virtual):
+    bed = virtual("tuf+")
+    for n in range(15_000):
+        bed.send(synthetic_packet(n % 2, 1000, tos=ECT * (n % 2)), n * 0.0004)
+    liars = sum(packet.data[15] for packet in bed.sent[3000:])
+    assert bed.discipline.marks > 0
+    assert 0.5 < liars / len(bed.sent[3000:]) < 0.51
+
+
+def test_unlabelled_packets_count_together_as_one_flow(virtual):
+    bed = virtual("tuf+")
+    for n in range(15_000):
+        flow = n % 6
+        bed.send(synthetic_packet(flow, 1000, frag=0x4000 * (flow < 3)), n * 0.0003)
+    late = bed.sent[3000:]
+    assert sum(not packet.atomic for packet in late) / len(late) == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_flow_that_was_silent_may_burst_only_so_far(virtual):
+    """Its tags are spread evenly up to its rate over `burst`, so the median is half of that."""
+    bed, tags = virtual("tuf+", 100e6, burst=2, memory="60s"), []
+    bed.send(synthetic_packet(0, 1000), 0.0)
+    for n in range(3000):
+        bed.send(packet := synthetic_packet(0, 1000), 30 + n * 0.001)
+        tags.append(packet.ident)
+    assert decode_tag(round(median(tags[2000:]))) == pytest.approx(8e6 / 4, rel=0.03)
+
+
+def sawtooth_share(bed, rtt_s):
+    """A paced flow that adds a packet each round trip and halves on loss, against three floods."""
+    rng, window, calm_at, got = Random(1), 10.0, 0.0, 0
+    events = [(0.0, flow) for flow in range(4)]
+    while events[0][0] < 40:
+        now, flow = heapq.heappop(events)
+        bed.send(packet := synthetic_packet(flow, 1000), now)
+        gap_s = rtt_s / window if flow == 0 else 0.004 * rng.uniform(0.5, 1.5)
+        heapq.heappush(events, (now + gap_s, flow))
+        if flow == 0 and packet not in bed.link.dropped:
+            window += 1 / window
+            got += 8000 * (now > 10)
+        elif flow == 0 and now > calm_at:
+            window, calm_at = max(window / 2, 1), now + rtt_s
+        bed.link.dropped.clear()
+    return got / 30 / 1e6
+
+
+@pytest.mark.parametrize("rtt_s", [0.05, 0.2])
+def test_a_sawtooth_averages_its_share_only_with_the_long_memory(virtual, rtt_s):
+    assert sawtooth_share(virtual("tuf+", 4e6), rtt_s) == pytest.approx(1, abs=0.1)
+    if rtt_s > 0.1:  # with its peaks clipped it averages three quarters of them
+        assert sawtooth_share(virtual("tuf+", 4e6, burst=1), rtt_s) < 0.9
+
+
+def test_a_burst_below_the_share_is_refused(virtual):
+    with pytest.raises(InputError, match="burst"):
+        virtual("tuf+", burst=0.5)
