@@ -15,13 +15,13 @@ from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Seconds, param
 from fairbed.datapath.rate_meter import RateMeter
 
-TARGET_S: Final = 0.0065
+TARGET_S: Final = 0.005
 SMOOTHING_S: Final = 0.015
-PROPORTIONAL: Final = 3.6  # tags, for each target's worth of excess delay
-INTEGRAL: Final = 3.6  # the same, a second
+PROPORTIONAL: Final = 1.7  # tags, for each target's worth of excess delay
+INTEGRAL: Final = 3.3  # the same, a second
 IDLE_SMOOTHING_S: Final = 0.2
 USUAL_IDLE: Final = 0.05  # what bursty TCP leaves of a short queue's link
-HASTE: Final = 25.0  # how steeply idling beyond that raises the threshold
+HASTE: Final = 32.0  # how steeply idling beyond that raises the threshold
 HEADROOM: Final = 9.0  # tags above the highest recent one, from which shedding sets out
 PEAK_FALL: Final = 64.0  # tags a second at which that highest one is forgotten
 MARK_BAND: Final = 2.0  # tags: 2% is all that a flow gains by ignoring marks
@@ -30,10 +30,8 @@ OPEN: Final = 4096.0  # a level that no tag reaches
 
 @dataclass(frozen=True)
 class TufPlusParams:
-    target: Seconds | None = param(
-        None, "mean queue delay: 6.5 ms, within 2 packets and buffer / 4"
-    )
-    slack: float = param(100.0, "tags by which a second of idling or overflow moves the threshold")
+    target: Seconds | None = param(None, "mean queue delay: 5 ms, within 2 packets and buffer / 4")
+    slack: float = param(75.0, "tags by which a second of idling or overflow moves the threshold")
     ecn: bool = param(True, "mark ECN-capable packets that are just above the threshold")
 
 

@@ -18,14 +18,14 @@ from fairbed.edge.interleave import PERIOD, interleaved
 
 HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
 RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
-RELIEF: Final = 1.09  # a flow this far below the threshold now is safe, whatever its past
+RELIEF: Final = 1.14  # a flow this far below the threshold now is safe, whatever its past
 
 
 @dataclass(frozen=True)
 class TufPlusTaggerParams:
     k: Seconds = param(0.3, "time constant of a flow's recent rate")
-    memory: Seconds = param(6.0, "time constant of its long-run rate")
-    burst: float = param(1.8, "a flow that is behind may run at this many times its share")
+    memory: Seconds = param(7.0, "time constant of its long-run rate")
+    burst: float = param(1.4, "a flow that is behind may run at this many times its share")
     relief: bool = param(
         True, "spare a flow that has slowed down, though its long-run rate is high"
     )
