@@ -13,6 +13,7 @@ FEWEST_EVENTS = 250  # bulk TCP has a handful of timers, and one that is late is
 LONGEST_STALL_S = 0.15
 MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is more:
 MEAN_LATENESS_PART = 0.05
+OVERRUN_S, OVERRUN_PART = 0.04, 0.01  # links idle after the end, which would count against them
 SATURATED = 0.9  # of one core for a process; of all cores for the machine
 STRAINED = 0.7
 NOTABLE_STEAL = 0.1  # no fault by itself, but the likely cause of others
@@ -94,6 +95,10 @@ class _Audit:
             yield from _late(f"the {role} daemon", late / passed, worst_s)
             if mean_s > max(MEAN_LATENESS_S, MEAN_LATENESS_PART * least_rtt_s):
                 yield f"the {role} daemon released packets {1000 * mean_s:.1f} ms late on average"
+        plan = self.timeline.plan
+        overrun_s = self.last.daemons["core"]["time"] - plan.duration_s
+        if overrun_s > max(OVERRUN_S, OVERRUN_PART * (plan.duration_s - plan.warmup_s)):
+            yield f"the links' counters were read {1000 * overrun_s:.0f} ms after the run's end"
         for each in self.measurement.generators:
             part = each["late"] / max(each["events"], FEWEST_EVENTS)
             yield from _late("the traffic generator", part, each["worst_s"])

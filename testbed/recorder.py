@@ -47,9 +47,8 @@ class Recorder:
         bed, plan, agenda = self.bed, self.bed.plan, self.bed.agenda
         # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
         for time_s in sample_times(plan):
-            agenda.at(time_s, self._sample)
-        agenda.at(plan.warmup_s, self._mark)
-        agenda.at(plan.duration_s, self._mark)
+            is_mark = time_s in (plan.warmup_s, plan.duration_s)
+            agenda.at(time_s, self._mark if is_mark else self._sample)
         bed.sources.on_command_end = self._sample
         bed.begin()
         self.measurement.started_at = time.time()
@@ -69,7 +68,9 @@ class Recorder:
 
     def _mark(self) -> None:
         bed = self.bed
+        # The links first: reading many flows takes a while, and at the end their sources stop.
         daemons = {role: bed.daemon_stats(role, detailed=True) for role in bed.daemons}
+        self._sample()
         memory = {
             role: psutil.Process(daemon.process.pid).memory_info().rss
             for role, daemon in bed.daemons.items()

@@ -7,18 +7,21 @@ from fairbed.testbed.measurement import Mark, Measurement
 from fairbed.testbed.plan import FlowPlan
 
 
-def verdict(generator=(0, 0, 0.0), kernel=(), **port):
+def verdict(generator=(0, 0, 0.0), kernel=(), ended=1, **port):
     """A second in which the core passed 1000 packets, with some of its counters changed."""
     names = ("read", "passed", "dropped", "held", "late", "refused", "lateness_sum_s")
     idle = dict.fromkeys((*names, "worst_lateness_s"), 0)
     books = {"held": 0, "queue_drops": 0, "socket_drops": 0, "last_id": 1000} | dict(kernel)
     busy = idle | {"read": 1000, "passed": 1000, "kernel": books} | port
     cpu_s = {"machine": 0, "stolen": 0}
-    marks = [Mark(t, {"core": {"ports": {"x": p}}}, cpu_s, {}) for t, p in enumerate((idle, busy))]
+    marks = [
+        Mark(t, {"core": {"time": t, "ports": {"x": p}}}, cpu_s, {})
+        for t, p in ((0, idle), (ended, busy))
+    ]
     lateness = dict(zip(("events", "late", "worst_s"), generator, strict=True))
     measurement = Measurement(marks=marks, generators=[lateness], flows={"f": None})
     flow = FlowPlan("f", "f", "onoff", "builtin", ("a", "b"), ("a", "b"), "", "", (), 0.02, 0, 99)
-    plan = SimpleNamespace(flows=[flow], path=lambda flow: [("a", "b")])
+    plan = SimpleNamespace(flows=[flow], path=lambda flow: [("a", "b")], warmup_s=0, duration_s=1)
     timeline = SimpleNamespace(plan=plan, measurement=measurement, windows={"f": [(0, 1)]})
     link = SimpleNamespace(source="a", to="b", utilization=1.0)
     return " ".join(judge(timeline, [None], [link]).reasons)
@@ -32,6 +35,7 @@ def test_a_machines_ordinary_noise_is_no_fault():
 @pytest.mark.parametrize(
     ("fault", "said"),
     [
+        ({"ended": 1.1}, "read 100 ms after the run's end"),
         ({"late": 30}, "3.0% of its packets"),
         ({"lateness_sum_s": 2.0}, "2.0 ms late on average"),
         ({"generator": (1, 1, 0.2)}, "generator stalled"),

@@ -13,6 +13,7 @@ from fairbed.analysis.report import Report
 from fairbed.analysis.summary import summarise
 from fairbed.cli import tables
 from fairbed.papers import catalogue
+from fairbed.testbed.validation import validate
 
 
 def test_a_format_1_file_opens_whole(stored):
@@ -105,6 +106,28 @@ def test_a_claim_whose_limit_is_inside_the_interval_is_inconclusive(stored):
         judge(Claim("", "", value.mean - value.ci95 / 2, 99, measure), results).outcome
         == "inconclusive"
     )
+
+
+def test_no_worse_than_holds_unless_the_whole_interval_is_worse(stored):
+    def outcome(margin):
+        def measure(data):
+            return data.rates("case", "tuf")[1]
+
+        value = judge(Claim("", "", 0, 99, measure), results).measured
+        low = value.mean + margin * value.ci95
+        return judge(Claim("", "", low, 99, measure, ties=True), results).outcome
+
+    results = {"case": fairbed.load(stored)}
+    assert (outcome(0.9), outcome(1.1)) == ("holds", "differs")
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_every_experiment_is_a_valid_scenario(quick):
+    cases = catalogue.cases_of(catalogue.EVERYTHING)
+    assert len({case.name for case in cases}) > 90
+    for case in cases:
+        document = catalogue.document_for(case, quick)
+        assert validate(document, list(case.schemes)).spec.duration <= (20 if quick else 150)
 
 
 def test_a_ratio_to_nothing_is_inconclusive():
