@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 import psutil
 
@@ -24,6 +25,7 @@ _USABLE_PART = 0.6  # of the machine's processors
 _JOBS_PER_CORE = 4
 _SETTLE_S = 0.3
 _MEASURE_S = 1.0
+_MEASUREMENTS = 10
 _BASE_PACKET_RATE = 10_000  # a run's wake-ups cost about as much as this many packets a second
 
 
@@ -65,11 +67,11 @@ def _work(task: Task) -> float:
 
 
 class _Load:
-    """Processors used for each unit of work, as last measured on the whole machine."""
+    """Processors used for each unit of work, as lately measured on the whole machine."""
 
     def __init__(self) -> None:
         self.cores = len(os.sched_getaffinity(0))
-        self.per_work: float | None = None
+        self.per_work: deque[float] = deque(maxlen=_MEASUREMENTS)
         self.since: tuple[float, float, frozenset[_Job]] | None = None
 
     def observe(self, jobs: list[_Job]) -> None:
@@ -88,13 +90,15 @@ class _Load:
             self.since = now, idle_s, frozenset(jobs)
         elif now - self.since[0] >= _MEASURE_S:
             busy = self.cores - (idle_s - self.since[1]) / (now - self.since[0])
-            self.per_work = max(busy, 0.02) / sum(_work(job.task) for job in jobs)
+            self.per_work.append(max(busy, 0.02) / sum(_work(job.task) for job in jobs))
             self.since = None
 
     def has_room(self, tasks: list[Task]) -> bool:
-        if self.per_work is None or len(tasks) > _JOBS_PER_CORE * self.cores:
+        if not self.per_work or len(tasks) > _JOBS_PER_CORE * self.cores:
             return False
-        return self.per_work * sum(map(_work, tasks)) <= _USABLE_PART * self.cores
+        # One quiet second must not let in a run that will then crowd the others for minutes.
+        per_work = max(self.per_work[-1], fmean(self.per_work))
+        return per_work * sum(map(_work, tasks)) <= _USABLE_PART * self.cores
 
 
 def run_locally(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> None:
