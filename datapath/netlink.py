@@ -31,7 +31,6 @@ NFGEN: Final = struct.Struct("!BBH")  # family, version, queue number
 NFQNL_MSG_PACKET: Final = 0x300
 NFQNL_MSG_VERDICT: Final = 0x301
 NFQNL_MSG_CONFIG: Final = 0x302
-NFQA_PACKET_HDR: Final = 1
 NFQA_VERDICT_HDR: Final = 2
 NFQA_TIMESTAMP: Final = 4
 NFQA_PAYLOAD: Final = 10

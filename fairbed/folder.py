@@ -84,9 +84,6 @@ class Folder:
     def names(self, pattern: str) -> list[str]:
         return fnmatch.filter(os.listdir(self.fd), pattern)
 
-    def is_link(self, name: str) -> bool:
-        return stat.S_ISLNK(os.lstat(name, dir_fd=self.fd).st_mode)
-
     def remove(self, pattern: str) -> None:
         for name in self.names(pattern):
             try:

@@ -18,7 +18,7 @@ app = typer.Typer()
 @app.command()
 def check(
     scenario: Annotated[
-        str | None, typer.Argument(metavar="[SCENARIO]", help="A file, or a bundled name.")
+        str | None, typer.Argument(metavar="SCENARIO", help="A file, or a bundled name.")
     ] = None,
     scheme: options.Schemes = None,
     changes: options.Settings = None,
@@ -73,10 +73,10 @@ def _conforms(name: str) -> bool:
 @app.command("list")
 def list_(
     scheme: Annotated[
-        str | None, typer.Argument(metavar="[SCHEME]", help="Explain this scheme's parameters.")
+        str | None, typer.Argument(metavar="SCHEME", help="Explain this scheme's parameters.")
     ] = None,
 ) -> None:
-    """List the schemes with their parameters, and the bundled scenarios."""
+    """List the schemes, their parameters and the bundled scenarios."""
     from fairbed.cli.tables import table, terminal
     from fairbed.testbed.document import bundled
     from fairbed.testbed.schemes import BUILT_IN, find_scheme, installed
@@ -126,7 +126,7 @@ def decode(
     pcap: Annotated[Path, typer.Argument(metavar="PCAP", help="A pcap or pcapng file.")],
     summary: Annotated[bool, typer.Option("--summary", help="Print only the flows.")] = False,
 ) -> None:
-    """Print each packet's label and its meaning, then a summary of each flow."""
+    """Explain the labels in a capture. A summary of each flow follows the packets."""
     from fairbed.cli.tables import table, terminal
     from fairbed.decode import SUMMARY_HEADER, FlowTally, read_capture
 

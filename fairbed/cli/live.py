@@ -58,7 +58,8 @@ def up(
 def exec_(
     node: Annotated[str, typer.Argument(metavar="NODE", help="A host or a router.")],
     command: Annotated[
-        list[str] | None, typer.Argument(metavar="[-- COMMAND...]", help="Default: a shell.")
+        list[str] | None,
+        typer.Argument(metavar="COMMAND", help="Put -- before it. Default: a shell."),
     ] = None,
     name: Name = DEFAULT_NAME,
 ) -> None:
@@ -98,7 +99,7 @@ def watch(name: Name = DEFAULT_NAME) -> None:
 @app.command("set")
 def set_(
     changes: Annotated[
-        list[str], typer.Argument(metavar="KEY=VALUE...", help="Like link.0.rate=5Mbit.")
+        list[str], typer.Argument(metavar="KEY=VALUE", help="Like link.0.rate=5Mbit.")
     ],
     name: Name = DEFAULT_NAME,
 ) -> None:

@@ -17,7 +17,7 @@ _KINDS = ("svg", "pdf", "png")
 
 @app.command()
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Saved results.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Saved results.")],
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Default: the one DIR; for several, a new folder."),
@@ -26,7 +26,7 @@ def report(
         str | None, typer.Option(metavar="svg,pdf,png", help="Also export each figure.")
     ] = None,
 ) -> None:
-    """Rebuild report.html from saved results; several folders are set side by side."""
+    """Rebuild report.html from saved results. Several folders are set side by side."""
     from fairbed.analysis.loading import load
     from fairbed.analysis.report import Report
     from fairbed.cli.run import new_folder
@@ -74,7 +74,7 @@ def bench(
     only: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PART]...",
+            metavar="PART",
             help="throughput, limit, rtt, load, cost, startup, memory. Default: all but memory.",
         ),
     ] = None,

@@ -21,7 +21,7 @@ def reproduce(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PAPER[/EXPERIMENT]]...",
+            metavar="EXPERIMENT",
             help="Like tuf, tuf/9a or modern. Default: the five papers.",
         ),
     ] = None,
@@ -38,7 +38,7 @@ def reproduce(
     as_json: options.AsJson = False,
     strict: options.Strict = False,
 ) -> None:
-    """Run the five papers' experiments, or TUF+'s suite, and say which claims hold."""
+    """Run the papers' experiments, and say which claims hold. `modern` is TUF+'s suite."""
     from fairbed.batch import Execution, carry_out
     from fairbed.cli import progress
     from fairbed.cli.tables import table, terminal

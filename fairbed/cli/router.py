@@ -90,7 +90,7 @@ def core(
     metrics: Metrics = None,
     driver: options.Driver = "auto",
 ) -> None:
-    """Shape and queue the packets that leave this router by an interface."""
+    """Shape and queue the packets that leave this router."""
     from fairbed.standalone import run_core
 
     settings = _settings(scheme, interfaces, values, weights, driver, metrics)
