@@ -37,7 +37,7 @@ class NonAdaptive:
         self.arrival_bps = 0.0  # lambda
         self.history: deque[float] = deque(maxlen=3)  # of mu
         self.limit_bps = math.inf  # lambda (1 - BDR)
-        self.reported: float | None = None  # the part that got through downstream
+        self.reported: FlowState | None = None  # by the router downstream
         self.allocation_bps = math.inf  # delta
         self.credit = 0.0
 
@@ -83,7 +83,7 @@ class Sffc(Discipline):
         elif packet.protocol != PROTOCOL:
             flow = self._flow(packet.flow, now)
             flow.arrived += packet.size
-            if self._discards(flow):
+            if self._discards(flow, packet.size, now):
                 self.drop(packet, Drop.OVER_SHARE)
                 return
         if self.overfull():
@@ -101,20 +101,22 @@ class Sffc(Discipline):
         self.flows[key].last_seen = now
         return self.flows[key]
 
-    def _discards(self, flow: NonAdaptive) -> bool:
+    def _discards(self, flow: NonAdaptive, size: int, now: float) -> bool:
         """Discard at the rate 1 - delta / lambda, evenly."""
         if flow.allocation_bps >= flow.arrival_bps:
             return False
         flow.credit += flow.allocation_bps / flow.arrival_bps
-        if flow.credit < 1.0:
+        # Lambda lags, so when arrivals fall that rate alone would leave the flow less than delta.
+        due_bits = flow.allocation_bps * (now - (self.interval_start or 0.0))
+        if flow.credit < 1.0 and 8 * (flow.departed + size) > due_bits:
             return True
-        flow.credit -= 1.0
+        flow.credit = max(flow.credit - 1.0, 0.0)
         return False
 
     def hear(self, state: FlowState) -> None:
         """Take a downstream router's word on one flow."""
         if state.flow in self.flows:
-            self.flows[state.flow].reported = state.departed / state.arrived
+            self.flows[state.flow].reported = state
 
     def estimate(self, now: float) -> None:
         """Close the interval, if it is over."""
@@ -146,12 +148,17 @@ class Sffc(Discipline):
     def _update_limit(self, flow: NonAdaptive) -> None:
         """The basic discard rate, kept as the rate that it leaves (equations 2 to 4)."""
         params: SffcParams = self.params
-        carried, flow.reported = flow.reported, None
+        state, flow.reported = flow.reported, None
         least_bps = 8 * self.link.mtu / ACTIVE_S * 2  # keeps the flow alive downstream
-        if carried is not None and 1 - carried > params.tolerance:
+        if state is not None and state.departed < (1 - params.tolerance) * state.arrived:
             sent_bps = sum(flow.history) / len(flow.history)
+            # The report is older than `sent_bps`, so its ratio alone would cut a falling rate
+            # twice, and each router upstream would deepen the cut.
+            carried_bps = max(
+                sent_bps * state.departed / state.arrived, 8 * state.departed / params.interval
+            )
             old_bps = min(flow.limit_bps, flow.arrival_bps)
-            limit_bps = params.alpha * old_bps + (1 - params.alpha) * carried * sent_bps
+            limit_bps = params.alpha * old_bps + (1 - params.alpha) * carried_bps
             flow.limit_bps = max(limit_bps, least_bps)
         elif flow.limit_bps < math.inf:
             flow.limit_bps += params.increase or 0.1 * flow.limit_bps

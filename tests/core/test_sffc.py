@@ -46,6 +46,23 @@ def test_the_upstream_router_stops_sending_what_would_be_dropped_and_heals_witho
     assert routers.downstream.tick(routers.now)[0].alert  # the neighbour has been forgotten
 
 
+def test_limits_that_travel_up_many_routers_keep_the_narrow_link_full(virtual):
+    beds = [*(virtual("sffc") for _ in range(6)), virtual("sffc", 1e6)]
+    delivered = first = 0
+    for n in range(15_000):
+        now, packets = n * 0.0008, [synthetic_packet(0, 1000)]
+        for upstream, bed in zip([None, *beds], beds, strict=False):
+            for packet in packets:
+                bed.send(Packet(packet.data, 1000), now)
+            packets, bed.sent = bed.sent + bed.link.release(now, now), []
+            first += len(packets) * (upstream is None and now >= 4)
+            while upstream and bed.discipline.states:
+                upstream.discipline.hear(bed.discipline.states.pop())
+        delivered += len(packets) * (now >= 4)
+    assert delivered * 1000 > 0.9e6
+    assert first * 1000 < 3e6
+
+
 def test_tcp_is_left_its_share_and_what_it_does_not_use_is_lent(virtual):
     for tcp_every, expected in ((2, 5e6), (10, 8.6e6)):
         bed = virtual("sffc")
