@@ -8,26 +8,13 @@ import struct
 from typing import Final
 
 from fairbed.datapath.packet import Packet
+from fairbed.edge.segments import ACK, FIN, SEQUENCE_BITS, SYN, reaches, word
 
-FIN: Final = 0x01
-SYN: Final = 0x02
-ACK: Final = 0x10
 MIN_VARIANCE_TERM_S: Final = 0.2  # Linux adds at least this to the smoothed RTT
 _OPTION_END: Final = 0
 _OPTION_NOP: Final = 1
 _OPTION_SACK: Final = 5
-_SEQUENCE_BITS: Final = 0xFFFFFFFF
-_HALF_SPACE: Final = 0x80000000
 _SACK_BLOCK: Final = struct.Struct("!II")
-
-
-def _reaches(a: int, b: int) -> bool:
-    """Whether sequence number a is at or after b, across wrap-around."""
-    return (a - b) & _SEQUENCE_BITS < _HALF_SPACE
-
-
-def _word(data: bytes, at: int) -> int:
-    return data[at] << 24 | data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
 
 
 class RttEstimator:
@@ -54,21 +41,21 @@ class RttEstimator:
         payload = max(packet.size - tcp - (data[tcp + 12] >> 4) * 4, 0)
         if not payload and not flags & (SYN | FIN):
             return 0
-        seq = _word(data, tcp + 4)
-        end = (seq + payload + (1 if flags & (SYN | FIN) else 0)) & _SEQUENCE_BITS
+        seq = word(data, tcp + 4)
+        end = (seq + payload + (1 if flags & (SYN | FIN) else 0)) & SEQUENCE_BITS
         if flags & SYN and end != self.next_seq:  # a new connection on the same ports
             self.next_seq = self.timed_end = -1
             self.srtt_s = self.min_rtt_s = self.timeout_s = 0.0
-        if self.next_seq < 0 or _reaches(seq, self.next_seq):
+        if self.next_seq < 0 or reaches(seq, self.next_seq):
             self.next_seq = end
             if self.timed_end < 0:
                 self.timed_start, self.timed_end, self.timed_at = seq, end, now
                 self.hole = False
             return payload
         self.hole = True
-        if _reaches(end, self.next_seq):
+        if reaches(end, self.next_seq):
             self.next_seq = end
-        if not _reaches(self.timed_start, end) and not _reaches(seq, self.timed_end):
+        if not reaches(self.timed_start, end) and not reaches(seq, self.timed_end):
             self.timed_end = -1
         return payload
 
@@ -80,7 +67,7 @@ class RttEstimator:
         tcp = (data[0] & 0x0F) * 4
         if len(data) < tcp + 20 or not data[tcp + 13] & ACK:
             return
-        if _reaches(_word(data, tcp + 8), self.timed_end):
+        if reaches(word(data, tcp + 8), self.timed_end):
             if not self.hole:
                 self._sample(now - self.timed_at)
             self.timed_end = -1
@@ -99,7 +86,7 @@ class RttEstimator:
             if data[at] == _OPTION_SACK:
                 for block in range(at + 2, at + length - 7, 8):
                     left, right = _SACK_BLOCK.unpack_from(data, block)
-                    if _reaches(self.timed_start, left) and _reaches(right, self.timed_end):
+                    if reaches(self.timed_start, left) and reaches(right, self.timed_end):
                         return True
             at += length
         return False

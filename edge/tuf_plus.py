@@ -11,24 +11,31 @@ from typing import ClassVar, Final
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.labels import TUF_PLUS_DSCP, encode_tag
-from fairbed.datapath.packet import Packet
+from fairbed.datapath.packet import TCP, Packet
 from fairbed.datapath.params import Seconds, param
 from fairbed.datapath.tagger import Tagger
 from fairbed.edge.interleave import PERIOD, interleaved
+from fairbed.edge.segments import CWR, reaches, word
 
 HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
 RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
 RELIEF: Final = 1.14  # a flow this far below the threshold now is safe, whatever its past
+WINDOW_BURSTS: Final = 3.0  # TCP sends a window at once, so its recent rate takes this many k
+GRACE: Final = 0.8  # of its tags, for a sender that has just answered a signal
+GRACE_S: Final = 0.5
+CALM_S: Final = 1.5  # without a signal, before the next grace; so faking answers gains 7% at most
 
 
 @dataclass(frozen=True)
 class TufPlusTaggerParams:
-    k: Seconds = param(0.3, "time constant of a flow's recent rate")
+    k: Seconds = param(0.1, "time constant of a flow's recent rate; TCP gets three times this")
     memory: Seconds = param(7.0, "time constant of its long-run rate")
     burst: float = param(1.4, "a flow that is behind may run at this many times its share")
     relief: bool = param(
         True, "spare a flow that has slowed down, though its long-run rate is high"
     )
+
+    grace: bool = param(True, "spare a TCP flow that has just answered a rare signal")
 
     def __post_init__(self) -> None:
         if self.burst < 1.0:
@@ -51,22 +58,45 @@ class TufPlusTagger(Tagger):
         self.faded_bits = 0.0
         self.faded_s = min(HEAD_START_S, self.memory_s)
         self.count = self.rng.randrange(PERIOD)
+        self.grace = GRACE if params.grace else 1.0
+        self.last_seq = -1
+        self.answered_at = self.grace_until = -math.inf
 
     def label(self, packet: Packet, now: float) -> int:
         gap_s = now - self.last_s
         bits = 8.0 * packet.size
+        k_s = self.k_s
+        if packet.protocol == TCP:
+            k_s *= WINDOW_BURSTS
+            self._notice_answer(packet.data, now)
         if gap_s > 0.0:
             self.last_s = now
-            self.recent_bps *= math.exp(-gap_s / self.k_s)
+            self.recent_bps *= math.exp(-gap_s / k_s)
             keep = math.exp(-gap_s / self.memory_s)
             self.faded_bits *= keep
             self.faded_s = self.faded_s * keep + self.memory_s * (1.0 - keep)
-        recent_bps = self.recent_bps = self.recent_bps + bits / self.k_s
+        recent_bps = self.recent_bps = self.recent_bps + bits / k_s
         self.faded_bits += bits
         ratio = math.pow(self.faded_bits / (self.faded_s * recent_bps), 1.0 - RECENT_PART)
         if ratio > self.relief:
             ratio = self.relief
         elif ratio * self.burst < 1.0:
             ratio = 1.0 / self.burst
+        if now < self.grace_until:
+            ratio *= self.grace
         self.count += 1
         return encode_tag(recent_bps * ratio * (1.0 - interleaved(self.count)) / self.weight)
+
+    def _notice_answer(self, data: bytes, now: float) -> None:
+        """A retransmission or CWR shows a window that has been cut. The averages lag behind that,
+        and a second signal meanwhile would cut it again.
+        """
+        tcp = (data[0] & 0x0F) * 4
+        if len(data) < tcp + 20:
+            return
+        seq = word(data, tcp + 4)
+        if data[tcp + 13] & CWR or (self.last_seq >= 0 and not reaches(seq, self.last_seq)):
+            if now > self.answered_at + CALM_S:
+                self.grace_until = now + GRACE_S
+            self.answered_at = now
+        self.last_seq = seq

@@ -16,7 +16,7 @@ _HOT = {
         "packet labels rate_meter discipline tagger histogram stage link driver driver_netlink "
         "driver_library port loop"
     ),
-    "edge": "access chablis csfq flow_table interleave labeller rtt tuf tuf_plus",
+    "edge": "access chablis csfq flow_table interleave labeller rtt segments tuf tuf_plus",
     "core": (
         "chablis codel csfq daemon drr drr_plus ered fifo flow_queues fq_codel fred pie red sffc "
         "tag_queue tuf tuf_plus"

@@ -124,6 +124,7 @@ _SWITCHES: dict[str, tuple[str, object]] = {
     "memory": ("memory", "300ms"),
     "bound": ("burst", 1000),
     "relief": ("relief", False),
+    "grace": ("grace", False),
     "target": ("target", "1s"),
     "slack": ("slack", 0),
     "marks": ("ecn", False),

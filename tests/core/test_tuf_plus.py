@@ -2,7 +2,7 @@
 
 import heapq
 from random import Random
-from statistics import median
+from statistics import fmean, median
 
 import pytest
 
@@ -11,6 +11,7 @@ from fairbed.conformance import synthetic_packet
 from fairbed.datapath.config import Conditions
 from fairbed.datapath.histogram import quantiles
 from fairbed.datapath.labels import decode_tag
+from fairbed.datapath.packet import TCP, Packet
 
 ECT = 2
 
@@ -71,6 +72,20 @@ def test_a_flow_that_was_silent_may_burst_only_so_far(virtual):
         bed.send(packet := synthetic_packet(0, 1000), 30 + n * 0.001)
         tags.append(packet.ident)
     assert decode_tag(round(median(tags[2000:]))) == pytest.approx(8e6 / 4, rel=0.03)
+
+
+@pytest.mark.parametrize(("every", "lowered"), [(3000, 0.5 / 3), (1000, 0)])
+def test_only_a_rare_retransmission_earns_lower_tags(virtual, every, lowered):
+    """A thousand segments a second, whose sequence numbers wrap."""
+    tags = []
+    for grace in (True, False):
+        bed = virtual("tuf+", 100e6, grace=grace)
+        for n in range(9000):
+            seq = (1000 * (n - 4000 - 5 * (n % every == 1))) % 2**32
+            data = synthetic_packet(0, 1000, TCP).data
+            bed.send(Packet(data[:24] + seq.to_bytes(4) + data[28:], 1000), n * 0.001)
+        tags.append([packet.ident for packet in bed.sent[3000:]])
+    assert fmean(a < b for a, b in zip(*tags, strict=True)) == pytest.approx(lowered, abs=0.005)
 
 
 def sawtooth_share(bed, rtt_s):
