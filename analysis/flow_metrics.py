@@ -4,6 +4,7 @@ from bisect import bisect_right
 from itertools import pairwise
 from typing import Any
 
+from fairbed.analysis.hangs import require_working
 from fairbed.analysis.result import CommandOutcome, FlowResult, Layer, Series, Transfers
 from fairbed.analysis.timeline import Timeline, percentiles_ms
 from fairbed.datapath.errors import RunError
@@ -24,8 +25,7 @@ def dropped_by_sink(timeline: Timeline) -> dict[str, int]:
 def flow_result(flow: FlowPlan, timeline: Timeline, ideal_bps: float, dropped: int) -> FlowResult:
     samples = timeline.measurement.flows[flow.name]
     windows = timeline.windows[flow.name]
-    if not samples.sent_bytes[-1] and flow.kind in ("tcp", "command"):
-        raise RunError(f'flow "{flow.name}" never sent a packet, so its program did not work')
+    require_working(flow, timeline)
     received = timeline.growth(
         samples.received_packets, [(timeline.plan.warmup_s, timeline.plan.duration_s)]
     )

@@ -60,23 +60,27 @@ def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None,
         what = f"{number.name} to {' '.join(victim.cmdline())[-60:]}"
         victim.send_signal(number)
     killed = time.monotonic()
+    if live:
+        command.wait(60)
+    # `up` may have been killed after it had detached, and then the testbed is rightly still up.
+    if live and victim.pid == command.pid:
+        subprocess.run([*FAIRBED, "down", "--name", up[-1]], check=True, capture_output=True)
+        killed = time.monotonic()
     # A process that was about to go anyway is no loss: then only the testbed it was in must end.
-    while (left := psutil.wait_procs(victims[1:], 0)[1]) and time.monotonic() < killed + DEADLINE_S:
-        if not set(left) & set(marked(mark)):
+    whole = live or victim.pid == command.pid
+    testbed = {each for each in victims if each.pid != command.pid}
+    while left := [each for each in marked(mark) if whole or each in testbed]:
+        if time.monotonic() > killed + DEADLINE_S:
             break
         time.sleep(0.02)
     took_s = time.monotonic() - killed
-    left = [each for each in marked(mark) if each in victims and each.pid != command.pid]
-    if live and victim.pid == command.pid and left:  # it had detached, and is rightly still up
-        subprocess.run([*FAIRBED, "down", "--name", up[-1]], check=True, capture_output=True)
-        left, took_s = [], 0.0
     status = command.wait(60)
-    time.sleep(0.1)
     problem = None
-    if left := left or marked(mark):
-        problem = f"left behind: {[each.cmdline()[-3:] for each in left]}"
+    if left := left or psutil.wait_procs(marked(mark), DEADLINE_S)[1]:
+        problem = f"left behind: {left}"
         for each in left:
-            each.kill()
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
     elif "Traceback" in (folder / "log").read_text():
         problem = (folder / "log").read_text()
     elif not live and (said or status == 0):
@@ -88,6 +92,9 @@ def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None,
 def main() -> None:
     kills = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     rng = random.Random(int(sys.argv[2]) if len(sys.argv) > 2 else None)
+    # Under nohup or a shell's &, the commands would inherit these as ignored.
+    for name in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(name, signal.default_int_handler)
     failures, slowest_s = 0, 0.0
     for number in range(kills):
         with tempfile.TemporaryDirectory() as folder:

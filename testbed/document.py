@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +44,15 @@ class Document:
 
     def _line_of(self, key: Key) -> int:
         """The line of the key or, failing that, of the nearest table around it."""
+        around = (key[:depth] for depth in range(len(key), 0, -1))
+        return next((self._lines[each] for each in around if each in self._lines), 0)
+
+    @cached_property
+    def _lines(self) -> dict[Key, int]:
+        """Where each table and key first appears."""
         table: Key = ()
         counts: dict[str, int] = {}
-        best, best_depth = 0, 0
+        lines: dict[Key, int] = {}
         for number, line in enumerate(self.text.lower().split("\n"), 1):
             if header := _HEADER.match(line):
                 first, *rest = (part.strip(" \"'") for part in header[2].split("."))
@@ -54,9 +61,8 @@ class Document:
                 found = table = (first, *([counts[first]] if first in counts else []), *rest)
             else:
                 found = (*table, line.partition("=")[0].strip(" \t\"'"))
-            if len(found) > best_depth and found == key[: len(found)]:
-                best, best_depth = number, len(found)
-        return best
+            lines.setdefault(found, number)
+        return lines
 
     def edit(self, changes: Mapping[str, object]) -> "Document":
         """A copy with each dotted key set. Links go by number; flows and hosts also by name."""

@@ -1,6 +1,6 @@
 """The largest inputs that fairbed accepts. docs/limits.md lists them."""
 
-SCENARIO_BYTES = 4 << 20
+SCENARIO_BYTES = 1 << 20  # what can be parsed, and so refused, within 2 s
 TRACE_BYTES = 64 << 20
 NESTING = 8
 FLOWS = 10_000

@@ -75,6 +75,36 @@ def test_an_iperf3_that_fails_but_exits_0_fails_the_run(link, tmp_path, monkeypa
         fairbed.run(link.flow("tcp", "r1", "r2"), "fifo")
 
 
+def test_an_iperf3_that_hangs_and_never_ends_fails_the_run(cli, descendant):
+    command = cli.start(*LONG, "--set", "duration=7.5", "--set", "warmup=0")
+    flood = descendant(command, "-u -l")
+    time.sleep(1)
+    flood.suspend()
+    _, err = command.communicate(timeout=30)
+    assert (command.returncode, 'source of flow "flood" hung' in err) == (1, True), err
+    assert not (cli.folder / "out/results.json").exists()
+
+
+def test_a_starved_flow_is_a_result_of_zero(link):
+    scenario = link.set("link.0.loss", 1).flow("tcp", "r1", "r2", tool="iperf3")
+    scenario = scenario.flow("own", "r1", "r2", tool="builtin").set("duration", 6)
+    (run,) = fairbed.run(scenario, "fifo").runs
+    assert [flow.throughput_bps for flow in run.flows] == [0, 0]
+
+
+def test_closing_the_terminal_ends_everything(cli, descendant, until):
+    master, terminal = os.openpty()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    own = type(cli)(cli.folder, ["setsid", "--ctty", *cli.argv])
+    command = own.start(*LONG, **streams)
+    os.close(terminal)
+    descendant(command, "iperf3 -c")
+    everyone = [command, *command.children(recursive=True)]
+    os.close(master)
+    until(lambda: not alive(everyone), 3)
+    assert command.wait() != 0
+
+
 @pytest.mark.parametrize(
     ("victim", "seconds", "said"),
     [("core.daemon", 0.2, "the core daemon stalled"), ("-u -l", 1.0, "below the rate")],

@@ -69,6 +69,15 @@ def test_the_receiver_sees_the_papers_tags_in_place_of_forged_ones(fairbed_testb
         assert tags[int(512 * part)] == pytest.approx(64 * (math.log2(514 * part) + 10), abs=6)
 
 
+def test_no_node_needs_room_in_the_machines_neighbour_table(fairbed_testbed):
+    """The table's limit is for the whole machine, and counts only entries that can expire."""
+    bed = fairbed_testbed("lab")
+    bed.run("alice", ["ping", "-c", "1", "bob"], check=True)
+    for node in ("alice", "r1", "bob"):
+        entries = bed.run(node, ["ip", "neigh"], check=True).stdout.splitlines()
+        assert {entry.split()[-1] for entry in entries} == {"PERMANENT"}
+
+
 def test_fragments_pass_unlabelled_and_are_reassembled(fairbed_testbed):
     (packet,) = received(fairbed_testbed("lab"), 1, SEND, 1, 5000, 0)
     assert (packet.tos, packet.load) == (0, bytes(range(250)) * 20)

@@ -26,6 +26,22 @@ def test_a_flood_takes_a_fifo_and_is_held_by_tuf_and_drr(run):
         assert (each.bottleneck.utilization > 0.95, each.host.tool) == (True, "iperf3")
 
 
+def test_tuf_plus_holds_bbr_and_a_false_claim_of_ecn_with_a_short_queue(run, link, tmp_path):
+    scenario = (
+        link.set("tool", "builtin")
+        .set("link.0.buffer", "125kB")
+        .flow("tcp", "r1", "r2", cc=["cubic", "reno", "bbr"], rtt="20ms")
+        .flow("liar", "r1", "r2", type="udp", rate="10Mbit", ecn=True)
+    )
+    result = run(scenario, "tuf+", 6, 3, out=tmp_path, pcap=True, overwrite=True)
+    (each,) = result.runs
+    assert ratios(each) == pytest.approx([1] * 4, abs=0.2)
+    assert (each.bottleneck.queue_delay_ms.p50 < 20, each.bottleneck.marks > 0) == (True, True)
+    late = captured(result, tmp_path, "link0-after")[-1000:]
+    assert {packet[IP].tos >> 2 for packet in late} == {15}
+    assert max(label_of(packet).rate_bps for packet in late) == pytest.approx(2.5e6, rel=0.25)
+
+
 def test_weights_give_their_rates(run):
     for each in run("weights", "tuf,drr", 4).runs:
         assert [flow.throughput_bps for flow in each.flows] == pytest.approx(

@@ -117,6 +117,21 @@ def test_a_huge_count_is_refused_before_any_work(resolve):
         resolve(CLEAN.replace("count = 4", "count = 1000000000"))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN + "# padding\n" * 500_000,
+        CLEAN + "".join(f'[[link]]\nfrom = "r1"\nto = "n{n}"\nrate = "1M"\n' for n in range(101)),
+        CLEAN.replace('"12s"', '"2000min"'),
+        CLEAN.replace("rate =", 'buffer = "1000GB"\nrate ='),
+    ],
+    ids=["size", "routers", "duration", "packets"],
+)
+def test_past_a_limit_the_limit_is_named(resolve, text):
+    with pytest.raises(InputError, match=r"limit|at most"):
+        resolve(text)
+
+
 def test_keys_are_set_by_number_or_by_name():
     changes = {"link.0.rate": "5Mbit", "flow.cubic.count": 2, "scheme.red.max_p": 0.2}
     spec = validate(read_document("demo").edit(changes)).spec
