@@ -1,7 +1,9 @@
 import json
 import os
+import signal
 import subprocess
 import sys
+from functools import partial
 
 import jsonschema
 import pytest
@@ -44,6 +46,14 @@ def test_names_in_any_script_survive_an_ascii_locale(cli):
     environment = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     said = cli("check", "demo", "--set", "flow.flood.from=\u6771\u4eac", status=2, env=environment)
     assert 'no router or host is "\u6771\u4eac"' in said
+
+
+def test_ctrl_c_during_start_up_exits_130_quietly(tmp_path):
+    (tmp_path / "typer.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    argv = [sys.executable, "-m", "fairbed", "list"]
+    done = subprocess.run(argv, cwd=tmp_path, capture_output=True, preexec_fn=restore)
+    assert (done.returncode, done.stderr) == (130, b"")
 
 
 def test_list_shows_parameters_and_scenarios(cli):
