@@ -17,6 +17,7 @@ from fairbed.analysis.loading import load
 from fairbed.analysis.result import Run
 from fairbed.analysis.timeline import Timeline
 from fairbed.datapath.errors import InputError, RunError
+from fairbed.datapath.packet import TCP, UDP
 from fairbed.datapath.params import suggest
 from fairbed.packet_cost import cost_s
 from fairbed.scenario import Scenario, document_of
@@ -170,6 +171,12 @@ def _cost(rounds: int) -> Iterator[Row]:
                 row.values.append(1e6 * cost_s(scheme, *case))
                 row.ratios.append(row.values[-1] / base.values[-1])
         yield from (base, flows, buffer)
+    for title, protocol in (("UDP", UDP), ("TCP", TCP)):
+        row = Row(f"tuf+ against tuf: a {title} packet", "us", 1.25)
+        for _ in range(rounds):
+            row.values.append(1e6 * cost_s("tuf+", 32, 125_000, protocol))
+            row.ratios.append(row.values[-1] / (1e6 * cost_s("tuf", 32, 125_000, protocol)))
+        yield row
 
 
 def _startup(rounds: int) -> Iterator[Row]:

@@ -7,6 +7,7 @@ from fairbed.conformance import synthetic_packet
 from fairbed.datapath.config import Conditions
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link import Link
+from fairbed.datapath.packet import UDP
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.units import Amount
 from fairbed.edge.flow_table import FlowTable
@@ -20,7 +21,7 @@ _BATCH = 2000
 _BATCHES = 10
 
 
-def cost_s(scheme: str, flows: int, buffer_bytes: int) -> float:
+def cost_s(scheme: str, flows: int, buffer_bytes: int, protocol: int = UDP) -> float:
     """The median of batches, once the buffer has had time to fill."""
     discipline, tagger = find_scheme(scheme).recipes({})
     kind, params = discipline.load()
@@ -33,7 +34,7 @@ def cost_s(scheme: str, flows: int, buffer_bytes: int) -> float:
     now = 0.0
     times = []
     for _ in range(_BATCHES):
-        packets = [synthetic_packet(rng.randrange(flows), _SIZE) for _ in range(_BATCH)]
+        packets = [synthetic_packet(rng.randrange(flows), _SIZE, protocol) for _ in range(_BATCH)]
         for packet in packets:
             now = packet.time = now + rng.expovariate(_LOAD * _RATE_BPS / (8 * _SIZE))
         began = time.process_time()
