@@ -31,10 +31,7 @@ class TufPlusTaggerParams:
     k: Seconds = param(0.1, "time constant of a flow's recent rate; TCP gets three times this")
     memory: Seconds = param(7.0, "time constant of its long-run rate")
     burst: float = param(1.4, "a flow that is behind may run at this many times its share")
-    relief: bool = param(
-        True, "spare a flow that has slowed down, though its long-run rate is high"
-    )
-
+    relief: bool = param(True, "spare a flow that has slowed down, whatever its long-run rate")
     grace: bool = param(True, "spare a TCP flow that has just answered a rare signal")
 
     def __post_init__(self) -> None:
