@@ -162,11 +162,16 @@ def until():
 def descendant(until):
     """Waits for the last process under `parent` whose command line has `word`, once it runs."""
 
+    def runs(process, word):
+        """Between fork and exec a process shows its parent's command line, but has no children."""
+        line = process.cmdline()
+        return word in " ".join(line) and (line != process.parent().cmdline() or process.children())
+
     def find(parent, word):
         try:
             everyone = parent.children(recursive=True)
             if any(each.nice() < 0 for each in everyone):  # the run has begun
-                return [each for each in everyone if word in " ".join(each.cmdline())][-1:]
+                return [each for each in everyone if runs(each, word)][-1:]
         except psutil.NoSuchProcess:
             pass
         return []
