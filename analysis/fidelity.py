@@ -6,6 +6,7 @@ from typing import Any
 from fairbed.analysis.result import Fidelity, FlowResult, LinkResult
 from fairbed.analysis.timeline import Timeline, seconds
 from fairbed.datapath.port import LATE_S
+from fairbed.testbed.measurement import IDLERS
 from fairbed.testbed.plan import FlowPlan
 
 MOST_LATE_PART = 0.02  # of packets, more than LATE_S late
@@ -52,9 +53,10 @@ class _Audit:
         }
         self.machine = self.cores.pop("machine") / self.measurement.cores
         self.stolen = self.cores.pop("stolen") / self.measurement.cores
+        awake_cores = self.cores.pop(IDLERS, 0.0)  # they give way, so they are no load
         self.mean_lateness_s = 0.0
         self.figures = {"cpu_cores": sum(self.cores.values()), "machine_busy": self.machine}
-        self.figures["machine_stolen"] = self.stolen
+        self.figures |= {"machine_stolen": self.stolen, "awake_cores": awake_cores}
         for role, size in self.last.memory_bytes.items():
             self.figures[f"{role}_cpu_cores"] = self.cores[f"the {role} daemon"]
             self.figures[f"{role}_memory_mb"] = size / 1e6

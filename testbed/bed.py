@@ -1,7 +1,6 @@
 """A testbed as its supervisor holds it: the network, the daemons and the traffic, all ready."""
 
 import contextlib
-import os
 import time
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 from fairbed.datapath import linux
 from fairbed.testbed.agenda import Agenda
+from fairbed.testbed.awake import Vigil
 from fairbed.testbed.children import START_S, Children, Worker
 from fairbed.testbed.launcher import Job
 from fairbed.testbed.network import Network
@@ -17,8 +17,6 @@ from fairbed.testbed.sampler import Sampler
 from fairbed.testbed.traffic.sources import Sources
 from fairbed.testbed.wiring import Wiring
 
-_PRIORITY = -10  # ahead of other work on the machine, behind the daemons
-
 
 class Bed:
     def __init__(self, job: Job) -> None:
@@ -26,6 +24,7 @@ class Bed:
         self.agenda = Agenda()
         self.children = Children()
         self.agenda.watch(self.children.wakeup, self.children.reap)
+        self.vigil = Vigil(self.agenda, self.children)
         if plan.tagger or any(link.rewrites for link in plan.links):
             probe_rewriting(plan.driver)
         self.network = Network(plan)
@@ -58,9 +57,8 @@ class Bed:
 
     def begin(self) -> None:
         # Only now, so that building this testbed cannot disturb one that is running.
-        for pid in (0, *self.children.by_pid):
-            with contextlib.suppress(PermissionError, ProcessLookupError):
-                os.setpriority(os.PRIO_PROCESS, pid, _PRIORITY)
+        self.children.put_first()
+        self.vigil.begin()
         self.agenda.epoch = time.monotonic()
         for daemon in self.daemons.values():
             daemon.call("begin", self.agenda.epoch)

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -21,6 +22,7 @@ ANSWER_S = 5.0
 START_S = 30.0
 _LISTEN_S = 10.0
 _PEER_S = 0.1
+_PRIORITY = -10  # ahead of other work on the machine, behind the daemons
 
 
 class Child:
@@ -136,12 +138,21 @@ class Children:
 
     def __init__(self) -> None:
         self.by_pid: dict[int, Child] = {}
+        self.first = False
         self.wakeup, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
         signal.signal(signal.SIGCHLD, lambda number, frame: None)
 
-    def add(self, child: Child) -> None:
+    def add(self, child: Child, gives_way: bool = False) -> None:
         self.by_pid[child.process.pid] = child
+        if self.first and not gives_way:
+            _put_first(child.process.pid)
+
+    def put_first(self) -> None:
+        """Raise the priority of the supervisor and of its children, also those still to come."""
+        self.first = True
+        for pid in (os.getpid(), *self.by_pid):
+            _put_first(pid)
 
     def reap(self) -> None:
         if select.select([self.wakeup], [], [], 0)[0]:
@@ -163,3 +174,12 @@ class Children:
         time.sleep(_PEER_S)
         needed = (each for each in (ended, *self.by_pid.values()) if each.on_exit is None)
         return next((each for each in needed if (each.process.poll() or 0) < 0), ended)
+
+
+def _put_first(pid: int) -> None:
+    """Where that is allowed. Linux may share a processor among sessions first, and each of these
+    processes has a session of its own, in which a nice value alone would count for nothing.
+    """
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, _PRIORITY)
+        Path(f"/proc/{pid}/autogroup").write_text(str(_PRIORITY))

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+IDLERS = "a loop that keeps a processor awake"  # their one title, in `Mark.cpu_s`
+
 
 @dataclass
 class FlowSamples:

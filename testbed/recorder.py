@@ -91,7 +91,8 @@ class Recorder:
         }
         for pid, child in self.bed.children.by_pid.items():
             with contextlib.suppress(psutil.NoSuchProcess):
-                cpu_s[child.title] = sum(psutil.Process(pid).cpu_times()[:2])
+                used_s = sum(psutil.Process(pid).cpu_times()[:2])
+                cpu_s[child.title] = cpu_s.get(child.title, 0.0) + used_s
         return cpu_s
 
     def _finish(self) -> None:

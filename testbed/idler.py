@@ -1,0 +1,67 @@
+"""A loop that holds one processor out of its sleep, and gives way to all other work.
+
+Usage: python idler.py PROCESSOR. It ends with its parent. It imports nothing of ours, since
+`scripts/test` runs it before anything is installed.
+"""
+
+import contextlib
+import os
+import sys
+import time
+from pathlib import Path
+
+_LOWEST = 19
+_TURN = 500_000  # some 10 ms of counting, so that next to none of its time is the kernel's
+_NAP_S = 0.1
+
+
+def has_quota(groups: str, mount: Path) -> bool:
+    """Whether a control group, as /proc/self/cgroup lists them, rations processor time."""
+    for line in groups.splitlines():
+        group = Path(line.split(":", 2)[2].lstrip("/"))
+        for folder in (group, *group.parents):
+            for limit in (mount / folder / "cpu.max", mount / "cpu" / folder / "cpu.cfs_quota_us"):
+                with contextlib.suppress(OSError):
+                    if limit.read_text().split()[0] not in ("max", "-1"):
+                        return True
+    return False
+
+
+def _give_way() -> None:
+    os.setpriority(os.PRIO_PROCESS, 0, _LOWEST)  # also books its time as `nice`, not as load
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    # Linux may share a processor among sessions first, so it needs a lowly one of its own.
+    if os.getsid(0) != os.getpid():
+        os.setsid()
+    share = Path("/proc/self/autogroup")
+    while share.exists():
+        try:
+            share.write_text(str(_LOWEST))
+            return
+        except BlockingIOError:  # without privileges, the machine takes one change in 100 ms
+            time.sleep(_NAP_S)
+
+
+def _may_spin(processor: int) -> bool:
+    """Not where it would take from other work. A quota that it used up would stop the daemons."""
+    try:
+        os.sched_setaffinity(0, {processor})
+        _give_way()
+        groups = os.fsdecode(Path("/proc/self/cgroup").read_bytes())
+    except OSError:
+        return False
+    return not has_quota(groups, Path("/sys/fs/cgroup"))
+
+
+def main() -> None:
+    parent = os.getppid()
+    spins = _may_spin(int(sys.argv[1]))
+    while os.getppid() == parent:
+        if spins:
+            sum(range(_TURN))
+        else:
+            time.sleep(_NAP_S)
+
+
+if __name__ == "__main__":
+    main()
