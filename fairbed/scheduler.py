@@ -21,7 +21,7 @@ from fairbed.analysis.result import Run
 from fairbed.task import Task
 from fairbed.testbed.launcher import Supervisor
 
-_USABLE_PART = 0.6  # of the machine's processors
+_USABLE_PART = 0.8  # of the machine's processors
 _JOBS_PER_CORE = 4
 _SETTLE_S = 0.3
 _MEASURE_S = 1.0
