@@ -15,13 +15,19 @@ from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Seconds, param
 from fairbed.datapath.rate_meter import RateMeter
 
-TARGET_S: Final = 0.005
-SMOOTHING_S: Final = 0.015
-PROPORTIONAL: Final = 1.7  # tags, for each target's worth of excess delay
-INTEGRAL: Final = 3.3  # the same, a second
-IDLE_SMOOTHING_S: Final = 0.2
-USUAL_IDLE: Final = 0.05  # what bursty TCP leaves of a short queue's link
-HASTE: Final = 32.0  # how steeply idling beyond that raises the threshold
+TARGET_S: Final = 0.0042
+TARGET_PACKETS: Final = 2.15
+SMOOTHING_S: Final = 0.007
+TIGHTEN: Final = 0.82  # tags, for each target's worth of excess delay
+LOOSEN: Final = 3.7  # the same below the target: a draining queue is about to leave the link idle
+INTEGRAL: Final = 1.5  # the same, a second
+SPARE: Final = 3.2  # tags by which each signal raises the threshold for the other flows
+SPARE_MOST: Final = 10.0
+SPARE_FADE_S: Final = 0.57
+SIGNAL_BAND: Final = 7.0  # tags above the threshold, within which a responsive flow is caught
+IDLE_SMOOTHING_S: Final = 0.7
+USUAL_IDLE: Final = 0.08  # what bursty TCP leaves of a short queue's link
+HASTE: Final = 20.0  # how steeply idling beyond that raises the threshold
 HEADROOM: Final = 9.0  # tags above the highest recent one, from which shedding sets out
 PEAK_FALL: Final = 64.0  # tags a second at which that highest one is forgotten
 MARK_BAND: Final = 2.0  # tags: 2% is all that a flow gains by ignoring marks
@@ -30,9 +36,10 @@ OPEN: Final = 4096.0  # a level that no tag reaches
 
 @dataclass(frozen=True)
 class TufPlusParams:
-    target: Seconds | None = param(None, "mean queue delay: 5 ms, within 2 packets and buffer / 4")
-    slack: float = param(75.0, "tags by which a second of idling or overflow moves the threshold")
+    target: Seconds | None = param(None, "mean queue delay: 4 ms, within 2 packets and buffer / 4")
+    slack: float = param(96.0, "tags by which a second of idling or overflow moves the threshold")
     ecn: bool = param(True, "mark ECN-capable packets that are just above the threshold")
+    spare: bool = param(True, "after signalling one flow, briefly spare the others")
 
 
 class TufPlus(Discipline):
@@ -45,6 +52,8 @@ class TufPlus(Discipline):
         params: TufPlusParams = self.params
         self.slack = params.slack
         self.mark_band = MARK_BAND if params.ecn else 0.0
+        self.spare = SPARE if params.spare else 0.0
+        self.spared = 0.0  # tags, from recent signals
         self.tagged = TagQueue()
         self.unlabelled = RateMeter(0.1)  # all of them count as one flow
         self.level = OPEN  # the controller's integral
@@ -61,7 +70,8 @@ class TufPlus(Discipline):
         self.byte_s = 8.0 / link.rate_bps
         packet_s = self.packet_s = link.mtu * self.byte_s
         buffer_s = link.buffer.in_packets(link.mtu) * packet_s
-        self.target_s = self.params.target or min(max(TARGET_S, 2.0 * packet_s), buffer_s / 4.0)
+        least_s = TARGET_PACKETS * packet_s
+        self.target_s = self.params.target or min(max(TARGET_S, least_s), buffer_s / 4.0)
 
     def enqueue(self, packet: Packet, now: float) -> None:
         tag = packet.label(TUF_PLUS_DSCP)
@@ -70,6 +80,11 @@ class TufPlus(Discipline):
         elif tag > MAX_TAG:
             tag = MAX_TAG
         excess = self._steer(float(tag), (self.bytes - packet.size) * self.byte_s, now)
+        # Flows at their share all graze the threshold, and would halve together. A flood keeps
+        # this at its most, which is a constant that the integral takes out.
+        if 0.0 < excess < SIGNAL_BAND:
+            spared = self.spared + self.spare
+            self.spared = spared if spared < SPARE_MOST else SPARE_MOST
         if excess > 0.0 and not (excess <= self.mark_band and self.mark(packet)):
             self.drop(packet, Drop.OVER_SHARE)
             return
@@ -101,7 +116,8 @@ class TufPlus(Discipline):
         peak = self.peak = tag if tag > peak else peak
         ceiling = peak + HEADROOM if error > 0.0 else OPEN
         self.level = ceiling if level > ceiling else level if level > 0.0 else 0.0
-        threshold = self.level - PROPORTIONAL * error
+        self.spared *= SPARE_FADE_S / (SPARE_FADE_S + gap_s)
+        threshold = self.level + self.spared - (TIGHTEN if error > 0.0 else LOOSEN) * error
         self.threshold = threshold if threshold > 0.0 else 0.0
         return tag - self.threshold
 

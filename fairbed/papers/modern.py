@@ -84,7 +84,7 @@ def _targets(case: Case) -> list[Claim]:
     for rival in (scheme for scheme in _STATELESS if scheme in case.schemes):
         text = f"{name}: Jain's index less {rival}'s"
         claims.append(replace(at_least(0, text, _TARGET, partial(_lead, case, rival)), ties=True))
-    if case.scenario == "modern-short":
+    if case.scenario == "modern-short" and "fq_codel" in case.schemes:
         text = f"{name}: median completion time / fq_codel's"
         claims.append(at_most(1.25, text, _TARGET, partial(_slowdown, case)))
     return claims
@@ -127,6 +127,7 @@ _SWITCHES: dict[str, tuple[str, object]] = {
     "grace": ("grace", False),
     "target": ("target", "1s"),
     "slack": ("slack", 0),
+    "spare": ("spare", False),
     "marks": ("ecn", False),
 }
 _WITHOUT = [
@@ -136,7 +137,7 @@ _WITHOUT = [
         schemes=("tuf+",),
     )
     for part, (key, value) in _SWITCHES.items()
-    for scenario, mbps in (("flood", 50), ("rtt", 10), ("mix", 10))
+    for scenario, mbps in (("flood", 50), ("rtt", 10), ("mix", 10), ("short", 50))
 ]
 _NOTE = "Buffers hold 100 ms. The bounds on shares are for the steady flows."
 

@@ -1,6 +1,7 @@
 """TUF+ on a virtual clock. Expected rates are max-min shares, by arithmetic."""
 
 import heapq
+from itertools import pairwise
 from random import Random
 from statistics import fmean, median
 
@@ -111,6 +112,29 @@ def test_a_sawtooth_averages_its_share_only_with_the_long_memory(virtual, rtt_s)
     assert sawtooth_share(virtual("tuf+", 4e6), rtt_s) == pytest.approx(1, abs=0.1)
     if rtt_s > 0.1:  # with its peaks clipped it averages three quarters of them
         assert sawtooth_share(virtual("tuf+", 4e6, burst=1), rtt_s) < 0.9
+
+
+def halvings_together(bed, rtt_s):
+    """Of four sawtooth flows' halvings, the part that follow another within a round trip."""
+    windows, calm_at, halved = [10.0, 11.0, 12.0, 13.0], [0.0] * 4, []
+    events = [(0.0, flow) for flow in range(4)]
+    while events[0][0] < 30:
+        now, flow = heapq.heappop(events)
+        bed.send(packet := synthetic_packet(flow, 1000), now)
+        heapq.heappush(events, (now + rtt_s / windows[flow], flow))
+        if packet not in bed.link.dropped:
+            windows[flow] += 1 / windows[flow]
+        elif now > calm_at[flow]:
+            windows[flow], calm_at[flow] = windows[flow] / 2, now + rtt_s
+            halved += [now] * (now > 10)
+        bed.link.dropped.clear()
+    return fmean(later - earlier < rtt_s for earlier, later in pairwise(halved))
+
+
+def test_sparing_the_others_keeps_equal_flows_from_halving_together(virtual):
+    """Each halves every 20 round trips, so by chance 1 - (19/20)^3 = 14% would coincide."""
+    assert halvings_together(virtual("tuf+"), 0.1) < 0.14
+    assert halvings_together(virtual("tuf+", spare=False), 0.1) > 0.28
 
 
 def test_a_burst_below_the_share_is_refused(virtual):
