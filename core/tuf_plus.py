@@ -21,6 +21,9 @@ SMOOTHING_S: Final = 0.007
 TIGHTEN: Final = 0.82  # tags, for each target's worth of excess delay
 LOOSEN: Final = 3.7  # the same below the target: a draining queue is about to leave the link idle
 INTEGRAL: Final = 1.5  # the same, a second
+STANDING_S: Final = 0.9  # a queue that outlasts this is no burst
+STANDING_FROM: Final = 1.5  # targets' worth of excess delay
+STANDING_GAIN: Final = 2.0  # adds to both TIGHTEN and INTEGRAL, for what stands beyond that
 SPARE: Final = 3.2  # tags by which each signal raises the threshold for the other flows
 SPARE_MOST: Final = 10.0
 SPARE_FADE_S: Final = 0.57
@@ -60,6 +63,7 @@ class TufPlus(Discipline):
         self.threshold = OPEN
         self.peak = 0.0
         self.delay_s = 0.0
+        self.standing = 0.0  # the part of the error that has lasted
         self.last_s = 0.0
         self.drained_at = 0.0
         self.idle = 0.0  # the part of recent time
@@ -102,7 +106,8 @@ class TufPlus(Discipline):
         self.last_s = now
         self.delay_s += (waiting_s - self.delay_s) * gap_s / (gap_s + SMOOTHING_S)
         error = self.delay_s / self.target_s - 1.0
-        level = self.level - INTEGRAL * error * gap_s
+        urgency = self._urgency(error, gap_s)
+        level = self.level - (INTEGRAL * error + urgency) * gap_s
         # An empty queue cannot show how idle the link is, so the idle time itself counts.
         idle_s = now - self.drained_at if self.drained_at < now else 0.0
         self.idle = (self.idle * IDLE_SMOOTHING_S + idle_s) / (IDLE_SMOOTHING_S + gap_s)
@@ -117,9 +122,18 @@ class TufPlus(Discipline):
         ceiling = peak + HEADROOM if error > 0.0 else OPEN
         self.level = ceiling if level > ceiling else level if level > 0.0 else 0.0
         self.spared *= SPARE_FADE_S / (SPARE_FADE_S + gap_s)
-        threshold = self.level + self.spared - (TIGHTEN if error > 0.0 else LOOSEN) * error
+        gain = TIGHTEN if error > 0.0 else LOOSEN
+        threshold = self.level + self.spared - gain * error - urgency
         self.threshold = threshold if threshold > 0.0 else 0.0
         return tag - self.threshold
+
+    def _urgency(self, error: float, gap_s: float) -> float:
+        """Gains that are gentle enough for bursts let a standing queue grow until every flow is
+        cut at once. With long round trips the threshold would then swing, to a flood's profit.
+        """
+        standing = self.standing + (error - self.standing) * gap_s / (gap_s + STANDING_S)
+        standing = self.standing = standing if standing < error else error
+        return STANDING_GAIN * (standing - STANDING_FROM) if standing > STANDING_FROM else 0.0
 
     def dequeue(self, now: float) -> Packet | None:
         return self.tagged.pop_oldest() if self.tagged.present else None

@@ -96,9 +96,9 @@ def _study(name: str, title: str, cases: Sequence[Case], note: str, drawn: bool 
     return Study(f"modern/{name}", title, cases, claims, figures, note)
 
 
-def _unseen(scenario: str, mbps: int, buffer_ms: int, more: dict[str, Any]) -> Case:
+def _variant(scenario: str, mbps: int, buffer_ms: int, more: dict[str, Any]) -> Case:
     case = _case(scenario, mbps, more | {"link.0.buffer": f"{mbps * buffer_ms * 125}B"})
-    return replace(case, name=f"unseen-{case.name}", schemes=("tuf+", "csfq"))
+    return replace(case, schemes=("tuf+", "csfq"))
 
 
 def _each_control(count: int, rtt: str) -> dict[str, Any]:
@@ -106,19 +106,25 @@ def _each_control(count: int, rtt: str) -> dict[str, Any]:
     return {f"flow.{cc}.{key}": values[key] for cc in ("reno", "cubic", "bbr") for key in values}
 
 
+def _weighing(weights: list[int], rtts: list[str]) -> dict[str, Any]:
+    controls = ["cubic", "bbr", "reno"]
+    return {"flow.tcp.weight": weights, "flow.tcp.cc": controls, "flow.tcp.rtt": rtts}
+
+
+_SLOW = [
+    _variant("flood", 30, 200, {"flow.tcp.count": 12, "flow.tcp.rtt": "100ms..400ms"}),
+    _variant("weights", 35, 60, _weighing([5, 1, 3], ["70ms", "15ms", "25ms"])),
+]
 _UNSEEN = [
-    _unseen("flood", 25, 50, {"flow.tcp.count": 3, "flow.tcp.rtt": "10ms..120ms"}),
-    _unseen("flood", 30, 200, {"flow.tcp.count": 12, "flow.tcp.rtt": "100ms..400ms"}),
-    _unseen("rtt", 20, 250, {"flow.tcp.count": 50, "flow.tcp.rtt": "10ms..150ms"}),
-    _unseen("mix", 6, 150, _each_control(2, "30ms..250ms") | {"mtu": 1000}),
-    _unseen("mix", 80, 30, _each_control(8, "5ms..100ms")),
-    _unseen(
-        "weights",
-        35,
-        60,
-        {"flow.tcp.weight": [5, 1, 3], "flow.tcp.cc": ["cubic", "bbr", "reno"]}
-        | {"flow.tcp.rtt": ["70ms", "15ms", "25ms"]},
-    ),
+    replace(case, name=f"unseen-{case.name}")
+    for case in (
+        _variant("flood", 25, 50, {"flow.tcp.count": 3, "flow.tcp.rtt": "10ms..120ms"}),
+        _variant("flood", 18, 150, {"flow.tcp.count": 9, "flow.tcp.rtt": "150ms..350ms"}),
+        _variant("rtt", 20, 250, {"flow.tcp.count": 50, "flow.tcp.rtt": "10ms..150ms"}),
+        _variant("mix", 6, 150, _each_control(2, "30ms..250ms") | {"mtu": 1000}),
+        _variant("mix", 80, 30, _each_control(8, "5ms..100ms")),
+        _variant("weights", 22, 80, _weighing([2, 3, 6], ["30ms", "90ms", "50ms"])),
+    )
 ]
 _SWITCHES: dict[str, tuple[str, object]] = {
     "memory": ("memory", "300ms"),
@@ -146,6 +152,7 @@ STUDIES = [
         _study(name, title, [_case(name, mbps) for mbps in _RATES_MBPS], _NOTE)
         for name, (title, _) in _SCENARIOS.items()
     ),
+    _study("slow", "Flows that are slow to regain their share", _SLOW, "Buffers vary."),
     _study(
         "unseen",
         "Other rates, RTTs, flow counts and buffers",

@@ -47,6 +47,15 @@ def test_the_threshold_is_the_fair_rate_and_follows_the_link(virtual):
     assert bed.flood([10e6] * 4, 3, 2, start=4) == pytest.approx([7.5e6] * 4, rel=0.05)
 
 
+def test_a_standing_queue_is_soon_shed_without_idling_the_link(virtual):
+    bed = virtual("tuf+", 10e6, "250000B")
+    bed.flood([10e6] * 4, 4)
+    bed.link.apply(Conditions(5e6, 0.0, bed.link.conditions.buffer), 4.0)
+    bed.flood([10e6] * 4, 1.5, 0, start=4)
+    assert bed.discipline.bytes * 8 / 5e6 < 0.03
+    assert sum(bed.flood([10e6] * 4, 2, 0, start=5.5)) > 0.97 * 5e6
+
+
 def test_ignoring_marks_gains_little(virtual):
     bed = virtual("tuf+")
     for n in range(15_000):
