@@ -12,7 +12,7 @@ from fairbed.datapath.errors import InputError
 
 _QUANTITY = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\d\s].*)?", re.I)
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-_PREFIXED = re.compile(r"([kmg]i?)?(.*)", re.I)
+_PREFIXED = re.compile(r"([kmg]i?)?(.*)", re.I | re.ASCII)  # else Turkish forms of i match too
 _TIMES = {
     **dict.fromkeys(("us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s", "usec"), 1e-6),
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),

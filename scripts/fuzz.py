@@ -40,6 +40,8 @@ PACKETS = [
         IPv6(src="fd00::1", dst="fd00::2") / TCP(),
     )
 ]
+# Outside ASCII, yet taken for a letter, digit or space by a regular expression or a str method.
+LOOKALIKES = "\u0130\u0131\u017f\u212a\xb2\u0663\uff11\u2460\x85\u2028"
 ODD_VALUES = [
     0,
     -1,
@@ -114,6 +116,9 @@ def report(rng: Random) -> None:
 def text(rng: Random) -> None:
     sample = rng.choice([b"1.5e3 Mbit/s", b"40ms", b"64KiB", b"1_0%", b"1\n2\n2\n30\n"])
     written = mutated(sample, rng).decode(rng.choice(["latin-1", "utf-8"]), "replace")
+    if rng.random() < 0.3:
+        at = rng.randrange(len(written) + 1)
+        written = written[:at] + rng.choice(LOOKALIKES) + written[at + rng.randrange(2) :]
     for parse in (units.parse_rate, units.parse_time, units.parse_bytes, units.parse_number):
         with contextlib.suppress(InputError):
             parse(written)
@@ -143,7 +148,9 @@ def scenario_target() -> Callable[[Random], None]:
 
 def main() -> None:
     rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
-    rng = Random(int(sys.argv[2]) if len(sys.argv) > 2 else None)
+    seed = int(sys.argv[2]) if len(sys.argv) > 2 else Random().getrandbits(32)
+    print(f"seed {seed}", flush=True)
+    rng = Random(seed)
     packet, scenario = packet_target(), scenario_target()
     for number in range(rounds):
         for target in (packet, netlink_message, report, text, *[scenario] * (number % 20 == 0)):

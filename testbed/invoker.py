@@ -7,7 +7,7 @@ from pathlib import Path
 def sudo_user() -> tuple[int, int] | None:
     """Their user and group IDs, if this process is the machine's root on their behalf."""
     user, group = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
-    if os.geteuid() != 0 or not (user.isdigit() and group.isdigit()) or int(user) == 0:
+    if os.geteuid() != 0 or not (user.isdecimal() and group.isdecimal()) or int(user) == 0:
         return None
     only_root_is_mapped = Path("/proc/self/uid_map").read_text().split()[2:] == ["1"]
     return None if only_root_is_mapped else (int(user), int(group))

@@ -22,6 +22,8 @@ def test_all_spellings_are_one_rate(text):
         (units.parse_rate, "-1Mbit", "negative"),
         (units.parse_rate, "1e999bit", "finite"),
         (units.parse_rate, True, "finite"),
+        (units.parse_rate, "10M\N{LATIN SMALL LETTER DOTLESS I}bit", "write 10Mbit"),
+        (units.parse_amount, "64K\N{LATIN CAPITAL LETTER I WITH DOT ABOVE}B", "64kB for bytes"),
         (units.parse_time, "40", "write 40ms or 40s"),
         (units.parse_time, "5m", "use us, ms, s, min or h"),
         (units.parse_amount, "64", "64kB or 64p"),
