@@ -122,7 +122,11 @@ def _extra_drops(number: int, data: Data) -> float:
 
 def _extra_goodput(number: int, data: Data) -> float:
     def goodput(scheme: str) -> float:
-        return sum(flow.goodput_bps for flow in data.flows(CASES[number].name, scheme)) / 1e6
+        """From the rates over time, so that a single run has an interval too."""
+        case = CASES[number].name
+        flows = data.flows(case, scheme)
+        useful = sum(f.goodput_bps for f in flows) / sum(f.throughput_bps for f in flows)
+        return useful * sum(data.rates(case, scheme))
 
     return goodput("chablis") - goodput("red")
 
