@@ -148,8 +148,10 @@ def scenario_target() -> Callable[[Random], None]:
 
 def main() -> None:
     rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
-    seed = int(sys.argv[2]) if len(sys.argv) > 2 else Random().getrandbits(32)
-    if len(sys.argv) <= 2:
+    if len(sys.argv) > 2:
+        seed = int(sys.argv[2])
+    else:
+        seed = Random().getrandbits(32)
         print(f"seed {seed}", flush=True)
     rng = Random(seed)
     packet, scenario = packet_target(), scenario_target()
