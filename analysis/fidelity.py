@@ -101,9 +101,10 @@ class _Audit:
         overrun_s = self.last.daemons["core"]["time"] - plan.duration_s
         if overrun_s > max(OVERRUN_S, OVERRUN_PART * (plan.duration_s - plan.warmup_s)):
             yield f"the links' counters were read {1000 * overrun_s:.0f} ms after the run's end"
-        for each in self.measurement.generators:
-            part = each["late"] / max(each["events"], FEWEST_EVENTS)
-            yield from _late("the traffic generator", part, each["worst_s"])
+        if generators := self.measurement.generators:
+            part = max(each["late"] / max(each["events"], FEWEST_EVENTS) for each in generators)
+            worst_s = max(each["worst_s"] for each in generators)
+            yield from _late("the traffic generator", part, worst_s)
 
     def processors(self) -> Iterator[str]:
         for name, cores in self.cores.items():

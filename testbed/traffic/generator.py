@@ -1,4 +1,4 @@
-"""The built-in traffic generator: one process that drives both ends of hundreds of flows."""
+"""A process of the built-in traffic generator, which drives both ends of hundreds of flows."""
 
 import gc
 from typing import Any

@@ -1,5 +1,6 @@
 """All of a run's traffic, as the supervisor sees it."""
 
+import os
 import resource
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ from fairbed.testbed.agenda import Agenda
 from fairbed.testbed.children import START_S, Children, Worker
 from fairbed.testbed.network import Network
 from fairbed.testbed.plan import FlowPlan
+from fairbed.testbed.traffic.division import Session, divide
 from fairbed.testbed.traffic.programs import Command, Iperf3, Program
 from fairbed.testbed.traffic.source import GeneratorConfig
 
@@ -27,14 +29,10 @@ class Sources:
         self.agenda = agenda
         self.on_command_end: Callable[[], None] = lambda: None
         self.generators: list[Worker] = []
-        sessions: dict[str, list[FlowPlan]] = {}
-        for flow in flows:
-            if flow.tool == "builtin":
-                sessions.setdefault(flow.session, []).append(flow)
-        share = max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // _FILES_PER_FLOW - 32, 1)
-        everything = list(sessions.values())
-        for start in range(0, len(everything), share):
-            self._start_generator(network, everything[start : start + share], children, tick_s)
+        built_in = [flow for flow in flows if flow.tool == "builtin"]
+        most = max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // _FILES_PER_FLOW - 32, 1)
+        for sessions in divide(built_in, len(os.sched_getaffinity(0)), most):
+            self._start_generator(network, sessions, children, tick_s)
         kinds = {"iperf3": Iperf3, "command": Command}
         self.programs: list[Program] = [
             kinds[flow.tool](flow, network, agenda, children)
@@ -44,7 +42,7 @@ class Sources:
         ]
 
     def _start_generator(
-        self, network: Network, sessions: list[list[FlowPlan]], children: Children, tick_s: float
+        self, network: Network, sessions: list[Session], children: Children, tick_s: float
     ) -> None:
         plan = network.plan
         names = {host for session in sessions for flow in session for host in flow.hosts}

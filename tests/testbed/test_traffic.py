@@ -1,10 +1,13 @@
+from dataclasses import replace
 from itertools import pairwise
 from random import Random
 from statistics import fmean
 
 import pytest
 
+from fairbed.testbed.plan import FlowPlan
 from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.division import divide
 from fairbed.testbed.traffic.rlm import Rlm
 from fairbed.testbed.traffic.sizes import wire_bytes
 from fairbed.testbed.traffic.vegas import Vegas
@@ -55,3 +58,31 @@ def test_an_rlm_receiver_finds_the_level_that_its_link_carries_and_probes_ever_l
     assert levels[5000:].count(4) > 0.95 * 15_000
     assert max(levels) == 5
     assert rlm.join_timers_s[5] == 12.0
+
+
+def divided(sources, processors=2, most_sessions=100):
+    """`sources` are a name, whose first letter is its router, and packets a second."""
+    blank = FlowPlan("", "", "udp", "builtin", ("", ""), ("", ""), "", "", (), 0, 0, size=125)
+    flows = [
+        replace(blank, name=name, session=name, routers=(name[0], "z"), rate_bps=1000 * packet_rate)
+        for name, packet_rate in sources
+    ]
+    return [[each[0].name for each in part] for part in divide(flows, processors, most_sessions)]
+
+
+def test_heavy_traffic_is_divided_evenly_among_the_processors():
+    heavy = [("a1", 5000), ("b1", 5000), ("c1", 20_000), ("a2", 5000), ("d1", 5000)]
+    assert divided(heavy) == [["c1"], ["a1", "b1", "a2", "d1"]]
+    assert divided(heavy, processors=1) == [[name for name, _ in heavy]]
+    assert len(divided(heavy, processors=64)) == 3
+
+
+def test_light_traffic_and_one_routers_flows_keep_to_one_process():
+    assert divided([]) == []
+    assert divided([("a1", 0), ("b1", 5000), ("c1", 5000)]) == [["a1", "b1", "c1"]]
+    assert divided([("a1", 50_000), ("a2", 50_000)]) == [["a1", "a2"]]
+
+
+def test_a_multicast_session_counts_once_and_no_process_runs_out_of_files():
+    assert divided([("a1", 10_000)] * 3 + [("b1", 1000)]) == [["a1", "b1"]]
+    assert divided([("a1", 0), ("a2", 0), ("a3", 0)], most_sessions=2) == [["a1", "a2"], ["a3"]]
