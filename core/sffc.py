@@ -7,6 +7,7 @@ the lesser of its max-min part of the fair bandwidth and what the next router sa
 import math
 from collections import deque
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import ClassVar, Final
 
 from fairbed.core.sffc_messages import PROTOCOL, FlowState
@@ -45,7 +46,7 @@ class NonAdaptive:
 def max_min(capacity: float, levels: list[float], weights: list[float]) -> float:
     """Where demands of `levels` per unit of weight just fill the capacity (figure 5)."""
     total_weight = sum(weights)
-    for level, weight in sorted(zip(levels, weights, strict=True)):
+    for level, weight in sorted(zip(levels, weights, strict=True), key=itemgetter(0)):
         if level * total_weight > capacity:
             return capacity / total_weight
         capacity -= level * weight
@@ -130,12 +131,16 @@ class Sffc(Discipline):
         self.adaptive = {key: seen for key, seen in self.adaptive.items() if now - seen < ACTIVE_S}
         self.states = []
         for key, flow in self.flows.items():
-            if flow.departed < flow.arrived:
-                self.states.append(FlowState(key, flow.arrived, flow.departed))
-            arrival_bps = 8 * flow.arrived / elapsed_s
-            flow.arrival_bps = (arrival_bps + (flow.arrival_bps or arrival_bps)) / 2
-            flow.history.append(8 * flow.departed / elapsed_s)
-            flow.arrived = flow.departed = 0
+            if flow.arrived:
+                if flow.departed < flow.arrived:
+                    self.states.append(FlowState(key, flow.arrived, flow.departed))
+                arrival_bps = 8 * flow.arrived / elapsed_s
+                flow.arrival_bps = (arrival_bps + (flow.arrival_bps or arrival_bps)) / 2
+                flow.history.append(8 * flow.departed / elapsed_s)
+                flow.arrived = flow.departed = 0
+            else:  # the usual case once flows outnumber an interval's packets
+                flow.arrival_bps *= 0.5
+                flow.history.append(0.0)
             if flow.reported is not None or flow.limit_bps < math.inf:
                 self._update_limit(flow)
         adaptive_bps = 8 * self.adaptive_bytes / elapsed_s
@@ -173,16 +178,22 @@ class Sffc(Discipline):
         capacity = self.link.rate_bps
         weights = [flow.weight for flow in flows]
         adaptive_weight = sum(self.link.policy.terms(key).weight for key in self.adaptive)
-        self.fair_bandwidth = capacity * sum(weights) / (sum(weights) + adaptive_weight)
+        weight = sum(weights)
+        self.fair_bandwidth = capacity * weight / (weight + adaptive_weight)
         # Steady adaptive traffic lends what it leaves unused, unless it is steady only because
         # this very queue keeps overflowing.
         if 0.9 < self.change_rate < 1.1 and now - self.last_overflow > ACTIVE_S:
             spare = capacity - self.adaptive_bps - self.fair_bandwidth
             self.fair_bandwidth += _LENT_PART * max(spare, 0.0)
-        levels = [min(flow.arrival_bps, flow.limit_bps) / flow.weight for flow in flows]
+        # Without min(), whose call would be a fifth of the work for each flow.
+        levels = [
+            (f.arrival_bps if f.arrival_bps < f.limit_bps else f.limit_bps) / f.weight
+            for f in flows
+        ]
         fair_rate = max_min(self.fair_bandwidth, levels, weights)
         for flow in flows:
-            flow.allocation_bps = min(fair_rate * flow.weight, flow.limit_bps)
+            share_bps = fair_rate * flow.weight
+            flow.allocation_bps = share_bps if share_bps < flow.limit_bps else flow.limit_bps
 
     def gauges(self) -> dict[str, float]:
         return {"fair_bandwidth_bps": self.fair_bandwidth} if self.flows else {}
