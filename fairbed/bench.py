@@ -36,6 +36,7 @@ class Row:
     at_least: bool = False
     values: list[float] = field(default_factory=list)
     ratios: list[float] = field(default_factory=list)  # to the same round's baseline
+    reasons: list[str] = field(default_factory=list)  # why runs were unfaithful
 
     def met(self) -> bool | None:
         judged = median(self.ratios or self.values)
@@ -156,8 +157,11 @@ def _load(rounds: int) -> Iterator[Row]:
         ("nine congested links", chain, "csfq"),
         ("1,000 TCP flows at 100 Mbit/s", thousand, "tuf"),
     ):
-        faithful = sum(_run(scenario, scheme).fidelity.ok for _ in range(rounds))
-        yield Row(f"{title}, {scheme}", "of runs faithful", 1, True, [faithful / rounds])
+        verdicts = [_run(scenario, scheme).fidelity for _ in range(rounds)]
+        row = Row(f"{title}, {scheme}", "of runs faithful", 1, at_least=True)
+        row.values = [sum(verdict.ok for verdict in verdicts) / rounds]
+        row.reasons = [reason for verdict in verdicts for reason in verdict.reasons]
+        yield row
 
 
 def _cost(rounds: int) -> Iterator[Row]:

@@ -87,7 +87,7 @@ def bench(
 
     rows = []
     for row in measure_all(only or [], rounds):
-        print(f"{row.measure}: {row.cells()[1]}", file=sys.stderr)
+        print(f"{row.measure}: {row.cells()[1]}", *row.reasons, sep="\n  ", file=sys.stderr)
         rows.append(row)
     if as_json:
         print(json.dumps([row.document() for row in rows], indent=1))
