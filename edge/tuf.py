@@ -22,7 +22,7 @@ from fairbed.edge.rtt import RttEstimator
 @dataclass(frozen=True)
 class TufTaggerParams:
     k: Seconds = param(0.1, "time constant of the rate average")
-    b: int = param(2, "packets per ACK in the TCP model; Linux receivers delay ACKs")
+    b: int = param(2, "packets per ACK in the TCP model; 1 fits Linux's Reno, 2 suits CUBIC")
     w_max: int | None = param(None, "largest window in the TCP model, in packets")
     delivered: bool = param(True, "count TCP's delivered rate, as the UDP rule does")
     tcp_model: bool = param(True, "false gives every flow the UDP rule")
