@@ -155,7 +155,7 @@ def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task
             if isinstance(outcome, BaseException):
                 raise outcome
             if job.in_company and not outcome.fidelity.ok:
-                spoiled[job.task] = outcome.fidelity.reasons[0]
+                spoiled[job.task] = "; ".join(outcome.fidelity.reasons)
                 hooks.on_warning(
                     f"{job.task.title()} will be done again alone: {spoiled[job.task]}"
                 )
