@@ -116,7 +116,7 @@ class _Audit:
         samples, windows = self.measurement.flows[flow.name], timeline.windows[flow.name]
         span_s = seconds(windows)
         if flow.kind == "udp":
-            expected = flow.rate_bps * span_s / (8 * flow.size)
+            expected = flow.packet_rate * span_s
             # Jitter moves a count of n by about 0.3 sqrt(n); a start takes a moment.
             slack = (2 + 1.5 * expected**0.5) / expected + 0.03 * len(windows) / span_s
             if result.sent_bps < flow.rate_bps * (LEAST_SOURCE_PART - slack):

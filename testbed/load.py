@@ -19,5 +19,5 @@ def packets_per_second(plan: Plan) -> float:
             packet_rate = min(rate_bps[ends] for ends in path) / (8 * flow.size)
             tcp[path] = max(tcp.get(path, 0.0), packet_rate)
         else:
-            total += flow.rate_bps / (8 * flow.size) * (edge_queues + 1)
+            total += flow.packet_rate * (edge_queues + 1)
     return total + sum(rate * _WITH_ACKS * (edge_queues + len(path)) for path, rate in tcp.items())

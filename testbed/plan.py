@@ -102,6 +102,14 @@ class FlowPlan:
     def is_tcp(self) -> bool:
         return self.kind in ("tcp", "short", "command")
 
+    @property
+    def packet_rate(self) -> float:
+        """Datagrams a second while it sends; zero for a flow with no rate of its own."""
+        return self.rate_bps / (8 * self.size)
+
+
+Session = list[FlowPlan]  # one flow, but for multicast
+
 
 @dataclass(frozen=True)
 class Plan:

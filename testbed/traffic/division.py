@@ -4,9 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-from fairbed.testbed.plan import FlowPlan
-
-Session = list[FlowPlan]  # one flow, but for multicast
+from fairbed.testbed.plan import FlowPlan, Session
 
 # Datagrams a second. The daemons go first on every processor, and past this rate what they leave
 # of any one is not always enough.
@@ -24,7 +22,7 @@ def divide(flows: Iterable[FlowPlan], processors: int, most_sessions: int) -> li
         sessions.setdefault(flow.session, []).append(flow)
     packet_rates: Counter[str] = Counter()
     for first, *_ in sessions.values():
-        packet_rates[first.routers[0]] += round(first.rate_bps / (8 * first.size))
+        packet_rates[first.routers[0]] += round(first.packet_rate)
     loads = [0] * min(max(math.ceil(packet_rates.total() / _RATE_FOR_ONE), 1), processors)
     place = {}
     for router, packet_rate in packet_rates.most_common():

@@ -8,14 +8,14 @@ from typing import Any
 
 from fairbed.datapath import linux
 from fairbed.testbed.agenda import Agenda
-from fairbed.testbed.plan import FlowPlan, Routing
+from fairbed.testbed.plan import Routing, Session
 
 PORT = 5001
 
 
 @dataclass(frozen=True)
 class GeneratorConfig:
-    sessions: list[list[FlowPlan]]  # one flow each, but for multicast
+    sessions: list[Session]
     networks: dict[str, int]  # namespaces' descriptors, by node
     routers: dict[str, str]  # addresses
     routing: Routing
@@ -29,7 +29,7 @@ class GeneratorConfig:
 class Source:
     """Both ends of one flow."""
 
-    def __init__(self, session: list[FlowPlan], config: GeneratorConfig, agenda: Agenda) -> None:
+    def __init__(self, session: Session, config: GeneratorConfig, agenda: Agenda) -> None:
         self.session = session
         self.flow = session[0]
         self.config = config

@@ -8,8 +8,8 @@ from typing import Any
 from fairbed.testbed.agenda import Agenda
 from fairbed.testbed.children import START_S, Children, Worker
 from fairbed.testbed.network import Network
-from fairbed.testbed.plan import FlowPlan
-from fairbed.testbed.traffic.division import Session, divide
+from fairbed.testbed.plan import FlowPlan, Session
+from fairbed.testbed.traffic.division import divide
 from fairbed.testbed.traffic.programs import Command, Iperf3, Program
 from fairbed.testbed.traffic.source import GeneratorConfig
 
