@@ -1,6 +1,7 @@
 """A process of the built-in traffic generator, which drives both ends of hundreds of flows."""
 
 import gc
+from functools import partial
 from typing import Any
 
 from fairbed.datapath.channel import Channel
@@ -46,8 +47,18 @@ def main() -> None:
         for session in config.sessions
     ]
 
+    def stop(stop_s: float) -> None:
+        for source in sources:
+            source.stop(stop_s)
+
+    def obey() -> None:
+        match channel.receive():
+            case "stop", stop_s:  # by the agenda, so that a start that is overdue comes first
+                agenda.at(agenda.now(), partial(stop, stop_s))
+            case _:
+                report()
+
     def report() -> None:
-        channel.receive()
         reports: dict[str, dict[str, Any]] = {}
         for source in sources:
             reports |= source.report()
@@ -55,7 +66,7 @@ def main() -> None:
 
     agenda.at(config.warmup_s, lambda: setattr(agenda, "on_late", punctuality.count))
     agenda.at(config.duration_s, lambda: setattr(agenda, "on_late", None))
-    agenda.watch(channel.fileno(), report)
+    agenda.watch(channel.fileno(), obey)
     gc.freeze()
     channel.send("ready")
     agenda.epoch = channel.receive()

@@ -46,6 +46,9 @@ class Source:
         """Begin one active period."""
         raise NotImplementedError
 
+    def stop(self, stop_s: float) -> None:
+        """Close what the period that ends then has left open. It has been sampled by now."""
+
     def report(self) -> dict[str, dict[str, Any]]:
         """What the kernel's counters cannot tell, by flow."""
         return {}

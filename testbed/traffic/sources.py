@@ -3,6 +3,7 @@
 import os
 import resource
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from fairbed.testbed.agenda import Agenda
@@ -70,8 +71,12 @@ class Sources:
                 program.server.wait_until_listening()
 
     def begin(self) -> None:
+        # A reset socket hides its counts, so the generators stop TCP on our word, after the sample.
+        stops = {stop_s for flow in self.flows if flow.kind == "tcp" for _, stop_s in flow.periods}
         for generator in self.generators:
             generator.send(self.agenda.epoch)
+            for stop_s in stops:
+                self.agenda.at(stop_s, partial(generator.send, ("stop", stop_s)))
         for program in self.programs:
             if isinstance(program, Command):
                 program.on_end = self.on_command_end

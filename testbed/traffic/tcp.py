@@ -31,7 +31,7 @@ class Bulk(Source):
         self.clamp(self.listener)
         self.listener.listen(4096)
         self.agenda.watch(self.listener.fileno(), self._accept)
-        self.senders: set[socket.socket] = set()
+        self.senders: dict[float, socket.socket] = {}  # by the end of their period
 
     def clamp(self, receiver: socket.socket) -> None:
         """Hold the advertised window. Autotuning moves it, so each read repeats this."""
@@ -43,9 +43,8 @@ class Bulk(Source):
             receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def start(self, start_s: float, stop_s: float) -> None:
-        sender = self.connect()
+        sender = self.senders[stop_s] = self.connect()
         self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
-        self.agenda.at(stop_s, partial(self.abort, sender))
 
     def connect(self) -> socket.socket:
         flow = self.flow
@@ -57,7 +56,6 @@ class Bulk(Source):
         cc = "reno" if flow.emulated_vegas else flow.cc
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, cc.encode())
         sender.connect_ex((flow.sink, PORT))
-        self.senders.add(sender)
         return sender
 
     def write(self, sender: socket.socket) -> None:
@@ -71,14 +69,13 @@ class Bulk(Source):
         except OSError as error:
             raise RunError(f'flow "{self.flow.name}" lost its connection: {error}') from error
 
-    def abort(self, sender: socket.socket) -> None:
-        """Stop at once, without sending what is still in the buffer."""
-        if sender in self.senders:
+    def stop(self, stop_s: float) -> None:
+        """At once, without sending what is still in the buffer."""
+        if sender := self.senders.pop(stop_s, None):
             sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
             self.close(sender)
 
     def close(self, sock: socket.socket) -> None:
-        self.senders.discard(sock)
         self.agenda.forget(sock.fileno())
         sock.close()
 
@@ -157,13 +154,12 @@ class EmulatedVegas(Bulk):
         self.windows: list[tuple[float, int]] = []
 
     def start(self, start_s: float, stop_s: float) -> None:
-        sender = self.connect()
+        sender = self.senders[stop_s] = self.connect()
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.agenda.at(start_s, partial(self._poll, sender, Vegas()))
-        self.agenda.at(stop_s, partial(self.abort, sender))
 
     def _poll(self, sender: socket.socket, vegas: Vegas) -> None:
-        if sender not in self.senders:
+        if sender not in self.senders.values():
             return
         now = self.agenda.now()
         info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)

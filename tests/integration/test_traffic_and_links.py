@@ -91,6 +91,18 @@ def test_a_window_caps_a_flow_and_its_ideal(run, link):
     assert flow.throughput_bps * flow.rtt_ms / 1000 == pytest.approx(10 * 8000, rel=0.07)
 
 
+def test_tcp_flows_are_sampled_before_they_are_stopped(run, link):
+    """A connection that is reset first can take its last interval's bytes out of the goodput."""
+    keys = {"count": 40, "window": "2p", "rtt": "100ms", "size": 600}
+    scenario = link.flow("early", "r1", "r2", stop=1.5, **keys).flow("late", "r1", "r2", **keys)
+    (result,) = run(scenario, "fifo", 2).runs
+    for flows, last in ((result.flows[:40], -6), (result.flows[40:], -1)):
+        assert all(flow.series["cwnd_packets"][last] for flow in flows)
+        useful = sum(f.goodput_bps for f in flows) / sum(f.throughput_bps for f in flows)
+        assert useful == pytest.approx(548 / 600, rel=0.03)
+    assert not any(flow.series["throughput_bps"][-1] for flow in result.flows[:40])
+
+
 def test_loss_fragments_and_short_transfers(run, link):
     scenario = link.link("r2", "r3", rate="10Mbit", loss="10%", jitter="1ms")
     scenario = scenario.flow(
