@@ -21,13 +21,17 @@ def idlers(parent):
     return [each for each in parent.children(True) if "idler.py" in " ".join(each.cmdline())]
 
 
-def test_traffic_goes_ahead_of_other_sessions_and_the_caller_does_not(link, monkeypatch, until):
-    def rank(process):
-        share = Path(f"/proc/{process.pid}/autogroup")  # not every kernel has it
-        return process.nice(), int(
-            share.read_text().split()[-1]
-        ) if share.exists() else process.nice()
+def rank(process):
+    """Its nice value and its session's, or its own twice where the session has none.
 
+    Not every kernel has the file, and it is empty in the session that the machine booted with.
+    """
+    share = Path(f"/proc/{process.pid}/autogroup")
+    words = share.read_text().split() if share.exists() else []
+    return process.nice(), int(words[-1]) if words else process.nice()
+
+
+def test_traffic_goes_ahead_of_other_sessions_and_the_caller_does_not(link, monkeypatch, until):
     def running(word):
         return [each for each in caller.children(True) if word in " ".join(each.cmdline())]
 
