@@ -27,7 +27,7 @@ def flow_result(flow: FlowPlan, timeline: Timeline, ideal_bps: float, dropped: i
     windows = timeline.windows[flow.name]
     require_working(flow, timeline)
     received = timeline.growth(
-        samples.received_packets, [(timeline.plan.warmup_s, timeline.plan.duration_s)]
+        samples.arrived_packets, [(timeline.plan.warmup_s, timeline.plan.duration_s)]
     )
     rtts = percentiles_ms([rtt for i in timeline.inside(windows) if (rtt := samples.rtt_s[i])])
     series: Series = {"throughput_bps": timeline.rate_series(samples.received_bytes)}
@@ -41,7 +41,7 @@ def flow_result(flow: FlowPlan, timeline: Timeline, ideal_bps: float, dropped: i
         tool=flow.tool,
         cc="vegas (emulated)" if flow.emulated_vegas else flow.cc or None,
         weight=flow.weight,
-        base_rtt_ms=round(1000 * flow.rtt_s, 6),
+        base_rtt_ms=round(1000 * timeline.base_rtt_s(flow), 6),
         access_bps=flow.access_bps,
         throughput_bps=round(timeline.rate_bps(samples.received_bytes, windows)),
         goodput_bps=round(timeline.rate_bps(samples.application_bytes, windows)),
@@ -63,6 +63,13 @@ def _steps(changes: list[tuple[float, int]], timeline: Timeline) -> list[float |
     times = [time_s for time_s, _ in changes]
     found = (bisect_right(times, time_s) for time_s in timeline.times_s[1:])
     return [changes[index - 1][1] if index else None for index in found]
+
+
+def _missing(sent: int, came: int, flow: FlowPlan, timeline: Timeline) -> float:
+    """The part that never came. Those that the network still held in the end are not lost."""
+    balance = timeline.measurement.balances[flow.name]
+    settled = sent - balance.held - balance.echoes_held
+    return round(max(1 - came / settled, 0.0), 6) if settled > 0 else 0.0
 
 
 def _add_vegas(
@@ -93,8 +100,7 @@ def _add_layers(
         for rate_bps, sent, received in counts
     ]
     # A copy that is dropped before its relay is not addressed to any one receiver.
-    sent = sum(report["sent"])
-    result.loss = round(max(1 - sum(report["received"]) / sent, 0.0), 6) if sent else 0.0
+    result.loss = _missing(sum(report["sent"]), sum(report["received"]), flow, timeline)
     if flow.options["rlm"]:
         result.series["layers"] = _steps([(0.0, 1), *report["levels"]], timeline)
 
@@ -105,7 +111,7 @@ def _add_probe(
     rtts = [rtt_s for sent_s, rtt_s in report["echoes"] if sent_s >= timeline.plan.warmup_s]
     result.rtt_percentiles_ms = percentiles_ms(rtts)
     result.rtt_ms = result.rtt_percentiles_ms.p50 if result.rtt_percentiles_ms else None
-    result.loss = round(1 - len(rtts) / report["sent"], 6) if report["sent"] else 0.0
+    result.loss = _missing(report["sent"], len(rtts), flow, timeline)
     latest = {bisect_right(timeline.times_s, sent_s): rtt_s for sent_s, rtt_s in report["echoes"]}
     result.series["rtt_ms"] = [
         round(1000 * latest[index], 2) if index in latest else None
@@ -123,6 +129,7 @@ def _add_command(
             f'the data of flow "{flow.name}" went from its "to" to its "from", and would not be '
             f'measured; set client_at = "{other}"'
         )
+    result.cc = samples.cc or result.cc  # a program may choose its own
     result.command = CommandOutcome(finished=report["ended_s"] is not None, output=report["output"])
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from fairbed.analysis.result import Account, LinkResult, Percentiles, Series
 from fairbed.datapath.histogram import quantiles
+from fairbed.datapath.trace import FULL_PACKET
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.plan import LinkPlan
 
@@ -13,17 +14,17 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     early, late = (mark.daemons["core"] for mark in measurement.marks)
     first, last = early["ports"][link.name], late["ports"][link.name]
     span_s = late["time"] - early["time"]
-    capacity_bits = link.capacity_bits(early["time"], late["time"])
-    sent_bits = 8 * (last["sent_bytes"] - first["sent_bytes"])
+    sent_bits, capacity_bits = sent_and_capacity_bits(link, early, late)
     bins = _growth(first["queue_delay_bins"], last["queue_delay_bins"])
     delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
     return LinkResult(
         **{"from": link.ends[0]},
         to=link.ends[1],
         scheme=link.scheme,
+        buffer=str(link.schedule[0].buffer),
         capacity_bps=round(capacity_bits / span_s),
         throughput_bps=round(sent_bits / span_s),
-        # A packet counts as it starts to leave, so a full link can be one packet over.
+        # Rounding can take a full link a few bytes over; the verdict looks for more.
         utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else 0.0,
         marks=last["marks"] - first["marks"],
         queue_delay_ms=Percentiles(p50=delays_ms[50], p90=delays_ms[90], p99=delays_ms[99]),
@@ -34,6 +35,16 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         ),
         series=_series(link, measurement.core) if last["read"] else {},
     )
+
+
+def sent_and_capacity_bits(
+    link: LinkPlan, before: dict[str, Any], after: dict[str, Any]
+) -> tuple[float, float]:
+    """Between two snapshots of the core daemon. The capacity is for packets of the sizes sent."""
+    old, new = before["ports"][link.name], after["ports"][link.name]
+    size, packets = new["sent_bytes"] - old["sent_bytes"], new["sent"] - old["sent"]
+    mean_bytes = size / packets if size and packets else FULL_PACKET
+    return 8 * size, link.capacity_bits(before["time"], after["time"], mean_bytes)
 
 
 def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
@@ -47,10 +58,11 @@ def _series(link: LinkPlan, snapshots: list[dict[str, Any]]) -> Series:
         span_s = after["time"] - before["time"]
         sent = new["sent"] - old["sent"]
         waited_s = new["queue_delay_sum_s"] - old["queue_delay_sum_s"]
+        sent_bits, capacity_bits = sent_and_capacity_bits(link, before, after)
         rows.append(
             {
-                "throughput_bps": round(8 * (new["sent_bytes"] - old["sent_bytes"]) / span_s),
-                "capacity_bps": round(link.capacity_bits(before["time"], after["time"]) / span_s),
+                "throughput_bps": round(sent_bits / span_s),
+                "capacity_bps": round(capacity_bits / span_s),
                 "queue_delay_ms": round(1000 * waited_s / sent, 3) if sent else None,
                 "drops": new["dropped"] - old["dropped"],
                 "marks": new["marks"] - old["marks"],

@@ -1,9 +1,11 @@
 """Turns what a run observed into its result."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
 from fairbed.analysis import fidelity
+from fairbed.analysis.audit import Audit
 from fairbed.analysis.flow_metrics import dropped_by_sink, flow_result
 from fairbed.analysis.ideal import ideal_shares
 from fairbed.analysis.link_metrics import link_result
@@ -56,7 +58,7 @@ def analyse(
         jain=_fairness(overall) or 0.0,
         flows=flows,
         links=links,
-        fidelity=fidelity.judge(timeline, flows, links),
+        fidelity=fidelity.judge(Audit(timeline, flows, links)),
         periods=periods,
         time_s=[round(time_s, 4) for time_s in measurement.times_s[1:]],
         warmup_s=plan.warmup_s,
@@ -66,12 +68,19 @@ def analyse(
             for name, port in daemon["ports"].items()
             if not port.keys().isdisjoint(_COUNTERS)
         },
-        notes=list(plan.notes),
+        notes=[*plan.notes, *_still_out(plan, measurement)],
         started=datetime.fromtimestamp(measurement.started_at, UTC).isoformat(
             timespec="milliseconds"
         ),
         host=host,
     )
+
+
+def _still_out(plan: Plan, measurement: Measurement) -> Iterator[str]:
+    for flow in (flow for flow in plan.flows if flow.kind == "probe"):
+        balance = measurement.balances[flow.name]
+        if count := balance.held + balance.echoes_held:
+            yield f'{count} probes of "{flow.name}" were still queued, and are not in its figures'
 
 
 def _fairness(rates: list[tuple[float, float]]) -> float | None:

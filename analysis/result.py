@@ -47,13 +47,13 @@ class FlowResult(Record):
     tool: str
     cc: str | None = None
     weight: float
-    base_rtt_ms: float
+    base_rtt_ms: float = Field(description="propagation alone; the mean, if it changes")
     access_bps: float | None = None
     throughput_bps: float = Field(description="IP bits a second, at the receiver")
     goodput_bps: float = Field(description="application bits a second, at the receiver")
     sent_bps: float
     ideal_bps: float = Field(description="the weighted max-min share")
-    loss: float = Field(description="the part of its packets that links and schemes dropped")
+    loss: float = Field(description="the part of its wire packets that links and schemes dropped")
     rtt_ms: float | None = Field(description="the median; null where nothing comes back")
     retransmits: int | None = None
     rtt_percentiles_ms: Percentiles | None = None
@@ -76,6 +76,7 @@ class LinkResult(Record):
     source: str = Field(alias="from")
     to: str
     scheme: str
+    buffer: str | None = None
     capacity_bps: float
     throughput_bps: float
     utilization: float
@@ -105,6 +106,7 @@ class Period(Record):
 class Fidelity(Record):
     ok: bool
     reasons: list[str]
+    failed: list[str] = Field(default=[], description="the names of the checks that failed")
     figures: dict[str, float] = Field(default={}, description="what the verdict was drawn from")
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -11,6 +11,7 @@ class Claim:
     weight: float = 1.0
     demand: float = math.inf
     session: Hashable = None  # claims of one multicast session use a link once, at their highest
+    cost: Mapping[Hashable, float] = field(default_factory=dict)  # of a bit, where that is not 1
 
 
 def max_min(claims: Sequence[Claim], capacity: Mapping[Hashable, float]) -> list[float]:
@@ -27,10 +28,11 @@ def max_min(claims: Sequence[Claim], capacity: Mapping[Hashable, float]) -> list
         for link, members in sessions.items():
             weight = used = 0.0
             for indexes in members.values():
+                first = claims[indexes[0]]
                 if rising.isdisjoint(indexes):
-                    used += max(rates[index] for index in indexes)
+                    used += first.cost.get(link, 1.0) * max(rates[index] for index in indexes)
                 else:
-                    weight += claims[indexes[0]].weight
+                    weight += first.cost.get(link, 1.0) * first.weight
             if weight:
                 levels[link] = max(capacity[link] - used, 0.0) / weight
         level = min(levels.values(), default=math.inf)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from fairbed.analysis.result import Percentiles
 from fairbed.testbed.measurement import Measurement
-from fairbed.testbed.plan import Period, Plan
+from fairbed.testbed.plan import FlowPlan, Period, Plan
 
 
 class Timeline:
@@ -14,6 +14,7 @@ class Timeline:
         self.plan = plan
         self.measurement = measurement
         self.times_s = measurement.times_s
+        self.changes = plan.changes()
         self.windows: dict[str, list[Period]] = {}  # active, and after the warm-up
         bounds = set(plan.boundaries())
         for flow in plan.flows:
@@ -53,6 +54,17 @@ class Timeline:
 
     def is_active(self, name: str, period: Period) -> bool:
         return any(start <= period[0] and period[1] <= stop for start, stop in self.windows[name])
+
+    def base_rtt_s(self, flow: FlowPlan) -> float:
+        """The mean over the time in which the flow counts."""
+        total = 0.0
+        for start_s, stop_s in self.windows[flow.name]:
+            inner = self.changes[
+                bisect_right(self.changes, start_s) : bisect_left(self.changes, stop_s)
+            ]
+            for low_s, high_s in pairwise((start_s, *inner, stop_s)):
+                total += self.plan.round_trip_s(flow, low_s) * (high_s - low_s)
+        return total / seconds(self.windows[flow.name])
 
     def rate_series(self, byte_counts: Sequence[float]) -> list[float | None]:
         steps = zip(pairwise(byte_counts), pairwise(self.times_s), strict=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from fairbed.analysis.shares import Claim, max_min
 
-QUEUED = 2.0  # midway between alpha and beta: equation 20 gives only that range
+QUEUED = 3.0  # midway between Linux's alpha and beta: equation 20 gives only that range
 
 
 def converged_rates(access: Sequence[float], capacity: float) -> list[float]:

@@ -26,7 +26,7 @@ from fairbed.datapath.trace import Trace
 @dataclass(frozen=True)
 class OutputLink:
     name: str
-    interface: int
+    interface: str
     queue: QueueSpec
     discipline: Recipe
     schedule: tuple[Conditions, ...]

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from fairbed.datapath import linux
+from fairbed.datapath import clock, linux
 from fairbed.datapath.channel import Channel
-from fairbed.datapath.config import Conditions
+from fairbed.datapath.config import Census, Conditions
 from fairbed.datapath.errors import FairbedError
 from fairbed.datapath.link import Link
 from fairbed.datapath.loop import Loop
@@ -51,7 +51,17 @@ def run(loop: Loop, on_stop: Callable[[], None] = lambda: None) -> None:
 
 def _begin(loop: Loop, epoch: float) -> None:
     for port in loop.ports:
-        port.stage.begin(epoch)
+        port.stage.begin(clock.from_monotonic(epoch))
+        port.due = 0.0
+
+
+def _stats(loop: Loop, detailed: bool) -> dict[str, Any]:
+    stats = loop.stats(detailed)
+    return stats | {"time": clock.to_monotonic(stats["time"])}
+
+
+def _census(loop: Loop) -> list[Census]:
+    return [port.census(loop.wall) for port in loop.ports]
 
 
 def _forget_lateness(loop: Loop) -> None:
@@ -72,7 +82,9 @@ def _change(loop: Loop, changes: dict[str, dict[str, Any]]) -> dict[str, Conditi
 
 _CALLS: dict[str, Callable[..., object]] = {
     "begin": _begin,
-    "stats": Loop.stats,
+    "stats": _stats,
+    "halt": Loop.halt,
+    "census": _census,
     "forget_lateness": _forget_lateness,
     "change": _change,
 }

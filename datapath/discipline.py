@@ -59,6 +59,7 @@ class Discipline:
         self.packets = 0  # the backlog; inside `enqueue` it includes the arrival
         self.bytes = 0
         self.arrived = 0
+        self.found_empty = 0  # arrivals that found no backlog
         self.sent = 0
         self.marks = 0
         self.drops: dict[str, int] = {}
@@ -119,6 +120,8 @@ class Discipline:
 
     def offer(self, packet: Packet, now: float) -> None:
         self.arrived += 1
+        if not self.packets:
+            self.found_empty += 1
         self.packets += 1
         self.bytes += packet.size
         self.enqueue(packet, now)

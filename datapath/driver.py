@@ -1,12 +1,13 @@
 """The interface of the two NFQUEUE drivers, and the kernel's own account of a queue."""
 
+import contextlib
 import errno
 import os
 import socket
 from typing import Final
 
-from fairbed.datapath import netlink
-from fairbed.datapath.config import QueueSpec
+from fairbed.datapath import linux, netlink
+from fairbed.datapath.config import HEADER_BYTES, QueueSpec
 from fairbed.datapath.errors import SetupError
 from fairbed.datapath.packet import Packet
 
@@ -24,13 +25,16 @@ class Driver:
         self._stamping.setsockopt(socket.SOL_SOCKET, netlink.SO_TIMESTAMP, 1)
         try:
             self.bind()
-            self._account = os.open("/proc/thread-self/net/netfilter/nfnetlink_queue", os.O_RDONLY)
         except OSError as error:
             self._stamping.close()
             remedy = "load the nfnetlink_queue module; `fairbed doctor` says more"
             if error.errno in (errno.EPERM, errno.EBUSY):
                 remedy = "it is taken by another program, or this needs sudo"
             raise SetupError(f"cannot bind NFQUEUE {spec.number} ({error}): {remedy}") from error
+        # Only root may read it. A router's daemon that has just CAP_NET_ADMIN does without.
+        self._account = -1
+        with contextlib.suppress(OSError):
+            self._account = os.open("/proc/thread-self/net/netfilter/nfnetlink_queue", os.O_RDONLY)
 
     def bind(self) -> None:
         raise NotImplementedError
@@ -48,10 +52,13 @@ class Driver:
     def close(self) -> None:
         """Unbind. The kernel discards the packets that have no verdict."""
         self._stamping.close()
-        os.close(self._account)
+        if self._account >= 0:
+            os.close(self._account)
 
-    def kernel_counters(self) -> dict[str, int]:
-        for line in os.pread(self._account, 1 << 16, 0).splitlines():
+    def kernel_counters(self) -> dict[str, int] | None:
+        if self._account < 0:
+            return None
+        for line in linux.read_again(self._account).splitlines():
             number, _, held, _, _, queue_drops, socket_drops, last_id, _ = map(int, line.split())
             if number == self.spec.number:
                 return {
@@ -65,6 +72,6 @@ class Driver:
 
 def rewritten(packet: Packet) -> bytes:
     """A changed packet's bytes. They replace the whole packet, so they must all be here."""
-    if len(packet.data) != packet.size:
+    if len(packet.data) < packet.size and len(packet.data) <= HEADER_BYTES:
         raise RuntimeError("a scheme that declares headers_only changed a packet")
     return packet.wire()

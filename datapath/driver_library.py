@@ -4,11 +4,12 @@ import contextlib
 import errno
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from netfilterqueue import NetfilterQueue
 
-from fairbed.datapath.config import QueueSpec
+from fairbed.datapath.config import LIBRARY_MTU, QueueSpec
 from fairbed.datapath.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.packet import Packet
 
@@ -19,17 +20,18 @@ class _BudgetSpentError(Exception):
 
 class LibraryDriver(Driver):
     def __init__(self, spec: QueueSpec) -> None:
-        self.queue = NetfilterQueue()
+        self.queue: Any = None
         self.waiting: dict[int, Any] = {}
         self.batch: list[Packet] = []
         self.now = self.wall_offset_s = 0.0
-        super().__init__(spec)
+        super().__init__(replace(spec, copy_bytes=min(spec.copy_bytes, LIBRARY_MTU + 1)))
 
     def bind(self) -> None:
         spec = self.spec
         with warnings.catch_warnings():  # a smaller socket buffer than asked for is no error
             warnings.simplefilter("ignore", RuntimeWarning)
             try:
+                self.queue = NetfilterQueue()  # this already needs the rights
                 self.queue.bind(
                     spec.number,
                     self._take,

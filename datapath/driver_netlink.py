@@ -68,7 +68,8 @@ class NetlinkDriver(Driver):
                 pending = self._flush(parts)
         for packet in accepted:
             if packet.changed:
-                size = packet.size
+                data = rewritten(packet)
+                size = len(data)
                 length = 36 + ((size + 3) & ~3)
                 parts.append(
                     netlink.REWRITE_VERDICT.pack(
@@ -79,7 +80,7 @@ class NetlinkDriver(Driver):
                         netlink.NFQA_PAYLOAD,
                     )
                 )
-                parts.append(rewritten(packet))
+                parts.append(data)
                 parts.append(_PADDING[size & 3])
                 pending += length
             else:

@@ -2,13 +2,12 @@
 
 from importlib.util import find_spec
 
-from fairbed.datapath.config import QueueSpec
+from fairbed.datapath.config import LIBRARY_MTU, QueueSpec
 from fairbed.datapath.driver import Driver
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 
 DRIVERS = ("auto", "netlink", "netfilterqueue")
-LIBRARY_MTU = 3900  # the package reads into 4096 bytes, metadata included
 
 
 def choose_driver(name: str, mtu: int) -> str:

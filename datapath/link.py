@@ -35,7 +35,7 @@ class Link(Stage):
         self.trace = trace
         self.player: TracePlayer | None = None
         self.pending = deque(schedule[1:])
-        self.conditions = schedule[0]
+        self.conditions = self.scheduled = schedule[0]
         self.rate_bps = self.delay_s = 0.0
         self.impaired = False
         self.up = True
@@ -43,10 +43,14 @@ class Link(Stage):
         self.next_change = math.inf
         self.clock = 0.0
         self.free_at = 0.0  # when the transmitter can start on another packet
+        # `free_at` follows from these, since adding up small times would add up their rounding.
+        self.busy_since = 0.0
+        self.busy_bits = 0.0
+        self.leaving: Packet | None = None  # the last one that the transmitter started on
+        self.leaving_jitter_s = 0.0
         self.last_due = 0.0
+        self.due_before = 0.0  # of the packet ahead of the one that is leaving
         self.in_flight: deque[Packet] = deque()
-        self.arrived = 0
-        self.delivered = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
         self.delay_sum_s = 0.0
@@ -59,15 +63,45 @@ class Link(Stage):
         self.next_change = epoch
 
     def apply(self, conditions: Conditions, now: float) -> None:
-        """Change the link. Only going down loses packets: those in the buffer."""
+        """Change the link, also for the packet that is leaving.
+
+        Only going down loses packets: that one, and those in the buffer.
+        """
+        leaving = self.leaving if self.free_at > now else None
+        if leaving is not None and not conditions.up:
+            self._abandon(leaving, now)
+        elif self.player is None:
+            self.busy_bits = max(self.free_at - now, 0.0) * self.rate_bps
+            self.busy_since = now
+            self.free_at = now + self.busy_bits / conditions.rate_bps
         self.conditions = conditions
         self.rate_bps = conditions.rate_bps
         self.delay_s = conditions.delay_s
         self.up = conditions.up
         self.impaired = conditions.loss > 0.0 or conditions.jitter_s > 0.0
-        self._tell_discipline(conditions.rate_bps)
+        if leaving is not None and self.in_flight and self.in_flight[-1] is leaving:
+            due = self.free_at + max(self.delay_s + self.leaving_jitter_s, 0.0)
+            leaving.time = self.last_due = max(due, self.due_before)
+        self._tell_discipline(self.discipline.link.rate_bps if self.player else self.rate_bps)
         while not self.up and (packet := self.discipline.take(now)) is not None:
             self._lose(packet, Drop.LINK_DOWN)
+
+    def _abandon(self, leaving: Packet, now: float) -> None:
+        self.sent_bytes -= self._unsent_bytes(now)
+        self.free_at = now
+        if self.player is not None:
+            self.player.abandon(leaving.size)
+        if self.in_flight and self.in_flight[-1] is leaving:
+            self.last_due = self.due_before
+            self._lose(self.in_flight.pop(), Drop.LINK_DOWN)
+
+    def _unsent_bytes(self, now: float) -> int:
+        """Of the packet that is leaving."""
+        if self.leaving is None or self.free_at <= now:
+            return 0
+        if self.player is not None:
+            return min(self.player.unsent_bytes(now - self.epoch), self.leaving.size)
+        return min(int((self.free_at - now) * self.rate_bps / 8.0), self.leaving.size)
 
     def _tell_discipline(self, rate_bps: float) -> None:
         self.discipline.link.rate_bps = rate_bps
@@ -77,7 +111,9 @@ class Link(Stage):
     def _change(self) -> None:
         at = self.next_change
         while self.pending and self.epoch + self.pending[0].at_s <= at:
-            self.apply(self.pending.popleft(), at)
+            step = self.pending.popleft()
+            self.apply(self.conditions.stepped(self.scheduled, step), at)
+            self.scheduled = step
         self.next_change = self.epoch + self.pending[0].at_s if self.pending else math.inf
         if self.trace is not None:
             bits = self.trace.bits(at - self.epoch, at - self.epoch + TRACE_RATE_WINDOW_S)
@@ -86,7 +122,6 @@ class Link(Stage):
 
     def arrive(self, packets: list[Packet]) -> None:
         discipline = self.discipline
-        self.arrived += len(packets)
         for packet in packets:
             now = packet.time
             if now < self.clock:
@@ -99,7 +134,10 @@ class Link(Stage):
                 continue
             discipline.offer(packet, now)
             if self.free_at <= now:
-                self.free_at = now
+                self.free_at = self.busy_since = now
+                self.busy_bits = 0.0
+                if self.player is not None:
+                    self.player.resume(now - self.epoch)
                 self._transmit(now)
 
     def advance(self, now: float) -> None:
@@ -127,16 +165,20 @@ class Link(Stage):
             index = bin_of(waited_s)
             self.delay_bins[index] = self.delay_bins.get(index, 0) + 1
             self.sent_bytes += packet.size
+            self.leaving = packet
             if self.player is None:
-                self.free_at = start + 8.0 * packet.size / self.rate_bps
+                self.busy_bits += 8.0 * packet.size
+                self.free_at = self.busy_since + self.busy_bits / self.rate_bps
             else:
-                self.free_at = self.epoch + self.player.finish(start - self.epoch, packet.size)
-            due = self.free_at + self.delay_s
+                self.free_at = self.epoch + self.player.finish(packet.size)
+            self.leaving_jitter_s = 0.0
             if self.impaired:
                 if self.rng.random() < self.conditions.loss:
                     self._lose(packet, Drop.LINK_LOSS)
                     continue
-                due += self.conditions.jitter_s * self.rng.uniform(-1.0, 1.0)
+                self.leaving_jitter_s = self.conditions.jitter_s * self.rng.uniform(-1.0, 1.0)
+            due = self.free_at + self.delay_s + self.leaving_jitter_s
+            self.due_before = self.last_due
             if due > self.last_due:  # neither jitter nor a shorter delay reorders
                 self.last_due = due
             packet.time = self.last_due
@@ -152,13 +194,20 @@ class Link(Stage):
         in_flight = self.in_flight
         while in_flight and in_flight[0].time <= until:
             due.append(in_flight.popleft())
-        self.delivered += len(due)
         return due
 
     def next_due(self) -> float:
+        """A change can bring a packet's time forward, so it counts too."""
         if self.in_flight:
-            return self.in_flight[0].time
-        return self.free_at if self.discipline.packets else math.inf
+            return min(self.in_flight[0].time, self.next_change)
+        return min(self.free_at, self.next_change) if self.discipline.packets else math.inf
+
+    def flush(self, now: float) -> list[Packet]:
+        packets = list(self.in_flight)
+        self.in_flight.clear()
+        while (packet := self.discipline.take(now)) is not None:
+            packets.append(packet)
+        return packets
 
     def held(self) -> int:
         return self.discipline.packets + len(self.in_flight)
@@ -169,7 +218,8 @@ class Link(Stage):
         stats: dict[str, Any] = {
             "rate_bps": discipline.link.rate_bps if self.up else 0.0,
             "sent": discipline.sent,
-            "sent_bytes": self.sent_bytes,
+            "sent_bytes": self.sent_bytes - self._unsent_bytes(self.clock),
+            "found_empty": discipline.found_empty,
             "queue_packets": discipline.packets,
             "queue_bytes": discipline.bytes,
             "queue_delay_sum_s": self.delay_sum_s,

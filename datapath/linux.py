@@ -16,6 +16,7 @@ MS_SLAVE = 0x80000
 _MNT_DETACH = 2
 _PR_SET_PDEATHSIG = 1
 _PR_SET_TIMERSLACK = 29
+_SYS_PIDFD_GETFD = 438
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -47,6 +48,17 @@ def die_with_parent() -> None:
     _call("prctl", _PR_SET_PDEATHSIG, ctypes.c_ulong(9), 0, 0, 0)
 
 
+def copy_fd(pid: int, fd: int) -> int:
+    """A copy of a child process's descriptor."""
+    process = os.pidfd_open(pid)
+    copy: int = libc.syscall(_SYS_PIDFD_GETFD, process, fd, 0)
+    code = ctypes.get_errno()
+    os.close(process)
+    if copy < 0:
+        raise OSError(code, f"pidfd_getfd: {os.strerror(code)}")
+    return copy
+
+
 def current_network() -> int:
     """A descriptor of the calling thread's network namespace."""
     return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
@@ -62,6 +74,12 @@ def inside(network: int) -> Iterator[None]:
     finally:
         setns(home)
         os.close(home)
+
+
+def read_again(fd: int) -> bytes:
+    """All of an open file of procfs, which gives at most a page for each read."""
+    os.lseek(fd, 0, os.SEEK_SET)
+    return b"".join(iter(lambda: os.read(fd, 1 << 16), b""))
 
 
 def prefer_punctuality() -> None:

@@ -10,9 +10,9 @@ import math
 import select
 import time
 from collections.abc import Callable
-from time import monotonic
 from typing import Any, Final
 
+from fairbed.datapath import clock
 from fairbed.datapath.port import Port
 
 _DENSE_STREAK: Final = 8
@@ -32,6 +32,7 @@ class Loop:
     def __init__(self, tick_s: float) -> None:
         self.tick_s = tick_s
         self.epoll = select.epoll()
+        self.wall = clock.WallClock()
         self.ports: list[Port] = []
         self.readers: dict[int, Callable[[], None]] = {}
         self.timers: list[Callable[[float], float]] = []
@@ -55,17 +56,14 @@ class Loop:
         timers_due = woke = lead_s = 0.0
         streak = 0  # of wake-ups that came close together
         while self.running:
-            now = monotonic()
-            wall_offset_s = time.time() - now
-            if monotonic() - now > 1e-4:  # interrupted between the two clocks
-                continue
+            now = self.wall.read()
             ready = dict(self.epoll.poll(0))
             due = math.inf
             behind = False
             for port in self.ports:
                 readable = port.fd in ready
                 if readable or port.due <= now + lead_s:
-                    behind |= port.step(readable, now, lead_s, wall_offset_s)
+                    behind |= port.step(readable, now, lead_s, self.wall)
                 due = min(due, port.due)
             for fd, on_readable in self.readers.items():
                 if fd in ready:
@@ -79,7 +77,7 @@ class Loop:
             if streak >= _DENSE_STREAK and (ready or due < now + 2 * tick_s):
                 streak = min(streak, 8 * _DENSE_STREAK)
                 lead_s = tick_s / 2
-                pause_s = now + tick_s - monotonic()
+                pause_s = now + tick_s - clock.now()
                 if pause_s > 0:
                     time.sleep(pause_s)
             else:
@@ -88,23 +86,28 @@ class Loop:
 
     def _wait(self, due: float, latest: float) -> None:
         """Until a packet comes or `due`. The last stretch is spun, while the budget allows."""
-        now = monotonic()
+        now = clock.now()
         self.spun_until = max(self.spun_until, now - _SPIN_S * _SPIN_BURST / _SPIN_PART)
         early_s = _SPIN_S if self.spun_until < now and due < latest else 0.0
         wait_s = max(min(due, latest) - early_s - now, 0.0)
         if select.select([self.epoll], [], [], wait_s)[0] or not early_s:  # epoll rounds to 1 ms
             return
-        began = now = monotonic()
+        began = now = clock.now()
         while now < due and not self.epoll.poll(0):
-            now = monotonic()
+            now = clock.now()
         self.spun_until += (now - began) / _SPIN_PART
 
     def stats(self, detailed: bool) -> dict[str, Any]:
-        now = monotonic()
-        wall_offset_s = time.time() - now
+        now = self.wall.read()
         for port in self.ports:  # bring each link's clock up to the moment that is reported
-            port.step(True, now, 0.0, wall_offset_s)
+            port.step(True, now, 0.0, self.wall)
         return {"time": now, "ports": {p.name: p.stats(now, detailed) for p in self.ports}}
+
+    def halt(self) -> None:
+        """Give no more verdicts, so that every packet stays where it is."""
+        for port in self.ports:
+            self.epoll.unregister(port.fd)
+            port.due = math.inf
 
     def close(self) -> None:
         for port in self.ports:

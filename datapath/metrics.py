@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 _RENAMED = {"read": "arrived", "passed": "sent"}
-_INTERNAL = {"sent", "queue_delay_bins", "drops_by_destination"}
+_INTERNAL = {"sent", "found_empty", "queue_delay_bins", "drops_by_destination"}
 _GAUGES = {"rate_bps", "queue_packets", "queue_bytes", "held", "flows", "worst_lateness_s"}
 
 

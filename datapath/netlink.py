@@ -15,6 +15,7 @@ SOL_NETLINK: Final = 270
 NETLINK_NO_ENOBUFS: Final = 5
 NETLINK_CAP_ACK: Final = 10
 SO_TIMESTAMP: Final = 29
+SO_SNDBUFFORCE: Final = 32
 SO_RCVBUFFORCE: Final = 33
 
 NLMSG_ERROR: Final = 2
@@ -65,15 +66,16 @@ NFTA_COUNTER_PACKETS: Final = 2
 
 SOCK_DIAG_BY_FAMILY: Final = 20
 INET_DIAG_INFO: Final = 2
+INET_DIAG_CONG: Final = 4
 TCP_DESTROY_GROUPS: Final = 0b101  # IPv4 and IPv6 sockets
 DIAG_REQUEST: Final = struct.Struct("=BBBxI48x")  # family, protocol, extensions, states
 TCP_SYN_SENT: Final = 2
 TCP_STATES_WITH_INFO: Final = 0b1011_1011_0110  # not listening, half-open or in TIME_WAIT
 # struct inet_diag_msg: family, state, both ports, peer, cookie, bytes unsent or unacknowledged.
 DIAG_SOCKET: Final = struct.Struct("!BB2xHH16x16s4x8s8x4s8x")
-# struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_received, min_rtt, rwnd_limited,
-# sndbuf_limited. Times are microseconds.
-TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI24xQ12xI24xQQ")
+# struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, min_rtt,
+# rwnd_limited, sndbuf_limited. Times are microseconds.
+TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQ12xI24xQQ")
 
 
 def attribute(kind: int, value: bytes) -> bytes:
@@ -124,6 +126,13 @@ def enlarge_receive_buffer(sock: socket.socket, size: int) -> None:
         sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, size)
     except PermissionError:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+
+
+def enlarge_send_buffer(sock: socket.socket, size: int) -> None:
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, size)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
 
 
 def _set_names(table: str, name: str) -> bytes:

@@ -1,7 +1,8 @@
 """A view of one IP packet, from its first header byte on.
 
-Any bytes make a packet. What is not well-formed IPv4 has no label, cannot be given one, and
-leaves as it came. `data` may be only the first bytes; `size` is always the length on the wire.
+Any bytes make a packet. What is not well-formed IPv4 has no label and cannot be given one.
+What is not IPv6 either leaves as it came. `data` may be only the first bytes; `size` is always
+the length on the wire.
 """
 
 import struct
@@ -21,6 +22,15 @@ IPV6_HEADER_BYTES: Final = 40
 _pack_front: Final = struct.Struct("!BBBBHBBBBH").pack
 
 
+def wire_bytes(size: int, mtu: int) -> int:
+    """The IP bytes of a packet of `size` once it is cut into fragments."""
+    return size + (fragments(size, mtu) - 1) * IP_HEADER_BYTES
+
+
+def fragments(size: int, mtu: int) -> int:
+    return 1 if size <= mtu else -((IP_HEADER_BYTES - size) // ((mtu - IP_HEADER_BYTES) & ~7))
+
+
 class Packet:
     """`time` is when the packet arrived; once a stage lets it go, when it is due to leave."""
 
@@ -33,10 +43,18 @@ class Packet:
         self.handle = handle
         self.changed = False
         self.ipv4: bool = len(data) >= IP_HEADER_BYTES and 0x45 <= data[0] <= 0x4F
-        self.tos: int = data[1] if self.ipv4 else 0
+        self.tos: int = data[1] if self.ipv4 else self._traffic_class()
         self.ident: int = data[4] << 8 | data[5] if self.ipv4 else 0
         # RFC 6864: only a datagram that can never be fragmented has an ID to spare.
         self.atomic: bool = self.ipv4 and (data[6] & 0x7F) << 8 | data[7] == DONT_FRAGMENT
+
+    def _traffic_class(self) -> int:
+        return (self.data[0] << 4 | self.data[1] >> 4) & 0xFF if self._is_ipv6() else 0
+
+    def freeze(self) -> None:
+        """For a packet too long to be written back: it takes neither a label nor a mark."""
+        self.atomic = False
+        self.tos &= ~ECN_BITS
 
     @property
     def protocol(self) -> int:
@@ -89,6 +107,8 @@ class Packet:
         data = self.data
         if not self.changed:
             return data
+        if not self.ipv4:  # IPv6 has ECN too (RFC 3168, section 5), and no header checksum
+            return data[:1] + bytes([self.tos << 4 & 0xF0 | data[1] & 0x0F]) + data[2:]
         total = (
             (0xFFFF ^ (data[10] << 8 | data[11]))
             + (0xFFFF ^ data[1])

@@ -6,15 +6,17 @@ Lateness is how long after its ideal time a packet really left. It covers slow r
 packet's ideal time follows from the kernel's arrival stamp.
 """
 
-from time import monotonic
 from typing import Any, Final
 
+from fairbed.datapath import clock
+from fairbed.datapath.config import HEADER_BYTES, Census
 from fairbed.datapath.driver import READ_BUDGET, Driver
-from fairbed.datapath.packet import Packet
+from fairbed.datapath.packet import Packet, wire_bytes
 from fairbed.datapath.pcap import PcapWriter
 from fairbed.datapath.stage import Stage
 
 LATE_S: Final = 0.010
+_ANY: Final = 1 << 30
 
 
 class Port:
@@ -27,8 +29,14 @@ class Port:
         self.stage = stage
         self.fd = driver.fileno()
         self.watched = watched
+        spec = driver.spec
+        # Longer packets than this need a second look.
+        self.usual_bytes = min(
+            spec.mtu or _ANY, spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
+        )
         self.captures: tuple[PcapWriter, PcapWriter] | None = None
         self.due = 0.0
+        self.wall_steps = 0  # as of the last time that the queue was read empty
         self.read = 0
         self.passed = 0
         self.dropped = 0
@@ -37,25 +45,24 @@ class Port:
         self.lateness_sum_s = 0.0
         self.worst_lateness_s = 0.0
 
-    def step(self, readable: bool, now: float, lead_s: float, wall_offset_s: float) -> bool:
+    def step(self, readable: bool, now: float, lead_s: float, wall: clock.WallClock) -> bool:
         """Read, then give the verdicts due by `now + lead_s`. True if more waits to be read."""
         stage = self.stage
         known_until = now
         behind = False
         if readable:
-            packets = self.driver.read(now, wall_offset_s)
-            self.read += len(packets)
+            packets = self._read(now, wall)
             behind = len(packets) == READ_BUDGET
             if behind:  # the stage's clock must not pass packets that are still unread
                 known_until = packets[-1].time
             if self.captures is not None:
-                self.captures[0].write(packets, wall_offset_s)
+                self.captures[0].write(packets, wall.offset_s)
             stage.arrive(packets)
         passed = stage.release(known_until, now + lead_s)
         dropped = stage.dropped
         if passed or dropped:
             if passed:
-                self._count_passed(passed, wall_offset_s)
+                self._count_passed(passed, wall.offset_s)
             self.driver.decide(passed, dropped)
             if dropped:
                 self._count_dropped(dropped)
@@ -63,8 +70,44 @@ class Port:
         self.due = stage.next_due()
         return behind
 
+    def _read(self, now: float, wall: clock.WallClock) -> list[Packet]:
+        packets = self.driver.read(now, wall.offset_s)
+        self.read += len(packets)
+        wall.read()
+        if wall.steps != self.wall_steps:  # their stamps may be from either side of the step
+            for packet in packets:
+                packet.time = now
+            if len(packets) < READ_BUDGET:
+                self.wall_steps = wall.steps
+        for packet in packets:
+            if packet.size > self.usual_bytes:
+                self._take_oversized(packet)
+        return packets
+
+    def _take_oversized(self, packet: Packet) -> None:
+        spec = self.driver.spec
+        if len(packet.data) < packet.size and spec.copy_bytes > HEADER_BYTES:
+            packet.freeze()
+        if spec.mtu and packet.ipv4:
+            packet.size = wire_bytes(packet.size, spec.mtu)
+
+    def census(self, wall: clock.WallClock) -> Census:
+        """Of a halted port. It empties the stage, so the port cannot go on afterwards."""
+        now = wall.read()
+        waiting = self.stage.flush(now)
+        self._count_dropped(self.stage.dropped)
+        self.stage.dropped.clear()
+        while True:
+            unread = self._read(now, wall)
+            waiting += unread
+            if len(unread) < READ_BUDGET:
+                break
+        held: dict[bytes, int] = {}
+        self._tally(waiting, held)
+        return Census(self.drops_by_destination, held)
+
     def _count_passed(self, passed: list[Packet], wall_offset_s: float) -> None:
-        now = monotonic()
+        now = clock.now()
         self.passed += len(passed)
         for packet in passed:
             lateness_s = now - packet.time
@@ -77,8 +120,10 @@ class Port:
 
     def _count_dropped(self, dropped: list[Packet]) -> None:
         self.dropped += len(dropped)
-        counts = self.drops_by_destination
-        for packet in dropped:
+        self._tally(dropped, self.drops_by_destination)
+
+    def _tally(self, packets: list[Packet], counts: dict[bytes, int]) -> None:
+        for packet in packets:
             destination = packet.data[16:20]
             if destination in self.watched:
                 counts[destination] = counts.get(destination, 0) + 1
@@ -96,7 +141,8 @@ class Port:
             refused=self.driver.refused,
         )
         if detailed:
-            stats["kernel"] = self.driver.kernel_counters()
+            if (kernel := self.driver.kernel_counters()) is not None:
+                stats["kernel"] = kernel
             stats["drops_by_destination"] = {
                 ".".join(str(byte) for byte in address): count
                 for address, count in self.drops_by_destination.items()

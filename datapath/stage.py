@@ -26,6 +26,10 @@ class Stage:
     def begin(self, epoch: float) -> None:
         """The run starts at `epoch`: schedules and traces count from there."""
 
+    def flush(self, now: float) -> list[Packet]:
+        """Give up every packet that is held."""
+        return []
+
     def held(self) -> int:
         return 0
 

@@ -5,7 +5,7 @@ from bisect import bisect_left
 
 OPPORTUNITY_BYTES = 1504
 FRAMING_BYTES = 4  # Mahimahi counts its tun header, so one entry carries a 1500-byte packet
-_IP_BITS = 8 * (OPPORTUNITY_BYTES - FRAMING_BYTES)
+FULL_PACKET = float(OPPORTUNITY_BYTES - FRAMING_BYTES)
 
 
 class Trace:
@@ -14,7 +14,7 @@ class Trace:
     def __init__(self, times_ms: "array[int]") -> None:
         self.times_ms = times_ms
         self.period_ms = times_ms[-1]
-        self.mean_bps = len(times_ms) * _IP_BITS * 1000 / self.period_ms
+        self.mean_bps = len(times_ms) * 8 * FULL_PACKET * 1000 / self.period_ms
 
     def before(self, time_s: float) -> int:
         """How many opportunities come before a time."""
@@ -29,8 +29,10 @@ class Trace:
         laps, index = divmod(opportunity, len(self.times_ms))
         return (laps * self.period_ms + self.times_ms[index]) / 1000
 
-    def bits(self, start_s: float, end_s: float) -> float:
-        return (self.before(end_s) - self.before(start_s)) * _IP_BITS
+    def bits(self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET) -> float:
+        """The IP bits that can leave between two times, in packets of that mean size."""
+        line_bits = (self.before(end_s) - self.before(start_s)) * 8 * OPPORTUNITY_BYTES
+        return line_bits * packet_bytes / (packet_bytes + FRAMING_BYTES)
 
 
 class TracePlayer:
@@ -40,8 +42,18 @@ class TracePlayer:
         self.trace = trace
         self.used_bytes = 0
 
-    def finish(self, start_s: float, size: int) -> float:
-        """When a packet that is ready at `start_s` has left."""
-        missed_bytes = self.trace.before(start_s) * OPPORTUNITY_BYTES
-        self.used_bytes = max(self.used_bytes, missed_bytes) + size + FRAMING_BYTES
+    def abandon(self, size: int) -> None:
+        """The packet that was leaving will not go on."""
+        self.used_bytes -= size + FRAMING_BYTES
+
+    def resume(self, time_s: float) -> None:
+        """The link has been idle until now."""
+        self.used_bytes = max(self.used_bytes, self.trace.before(time_s) * OPPORTUNITY_BYTES)
+
+    def finish(self, size: int) -> float:
+        """When the next packet has left. While there is a backlog, no time enters into this."""
+        self.used_bytes += size + FRAMING_BYTES
         return self.trace.time_of((self.used_bytes - 1) // OPPORTUNITY_BYTES)
+
+    def unsent_bytes(self, time_s: float) -> int:
+        return max(self.used_bytes - self.trace.before(time_s) * OPPORTUNITY_BYTES, 0)

@@ -74,6 +74,11 @@ class Access(Stage):
     def next_due(self) -> float:
         return self.waiting[0][0] if self.waiting else math.inf
 
+    def flush(self, now: float) -> list[Packet]:
+        packets = self.ready + [entry[2] for entry in self.waiting]
+        self.ready, self.waiting = [], []
+        return packets
+
     def held(self) -> int:
         return len(self.waiting) + len(self.ready)
 

@@ -11,6 +11,7 @@ from fairbed.batch import Execution, Watcher, carry_out
 from fairbed.datapath.errors import InputError
 from fairbed.experiment import Experiment, Request
 from fairbed.folder import Folder
+from fairbed.preflight import require_runnable
 from fairbed.scenario import Scenario, document_of
 from fairbed.store import Store, earlier_result
 from fairbed.testbed.launcher import require_linux
@@ -47,6 +48,7 @@ def run(
     execution = Execution(jobs, cluster, pcap)
     earlier = None if out is None else earlier_result(Path(out), resume, overwrite)
     experiment = Experiment(request, earlier)
+    require_runnable([experiment], cluster)
     for message in experiment.warnings():
         warnings.warn(message, stacklevel=2)
     with contextlib.nullcontext() if out is None else Folder(Path(out)) as folder:

@@ -13,8 +13,8 @@ from fairbed.datapath.errors import SetupError
 
 _HOT = {
     "datapath": (
-        "packet labels rate_meter discipline tagger histogram stage link driver driver_netlink "
-        "driver_library port loop"
+        "clock packet labels rate_meter discipline tagger histogram stage link driver "
+        "driver_netlink driver_library port loop"
     ),
     "edge": "access chablis csfq flow_table interleave labeller rtt segments tuf tuf_plus",
     "core": (

@@ -1,8 +1,9 @@
 """Reads a capture and says what each packet's label means."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from fairbed.datapath.units import rounded_rate
 from fairbed.layers import RttLabel, SffcMessage, TufLabel, label_of
 
 SUMMARY_HEADER = ["flow", "packets", "rate", "labelled", "lowest", "median", "highest", "CE"]
+# scapy dissects only the layers that have been imported. These can carry IPv4.
+_CARRIERS = ("layers.l2", "layers.ppp", "layers.inet6", "layers.dot11", "contrib.mpls")
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,10 @@ class Seen:
         return f"{self.time_s:10.6f}  {self.flow}  {self.size:5} B  {label}{'  CE' * self.marked}"
 
 
-def read_capture(path: Path) -> Iterator[Seen]:
+def read_capture(path: Path, warn: Callable[[str], None]) -> Iterator[Seen]:
+    for carrier in _CARRIERS:
+        import_module(f"scapy.{carrier}")
+    skipped = Counter[str]()
     try:
         reader = PcapReader(str(path))
     except OSError as error:
@@ -46,6 +52,11 @@ def read_capture(path: Path) -> Iterator[Seen]:
             start = packet.time if start is None else start
             if IP in packet:
                 yield _see(packet[IP], float(packet.time - start))
+            else:
+                skipped[" / ".join(layer.__name__ for layer in packet.layers()[:3])] += 1
+    if skipped:
+        kinds = ", ".join(f"{count} of {kind}" for kind, count in skipped.most_common(5))
+        warn(f"{skipped.total()} packets in which no IPv4 was found are left out: {kinds}")
 
 
 def _see(ip: Any, time_s: float) -> Seen:

@@ -14,10 +14,11 @@ from typing import Any
 from fairbed.analysis.loading import run_key
 from fairbed.analysis.result import Result, Run
 from fairbed.analysis.summary import point_key, point_label, summarise
+from fairbed.datapath.drivers import choose_driver
 from fairbed.datapath.errors import InputError
 from fairbed.task import Task
 from fairbed.testbed import limits
-from fairbed.testbed.document import Document
+from fairbed.testbed.document import Document, from_tables
 from fairbed.testbed.load import PLAINLY_TOO_MANY
 from fairbed.testbed.validation import Checked, validate
 
@@ -64,6 +65,7 @@ class Experiment:
             self._add_point(dict(zip(sweep, values, strict=True)), base)
         self.runs: dict[tuple[str, str, int], Run] = {}
         self.repeats = request.repeat
+        self.resumed = earlier is not None
         if earlier is not None:
             self._adopt(earlier)
 
@@ -80,7 +82,7 @@ class Experiment:
                 self.inputs[str(path)] = hashlib.sha256(path.read_bytes()).hexdigest()
         for scheme in checked.spec.schemes:
             first = Task(checked, scheme, 1, self.seed, point, request.driver)
-            _ = first.packet_rate  # planning finds the mistakes that depend on the scheme
+            _ = first.outline  # planning finds the mistakes that depend on the scheme
             self.tasks.append(first)
             # The schemes of one repeat share a seed, and so meet the same traffic.
             for later in range(1, request.repeat):
@@ -94,6 +96,10 @@ class Experiment:
         ]
         differences += ["a trace or plug-in file"] * (earlier.inputs != self.inputs)
         differences += ["the seed"] * (earlier.seed != self.seed)
+        driver = choose_driver(self.request.driver, 0)
+        differences += ["the driver"] * any(run.host.driver != driver for run in earlier.runs)
+        if not differences and not self._same_buffers(earlier):
+            differences.append("the default buffer of a link's way back")
         if differences:
             raise InputError(
                 "the folder was made from another scenario "
@@ -106,6 +112,28 @@ class Experiment:
             )
         self.runs = {run_key(run): run for run in earlier.runs}
 
+    def _same_buffers(self, earlier: Result) -> bool:
+        """A run that records no buffers had the forward default on the way back too.
+
+        Only a sweep leaves that default out of its scenario.
+        """
+        if all(run.links[0].buffer for run in earlier.runs):
+            return True
+        return all(
+            link.reverse is None
+            or link.reverse.buffer is None
+            or "buffer" in given.get("reverse", {})
+            for task in self.tasks
+            for link, given in zip(
+                task.checked.spec.link,
+                from_tables(self.scenario).edit(task.point).tables["link"],
+                strict=True,
+            )
+        )
+
+    def first_repeats(self) -> list[Task]:
+        return [task for task in self.tasks if task.repeat == 1]
+
     def forget_unfaithful(self) -> None:
         self.runs = {key: run for key, run in self.runs.items() if run.fidelity.ok}
 
@@ -116,13 +144,12 @@ class Experiment:
         return tasks
 
     def warnings(self) -> list[str]:
-        heaviest = max(
-            (task for task in self.tasks if task.repeat == 1), key=lambda t: t.packet_rate
-        )
-        said = list(heaviest.plan().notes)
-        if heaviest.packet_rate > PLAINLY_TOO_MANY:
+        tasks = self.first_repeats()
+        heaviest = max(tasks, key=lambda task: task.outline.packet_rate)
+        said = list(dict.fromkeys(note for task in tasks for note in task.outline.notes))
+        if (packet_rate := heaviest.outline.packet_rate) > PLAINLY_TOO_MANY:
             said.append(
-                f"{heaviest.title()} needs about {heaviest.packet_rate:,.0f} packets a second "
+                f"{heaviest.title()} needs about {packet_rate:,.0f} packets a second "
                 "through the daemons, which is beyond this emulator: expect it to be unfaithful "
                 "(`fairbed bench` finds this machine's limit)"
             )
@@ -174,12 +201,17 @@ def _check_sweep(sweep: dict[str, list[Any]], schemes: int, repeat: int) -> None
 
 def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) -> dict[str, Any]:
     """The resolved scenario. In a sweep, defaults that follow from other keys stay open."""
-    scenario = base.spec.document() | {"sweep": sweep}
+    scenario: dict[str, Any] = base.spec.document() | {"sweep": sweep}
     if sweep:
         written = document.tables
         pairs: list[tuple[Any, Any, tuple[str, ...]]] = [(scenario, written, ("warmup", "tool"))]
         for array, derived in (("link", ("rate", "buffer")), ("flow", ("count",))):
             pairs += [(a, b, derived) for a, b in zip(scenario[array], written[array], strict=True)]
+        for resolved, given in zip(scenario["link"], written["link"], strict=True):
+            if given.get("reverse") is None:
+                resolved.pop("reverse", None)
+            else:
+                pairs.append((resolved["reverse"], given["reverse"], ("buffer",)))
         for resolved, given, keys in pairs:
             for key in keys:
                 if key not in given:

@@ -9,6 +9,7 @@ import errno
 import fcntl
 import fnmatch
 import os
+import re
 import secrets
 import shutil
 import stat
@@ -22,6 +23,13 @@ from fairbed.testbed.invoker import sudo_user
 _LOOK = getattr(os, "O_PATH", os.O_RDONLY)  # reports are also built away from Linux
 _MOST_LINKS = 40
 _PART = ".fairbed-part-"
+
+
+def _delete(name: str, parent: int) -> None:
+    try:
+        os.unlink(name, dir_fd=parent)
+    except IsADirectoryError:
+        shutil.rmtree(name, dir_fd=parent)
 
 
 class Folder:
@@ -86,10 +94,7 @@ class Folder:
 
     def remove(self, pattern: str) -> None:
         for name in self.names(pattern):
-            try:
-                os.unlink(name, dir_fd=self.fd)
-            except IsADirectoryError:
-                shutil.rmtree(name, dir_fd=self.fd)
+            _delete(name, self.fd)
 
     def write(self, name: str, content: str | bytes) -> None:
         part = _PART + secrets.token_hex(8)
@@ -109,7 +114,7 @@ class Folder:
 
     @contextlib.contextmanager
     def subfolder(self, name: str) -> Iterator[int]:
-        """A descriptor of a new folder, which gets its name if the block succeeds."""
+        """A descriptor of a new folder, which waits for `publish` if the block succeeds."""
         part = _PART + secrets.token_hex(8)
         os.mkdir(part, dir_fd=self.fd)
         fd = os.open(part, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=self.fd)
@@ -117,13 +122,34 @@ class Folder:
             yield fd
             for each in (*os.listdir(fd), "."):
                 self._hand_over(each, fd)
-            self.remove(name)
-            os.rename(part, name, src_dir_fd=self.fd, dst_dir_fd=self.fd)
+            self.remove(_PART + name)
+            os.rename(part, _PART + name, src_dir_fd=self.fd, dst_dir_fd=self.fd)
         finally:
             os.close(fd)
             self.remove(part)
 
+    def publish(self, name: str) -> None:
+        """Give a finished subfolder its name."""
+        self.remove(name)
+        os.rename(_PART + name, name, src_dir_fd=self.fd, dst_dir_fd=self.fd)
+
+    def remove_matching(self, pattern: re.Pattern[str], subfolder: str = ".") -> None:
+        """The subfolder goes too if that empties it. A link in its place is left alone."""
+        try:
+            fd = os.open(subfolder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=self.fd)
+        except OSError:
+            return
+        try:
+            for name in filter(pattern.fullmatch, os.listdir(fd)):
+                _delete(name, fd)
+        finally:
+            os.close(fd)
+        with contextlib.suppress(OSError):
+            os.rmdir(subfolder, dir_fd=self.fd)
+
     def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self.remove(f"{_PART}*")
         os.close(self.fd)
 
     def __enter__(self) -> Self:

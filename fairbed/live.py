@@ -51,19 +51,32 @@ def live_job(
     scenario = checked.spec.document()
     checked.spec.duration, checked.spec.warmup = limits.DURATION_S, 0.0  # flows go on until `down`
     plan = make_plan(checked, checked.spec.schemes[0], secrets.randbelow(10**6), driver)
-    return Job(plan, live_name=name, traffic=traffic, detach=detach, scenario=scenario)
+    derived = tuple(
+        f"link.{index}.reverse.buffer"
+        for index, (link, given) in enumerate(
+            zip(scenario["link"], document.tables["link"], strict=True)
+        )
+        if "buffer" in link.get("reverse", {}) and "buffer" not in (given.get("reverse") or {})
+    )
+    return Job(plan, None, name, traffic, detach, scenario, derived)
 
 
 def change_links(client: LiveClient, changes: Mapping[str, object]) -> None:
+    status = client.call("status")[0]
+    scenario = status["scenario"]
+    changes = {key.lower(): value for key, value in changes.items()}
+    derived = [key for key in status.get("derived", ()) if key not in changes]
+    # A way back that was given no buffer of its own follows the link's.
+    followed = {key: key.replace(".reverse", "") for key in derived}
+    changes |= {key: changes[other] for key, other in followed.items() if other in changes}
     matches = []
     for key in changes:
-        if not (match := _LIVE_KEY.fullmatch(key.lower())):
+        if not (match := _LIVE_KEY.fullmatch(key)):
             raise InputError(
                 f"{key} cannot change while a testbed is up; only a link's {', '.join(_LIVE_KEYS)} "
                 "can, like link.0.rate=5Mbit or link.0.reverse.delay=5ms"
             )
         matches.append(match)
-    scenario = client.call("status")[0]["scenario"]
     # Only the links are checked again: the rest cannot change, and may name a plug-in.
     links = [link | {"scheme": "fifo", "schedule": []} for link in scenario["link"]]
     document = from_tables({"mtu": scenario["mtu"], "link": links}, client.name).edit(changes)
@@ -79,7 +92,8 @@ def change_links(client: LiveClient, changes: Mapping[str, object]) -> None:
         for suffix, ends in directions[:1] if match[2] else directions:
             value = dataclasses.asdict(both[ends][0])[condition]
             changed.setdefault(f"link{int(match[1])}{suffix}", {})[condition] = value
-    client.call("set", links=changed, scenario=from_tables(scenario).edit(changes).tables)
+    edited = from_tables(scenario).edit(changes).tables
+    client.call("set", links=changed, scenario=edited, derived=derived)
 
 
 class Testbed:

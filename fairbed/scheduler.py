@@ -63,7 +63,7 @@ class _Job:
 
 
 def _work(task: Task) -> float:
-    return _BASE_PACKET_RATE + task.packet_rate
+    return _BASE_PACKET_RATE + task.outline.packet_rate
 
 
 class _Load:

@@ -20,7 +20,7 @@ from fairbed.core import daemon as core
 from fairbed.datapath import daemon, params, units
 from fairbed.datapath.config import HEADER_BYTES, WHOLE_PACKET, Conditions, QueueSpec
 from fairbed.datapath.drivers import choose_driver
-from fairbed.datapath.errors import InputError
+from fairbed.datapath.errors import InputError, SetupError
 from fairbed.datapath.loop import Loop, tick_for
 from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe
@@ -92,14 +92,16 @@ def _recipes(settings: Settings) -> tuple[Recipe, Recipe | None]:
 def _interfaces(settings: Settings) -> tuple[dict[str, int], int]:
     """Each interface's index, and the largest MTU among them."""
     known = {name: index for index, name in socket.if_nameindex()}
-    mtu = 0
+    for name in settings.interfaces:
+        if name not in known:
+            raise InputError(f'no interface is "{name}"; {params.suggest(name, known)}')
+    return {name: known[name] for name in settings.interfaces}, max(map(_mtu, settings.interfaces))
+
+
+def _mtu(interface: str) -> int:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        for name in settings.interfaces:
-            if name not in known:
-                raise InputError(f'no interface is "{name}"; {params.suggest(name, known)}')
-            answer = fcntl.ioctl(sock, _SIOCGIFMTU, struct.pack("16s24x", name.encode()))
-            mtu = max(mtu, struct.unpack_from("16xi", answer)[0])
-    return {name: known[name] for name in settings.interfaces}, mtu
+        answer = fcntl.ioctl(sock, _SIOCGIFMTU, struct.pack("16s24x", interface.encode()))
+    return int(struct.unpack_from("16xi", answer)[0])
 
 
 def _queue_numbers(role: str, index: int) -> tuple[int, int]:
@@ -121,11 +123,13 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
         out, back = _queue_numbers("edge", index)
         returning = edge.Direction(QueueSpec(back)) if watches else None
         routers.append(
-            edge.EdgeRouter(name, None, edge.Direction(QueueSpec(out, WHOLE_PACKET)), returning)
+            edge.EdgeRouter(
+                name, None, edge.Direction(QueueSpec(out, WHOLE_PACKET, mtu=_mtu(name))), returning
+            )
         )
-        queues += [(hook, out, rules.leaves_on(index)) for hook in ("forward", "output")]
+        queues += [(hook, out, rules.leaves_on(name)) for hook in ("forward", "output")]
         if watches:
-            returns = rules.arrives_on(index) + rules.protocol(TCP)
+            returns = rules.arrives_on(name) + rules.protocol(TCP)
             queues += [(hook, back, returns) for hook in ("forward", "input")]
     config = edge.EdgeConfig(
         tuple(routers),
@@ -156,13 +160,25 @@ def run_core(
     policy = _policy(settings, access)
     links, queues = [], []
     for name, index in indexes.items():
-        queue = QueueSpec(_queue_numbers("core", index)[0], copy_bytes)
-        links.append(core.OutputLink(name, index, queue, discipline, schedule, policy))
-        queues += [(hook, queue.number, rules.leaves_on(index)) for hook in ("forward", "output")]
+        queue = QueueSpec(_queue_numbers("core", index)[0], copy_bytes, mtu=_mtu(name))
+        links.append(core.OutputLink(name, name, queue, discipline, schedule, policy))
+        queues += [(hook, queue.number, rules.leaves_on(name)) for hook in ("forward", "output")]
     router = core.CoreRouter("router", None, tuple(links))
     driver = choose_driver(settings.driver, mtu)
     config = core.CoreConfig((router,), mtu, driver, tick_for(rate_bps), secrets.randbits(32))
     _serve("core", settings, core.build(config), queues, rules.NFPROTO_INET)
+
+
+@contextlib.contextmanager
+def _claimed(role: str, interfaces: Sequence[str]) -> Iterator[None]:
+    """A daemon's queues outlast its interface's index, so the name is what it holds."""
+    with contextlib.ExitStack() as stack:
+        for name in interfaces:
+            try:
+                stack.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0fairbed-{role}/{name}")
+            except OSError as error:
+                raise SetupError(f"{name} is taken by another program: a fairbed {role}") from error
+        yield
 
 
 @contextlib.contextmanager
@@ -192,7 +208,10 @@ def _serve(
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, stop)
-    with _table(role, min(settings.interfaces), family) as table:
+    with (
+        _claimed(role, settings.interfaces),
+        _table(role, min(settings.interfaces), family) as table,
+    ):
         for hook, queue, match in queues:
             table.queue(hook, queue, match, bypass=True, priority=_PRIORITIES[role])
         exporter.announce(settings.interfaces)

@@ -1,5 +1,6 @@
 """Keeps an experiment's runs on disk as they finish."""
 
+import json
 import re
 from pathlib import Path
 
@@ -14,6 +15,14 @@ from fairbed.task import Task
 # While results.json is small it is rewritten after each run. After that, runs go to files of
 # their own until the end, so that the writing grows no faster than the experiment.
 _SMALL_BYTES = 4 << 20
+CLAIMS = "claims.json"
+FIGURES = "figures"
+# What fairbed itself leaves beside a result. Anything else there is the user's, and stays.
+_CAPTURES = re.compile(r"pcap-\d+-[\w+]+-\d+")
+EXPORTED = re.compile(
+    r"(\d+-)?(point\d+-)?(topology|rates|tradeoff|queue-delay|drops|(throughput|cwnd|layers)-\d+"
+    r"|[a-z-]+-over-time|(sweep\d+|folders)-(jain|utilisation|delay))\.(svg|pdf|png)"
+)
 
 
 def earlier_result(out: Path, resume: bool, overwrite: bool) -> Result | None:
@@ -21,6 +30,8 @@ def earlier_result(out: Path, resume: bool, overwrite: bool) -> Result | None:
         raise InputError("choose one of --resume and --overwrite")
     file = out / RESULTS
     try:
+        if (out / CLAIMS).exists():
+            raise InputError(f"{out} holds the results of `fairbed reproduce`; pass another --out")
         if overwrite or not (file.is_symlink() or file.exists()):
             return None
     except OSError as error:
@@ -32,6 +43,23 @@ def earlier_result(out: Path, resume: bool, overwrite: bool) -> Result | None:
     if any(each.is_symlink() for each in (file, *out.glob(JOURNAL))):
         raise InputError(f"{out} has a link in place of a result; resume from the real folder")
     return load(file)
+
+
+def require_own_folder(out: Path, resume: bool, quick: bool) -> None:
+    """For `reproduce`, whose folder has one subfolder for each case, and the verdicts."""
+    try:
+        if (out / RESULTS).exists():
+            raise InputError(f"{out} holds the results of `fairbed run`; pass another --out")
+        if not resume and ((out / CLAIMS).exists() or any(out.glob(f"*/{RESULTS}"))):
+            raise InputError(f"{out} already holds results; pass --resume or another --out")
+        if (out / CLAIMS).exists() and json.loads((out / CLAIMS).read_bytes())["quick"] != quick:
+            raise InputError(
+                f"{out} was made {'without' if quick else 'with'} --quick; do the same"
+            )
+    except OSError as error:
+        raise InputError(f"cannot write to {out}: {error.strerror}") from error
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+        raise InputError(f"{out / CLAIMS} is damaged; remove it, and it is made again") from error
 
 
 class Store:
@@ -52,16 +80,28 @@ class Store:
 
     def save(self, task: Task, run: Run) -> None:
         """Call it after the experiment has taken the run."""
+        if not self.size:
+            self._clear()
+        if run.captures:
+            self.folder.publish(run.captures)
         if self.size < _SMALL_BYTES:
             self._write_results(self.experiment.result())
         else:
             self.folder.write(JOURNAL.replace("*", self._stem(task)), run.model_dump_json())
 
+    def _clear(self) -> None:
+        """Remove what the first new run puts out of date. Until then all of it is kept."""
+        folder = self.folder
+        if folder.names(RESULTS) or folder.names("report.html"):
+            folder.remove_matching(EXPORTED, FIGURES)
+        folder.remove("flows.csv")
+        folder.remove("report.html")
+        if not self.experiment.resumed:
+            folder.remove_matching(_CAPTURES)
+            folder.remove(JOURNAL)
+
     def _write_results(self, result: Result) -> None:
         text = result.model_dump_json()
-        if not self.size:  # the rest of an experiment that is being overwritten
-            self.folder.remove("flows.csv")
-            self.folder.remove("report.html")
         self.folder.write(RESULTS, text + "\n")
         self.folder.remove(JOURNAL)
         self.size = len(text)

@@ -2,11 +2,9 @@
 
 import os
 import platform
-import shutil
-import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 from fairbed import __version__
@@ -19,7 +17,17 @@ from fairbed.testbed.load import packets_per_second
 from fairbed.testbed.plan import Plan
 from fairbed.testbed.planner import make_plan
 from fairbed.testbed.run import measure
+from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.validation import Checked
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What is kept of a plan until its run, since a large sweep's plans would not fit in memory."""
+
+    packet_rate: float
+    notes: tuple[str, ...]
+    rewrites: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +50,9 @@ class Task:
         return make_plan(self.checked, self.scheme, self.seed, self.driver)
 
     @cached_property
-    def packet_rate(self) -> float:
-        return packets_per_second(self.plan())
+    def outline(self) -> Outline:
+        plan = self.plan()
+        return Outline(packets_per_second(plan), plan.notes, plan.rewrites())
 
     def perform(
         self,
@@ -66,20 +75,9 @@ def describe_host(plan: Plan) -> Host:
         cores=len(os.sched_getaffinity(0)),
         fairbed=__version__,
         python=platform.python_version(),
-        iperf3=iperf3_version(),
+        iperf3=iperf3.version(),
         driver=plan.driver,
         compiled=plan.compiled,
         tool=", ".join(sorted({flow.tool for flow in plan.flows})),
         privileged=os.geteuid() == 0,
     )
-
-
-@cache
-def iperf3_version() -> str | None:
-    if shutil.which("iperf3") is None:
-        return None
-    try:
-        said = subprocess.run(["iperf3", "--version"], capture_output=True, text=True, timeout=5)
-    except (OSError, subprocess.TimeoutExpired):
-        return "unknown"
-    return next(iter(said.stdout.split()[1:]), "unknown")

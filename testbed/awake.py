@@ -27,11 +27,11 @@ SLOW_PART = 0.1  # of a processor's time stolen, from which it is kept awake
 LEASE_S = 30.0  # and then it may sleep, which is the only way to see whether the host has calmed
 
 
-def _mode() -> str:
-    mode = os.environ.get(SWITCH, "").strip().lower() or "auto"
-    if mode not in ("auto", "on", "off"):
+def mode() -> str:
+    word = os.environ.get(SWITCH, "").strip().lower() or "auto"
+    if word not in ("auto", "on", "off"):
         raise InputError(f'{SWITCH} is "{os.environ[SWITCH]}"; write auto, on or off')
-    return mode
+    return word
 
 
 class Leases:
@@ -55,7 +55,7 @@ class Vigil:
 
     def __init__(self, agenda: Agenda, children: Children) -> None:
         self.agenda, self.children = agenda, children
-        self.mode = _mode()
+        self.mode = mode()
         self.processors = os.sched_getaffinity(0)
         self.leases = Leases(time.monotonic(), self._stolen_s())
         self.idlers: dict[int, Child] = {}

@@ -12,7 +12,9 @@ from fairbed.testbed.awake import Vigil
 from fairbed.testbed.children import START_S, Children, Worker
 from fairbed.testbed.launcher import Job
 from fairbed.testbed.network import Network
-from fairbed.testbed.probe import probe_rewriting
+from fairbed.testbed.plan import Routing
+from fairbed.testbed.probe import may_rewrite
+from fairbed.testbed.rewriting import refusal
 from fairbed.testbed.sampler import Sampler
 from fairbed.testbed.traffic.sources import Sources
 from fairbed.testbed.wiring import Wiring
@@ -22,11 +24,12 @@ class Bed:
     def __init__(self, job: Job) -> None:
         self.plan = plan = job.plan
         self.agenda = Agenda()
+        self.reroute_lateness_s = 0.0
         self.children = Children()
         self.agenda.watch(self.children.wakeup, self.children.reap)
         self.vigil = Vigil(self.agenda, self.children)
-        if plan.tagger or any(link.rewrites for link in plan.links):
-            probe_rewriting(plan.driver)
+        if plan.rewrites() and not may_rewrite(plan.driver):
+            raise refusal([plan])
         self.network = Network(plan)
         _name_nodes(self.network)
         flows = plan.flows if job.traffic else ()
@@ -64,7 +67,12 @@ class Bed:
             daemon.call("begin", self.agenda.epoch)
         self.sources.begin()
         for routing in self.plan.routings[1:]:
-            self.agenda.at(routing.at_s, partial(self.network.reroute, routing))
+            self.agenda.at(routing.at_s, partial(self._reroute, routing))
+
+    def _reroute(self, routing: Routing) -> None:
+        self.network.reroute(routing)
+        if routing.at_s < self.plan.duration_s:
+            self.reroute_lateness_s = max(self.reroute_lateness_s, self.agenda.now() - routing.at_s)
 
     def daemon_stats(self, role: str, detailed: bool) -> dict[str, Any]:
         stats: dict[str, Any] = self.daemons[role].call("stats", detailed)

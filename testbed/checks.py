@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from fairbed.datapath.params import suggest
-from fairbed.datapath.units import Amount, format_time
+from fairbed.datapath.units import format_time
 from fairbed.testbed import congestion, defaults, limits
 from fairbed.testbed.document import Key
 from fairbed.testbed.routing import round_trip_s, routings
@@ -55,9 +55,8 @@ def check_link(link: Link, spec: Spec) -> Problems:
         jitter_s = link.jitter if side.jitter is None else side.jitter
         if jitter_s > delay_s and (side.jitter is not None or side.delay is not None):
             yield (*key, "jitter"), f"must not exceed the delay, {format_time(delay_s)}"
-        held = (side.buffer or Amount(0)).in_packets(spec.mtu)
-        if held + (side.rate or 0) * delay_s / (8 * spec.mtu) > limits.PACKETS_IN_FLIGHT:
-            yield key, f"buffer and delay hold over the limit of {limits.PACKETS_IN_FLIGHT} packets"
+    back = link.reverse or Reverse()
+    jitter_under_schedule_s = max(link.jitter, back.jitter or 0.0 if back.delay is None else 0.0)
     steps = link.schedule or []
     if len(steps) > limits.PERIODS:
         yield ("schedule",), f"has more steps than the limit of {limits.PERIODS}; use a trace"
@@ -68,8 +67,23 @@ def check_link(link: Link, spec: Spec) -> Problems:
             yield ("schedule", index), "changes nothing; give rate, delay or up"
         if step.rate is not None and link.trace is not None:
             yield ("schedule", index, "rate"), "the trace sets this link's rate; keep one of them"
-        if step.delay is not None and step.delay < link.jitter:
+        if step.delay is not None and step.delay < jitter_under_schedule_s:
             yield ("schedule", index, "delay"), "must not be below the link's jitter"
+
+
+def check_held(spec: Spec) -> Problems:
+    """In each direction, and at each step of its schedule."""
+    both = schedules(spec)
+    for index, link in enumerate(spec.link):
+        most = max(
+            step.buffer.in_packets(spec.mtu) + step.rate_bps * step.delay_s / (8 * spec.mtu)
+            for step in (*both[link.source, link.to], *both[link.to, link.source])
+        )
+        if most > limits.PACKETS_IN_FLIGHT:
+            yield (
+                ("link", index),
+                f"buffer and delay hold over the limit of {limits.PACKETS_IN_FLIGHT} packets",
+            )
 
 
 def check_names(spec: Spec, flows: dict[int, Flow], routers: list[str]) -> Problems:
@@ -138,14 +152,15 @@ def _check_periods(flow: Flow, spec: Spec) -> Problems:
 
 def _check_packets(flow: Flow, spec: Spec) -> Problems:
     size = flow.size or spec.mtu
+    piece = min(size, spec.mtu)
     if size > spec.mtu and flow.type not in ("udp", "onoff"):
         yield ("size",), f"{size} is above the MTU of {spec.mtu}; only udp and onoff may fragment"
     if size < _LEAST_TCP_SIZE and flow.type in ("tcp", "short", "command"):
         yield ("size",), f"TCP needs packets of at least {_LEAST_TCP_SIZE} bytes"
     if flow.window is not None and flow.window.in_packets(size) < 2:
         yield ("window",), "must be at least two packets"
-    if flow.access_buffer is not None and flow.access_buffer.in_packets(size) < 1:
-        yield ("access_buffer",), f"{flow.access_buffer} is less than one packet of {size} bytes"
+    if flow.access_buffer is not None and flow.access_buffer.in_packets(piece) < 1:
+        yield ("access_buffer",), f"{flow.access_buffer} is less than one packet of {piece} bytes"
 
 
 def _check_sender(flow: Flow) -> Problems:
@@ -158,6 +173,8 @@ def _check_sender(flow: Flow) -> Problems:
         else:
             advice = f"{suggest(name, congestion.loaded())} (or `sudo modprobe tcp_{name}`)"
             yield ("cc",), f'this kernel has no congestion control "{name}"; {advice}'
+    if flow.ecn is False and flow.cc and "dctcp" in flow.cc.values:
+        yield ("ecn",), "without ECN the kernel runs Reno in place of DCTCP; remove ecn"
     if flow.tool == "iperf3" and (flow.type not in ("tcp", "udp") or flow.window or emulated):
         what = "an exact window" if flow.window else "Vegas here" if emulated else flow.type
         yield ("tool",), f"iperf3 cannot do {what}; remove tool"

@@ -70,26 +70,27 @@ class Child:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)
 
-    def wait_until_listening(self) -> None:
-        """A probe would count as a client, so look at the process's sockets."""
+    def wait_until_listening(self) -> tuple[int, int]:
+        """The process that listens, and its descriptor. A probe would count as a client."""
         deadline = time.monotonic() + _LISTEN_S
         with linux.inside(self.network):
-            while not self._listens():
+            while (listener := self._listener()) is None:
                 if self.process.poll() is not None:
                     raise self.failure()
                 if time.monotonic() > deadline:
                     raise RunError(f"{self.title} opened no port within {_LISTEN_S:g} s")
                 time.sleep(0.005)
+        return listener
 
-    def _listens(self) -> bool:
+    def _listener(self) -> tuple[int, int] | None:
         with contextlib.suppress(psutil.NoSuchProcess):
             parent = psutil.Process(self.process.pid)
             for process in (parent, None):
                 for each in [process] if process else parent.children(recursive=True):
-                    states = {connection.status for connection in each.net_connections("inet")}
-                    if states & {psutil.CONN_LISTEN, psutil.CONN_NONE}:
-                        return True
-        return False
+                    for connection in each.net_connections("inet"):
+                        if connection.status in (psutil.CONN_LISTEN, psutil.CONN_NONE):
+                            return each.pid, connection.fd
+        return None
 
 
 class Worker(Child):

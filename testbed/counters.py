@@ -9,7 +9,10 @@ from dataclasses import dataclass
 from fairbed.datapath import netlink
 from fairbed.testbed import rules
 
-RECEIVED, SENT, HEARD = "received", "sent", "heard"
+SENT = "sent"  # wire packets, as they reach the sender's edge router
+ARRIVED, LATER_FRAGMENTS = "arrived", "later"  # wire packets, as they reach the receiver
+RECEIVED = "received"  # whole datagrams there
+HEARD = "heard"
 
 
 @dataclass(frozen=True)
@@ -21,25 +24,21 @@ class TcpSocket:
     rtt_s: float
     cwnd_packets: int
     retransmits: int
+    acked_bytes: int  # the SYN counts as one
     received_bytes: int
     buffer_limited_s: float
+    cc: str  # empty once it is closed
 
 
-class HostCounters:
-    """Open it inside the host's namespace."""
+def _netlink_socket(family: int) -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
 
-    def __init__(self, dual_stack: bool) -> None:
-        def netlink_socket(family: int) -> socket.socket:
-            return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
 
-        self.families = [socket.AF_INET, *([socket.AF_INET6] if dual_stack else [])]
-        self.netfilter = netlink_socket(netlink.NETLINK_NETFILTER)
-        self.diag = netlink_socket(netlink.NETLINK_SOCK_DIAG)
-        self.closings = netlink_socket(netlink.NETLINK_SOCK_DIAG)
-        netlink.enlarge_receive_buffer(self.closings, 8 << 20)
-        self.closings.bind((0, netlink.TCP_DESTROY_GROUPS))
-        self.closings.setblocking(False)
-        self.overflowed = False
+class PacketCounters:
+    """A node's nftables counters. Open it inside the node's namespace."""
+
+    def __init__(self) -> None:
+        self.netfilter = _netlink_socket(netlink.NETLINK_NETFILTER)
 
     def packets(self, name: str) -> Iterator[tuple[bytes, int, int, int]]:
         """Address, protocol, bytes and packets for each entry of a counter set."""
@@ -61,8 +60,21 @@ class HostCounters:
                         int.from_bytes(counter[netlink.NFTA_COUNTER_PACKETS]),
                     )
 
+
+class TcpSockets:
+    """A host's TCP sockets. Open it inside the host's namespace."""
+
+    def __init__(self, dual_stack: bool) -> None:
+        self.families = [socket.AF_INET, *([socket.AF_INET6] if dual_stack else [])]
+        self.diag = _netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        self.closings = _netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        netlink.enlarge_receive_buffer(self.closings, 8 << 20)
+        self.closings.bind((0, netlink.TCP_DESTROY_GROUPS))
+        self.closings.setblocking(False)
+        self.overflowed = False
+
     def open_sockets(self) -> Iterator[TcpSocket]:
-        wanted = 1 << netlink.INET_DIAG_INFO - 1
+        wanted = 1 << netlink.INET_DIAG_INFO - 1 | 1 << netlink.INET_DIAG_CONG - 1
         for family in self.families:
             body = netlink.DIAG_REQUEST.pack(
                 family, socket.IPPROTO_TCP, wanted, netlink.TCP_STATES_WITH_INFO
@@ -90,9 +102,10 @@ class HostCounters:
 
 def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
     family, state, port, peer_port, peer, cookie, queued = netlink.DIAG_SOCKET.unpack_from(body)
-    for kind, info in netlink.attributes(body, netlink.DIAG_SOCKET.size):
+    parts = dict(netlink.attributes(body, netlink.DIAG_SOCKET.size))
+    for kind, info in parts.items():
         if kind == netlink.INET_DIAG_INFO and len(info) >= netlink.TCP_INFO.size:
-            _, rtt_us, cwnd, retransmits, received, _, rwnd_us, sndbuf_us = (
+            _, rtt_us, cwnd, retransmits, acked, received, _, rwnd_us, sndbuf_us = (
                 netlink.TCP_INFO.unpack_from(info)
             )
             yield TcpSocket(
@@ -103,6 +116,8 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
                 rtt_s=rtt_us / 1e6,
                 cwnd_packets=cwnd,
                 retransmits=retransmits,
+                acked_bytes=acked,
                 received_bytes=received,
                 buffer_limited_s=(rwnd_us + sndbuf_us) / 1e6,
+                cc=parts.get(netlink.INET_DIAG_CONG, b"").partition(b"\0")[0].decode(),
             )

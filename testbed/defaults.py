@@ -5,7 +5,7 @@ from typing import Any
 
 from fairbed.datapath.units import default_buffer
 from fairbed.testbed.fields import Spread
-from fairbed.testbed.spec import Flow, Link, Spec
+from fairbed.testbed.spec import Flow, Link, Reverse, Spec
 from fairbed.testbed.tracefile import load_trace
 
 MOST_IPERF3_FLOWS = 64  # each is two processes
@@ -35,9 +35,18 @@ def fill(spec: Spec) -> None:
 
 def _fill_link(link: Link, mtu: int) -> None:
     if link.rate is None and link.trace is not None:
-        link.rate = float(f"{load_trace(Path(link.trace)).mean_bps:.6g}")
-    if link.buffer is None and link.rate is not None:
-        link.buffer = default_buffer(link.rate, mtu)
+        link.rate = mean_rate_bps(link.trace)
+    if link.buffer is not None or link.rate is None:
+        return
+    back = link.reverse or Reverse()
+    link.buffer = default_buffer(mean_rate_bps(link.trace) if link.trace else link.rate, mtu)
+    back_bps = mean_rate_bps(back.trace) if back.trace else back.rate or link.rate
+    if back.buffer is None and default_buffer(back_bps, mtu) != link.buffer:
+        link.reverse = back.model_copy(update={"buffer": default_buffer(back_bps, mtu)})
+
+
+def mean_rate_bps(trace: str) -> float:
+    return float(f"{load_trace(Path(trace)).mean_bps:.6g}")
 
 
 def _fill_flow(flow: Flow, spec: Spec) -> None:

@@ -24,6 +24,8 @@ class Job:
     traffic: bool = True
     detach: bool = False  # outlive the caller
     scenario: dict[str, Any] | None = None  # for a live testbed to show
+    derived: tuple[str, ...] = ()  # keys of that scenario which only follow from others
+    only_try_rewriting: bool = False
 
 
 def require_linux() -> None:

@@ -36,6 +36,7 @@ class LiveServer:
         self.door = door
         self.owner = owner
         self.scenario = job.scenario
+        self.derived = job.derived
         self.namespaces = [
             os.open(f"/proc/self/ns/{kind}", os.O_RDONLY) for kind in live_address.NAMESPACES[:-1]
         ]
@@ -98,6 +99,7 @@ class LiveServer:
             ],
             "flows": bed.sampler.arrivals(),
             "scenario": self.scenario,
+            "derived": self.derived,
         }, []
 
     def _set(self, request: dict[str, Any]) -> Answer:
@@ -108,7 +110,7 @@ class LiveServer:
         if any("up" in change for change in changes.values()):
             links: routing.Schedules = {link.ends: (now[link.name],) for link in bed.plan.links}
             bed.network.reroute(routing.routings(links)[0])
-        self.scenario = request["scenario"]
+        self.scenario, self.derived = request["scenario"], request["derived"]
         return {}, []
 
     def _enter(self, request: dict[str, Any]) -> Answer:

@@ -41,7 +41,6 @@ _EVERY_NODE = {
 HOST_SYSCTLS = {
     # A namespace may default only to an allowed algorithm; BBR would leave pacing switched on.
     "ipv4/tcp_congestion_control": "reno",
-    "ipv4/tcp_rmem": "4096 131072 67108864",
     "ipv4/tcp_wmem": "4096 16384 67108864",
     "ipv4/tcp_notsent_lowat": "262144",
     "ipv4/tcp_sack": "1",
@@ -52,11 +51,48 @@ HOST_SYSCTLS = {
     "ipv4/tcp_ecn": "2",  # answer requests; a route's feature makes them
     "ipv4/tcp_ecn_fallback": "0",
     "ipv4/tcp_syn_retries": "100",  # a starved flow is a result, not an error
+    "ipv4/tcp_synack_retries": "100",
     "ipv4/tcp_retries2": "100",
     "ipv4/ip_local_port_range": "32768 60999",
     "ipv4/ip_unprivileged_port_start": "0",
     "ipv4/ip_forward": "0",
 }
+_FIRST_RECEIVE_BUFFER = 131_072  # Linux's own, which it chose for packets of 1500 bytes
+_LARGEST_BUFFER = 64 << 20
+REASSEMBLY_BYTES = 512 << 20
+_REASSEMBLY_S = 30  # Linux's own
+_MEMORY_PER_BYTE = 3  # of a fragment that waits for the others
+
+
+def _host_sysctls(plan: Plan, host: str) -> dict[str, str]:
+    """Keeps the host's own limits out of the results.
+
+    Autotuning leaves the receive window too small behind a long queue, and with jumbo packets. So
+    bulk TCP starts with the largest buffer. A user's program does not, since it may read slowly.
+
+    Datagrams that have lost a fragment wait in memory, and once that is full Linux refuses all
+    fragments. So there is more of it, and where that would not do either they wait less long.
+    """
+    kinds = {flow.kind for flow in plan.flows if flow.hosts[1] == host}
+    buffer = _FIRST_RECEIVE_BUFFER * max(plan.mtu, 1500) // 1500
+    if kinds & {"tcp", "short"} and "command" not in kinds:
+        buffer = _LARGEST_BUFFER
+    fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
+    incoming_bps = sum(
+        min(flow.rate_bps or fastest_bps, fastest_bps)
+        for flow in plan.flows
+        if flow.hosts[1] == host and may_fragment(flow, plan.mtu)
+    )
+    wait_s = 8 * REASSEMBLY_BYTES / (_MEMORY_PER_BYTE * (incoming_bps or fastest_bps))
+    return HOST_SYSCTLS | {
+        "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",
+        "ipv4/ipfrag_high_thresh": str(REASSEMBLY_BYTES),
+        "ipv4/ipfrag_time": str(int(min(max(wait_s, 1), _REASSEMBLY_S))),
+    }
+
+
+def may_fragment(flow: FlowPlan, mtu: int) -> bool:
+    return flow.size > mtu or flow.kind == "command"
 
 
 @dataclass
@@ -66,6 +102,9 @@ class Node:
     address: str
     network: int  # the namespace's descriptor
     interfaces: dict[str, int] = field(default_factory=dict)  # index, by the neighbour's name
+
+    def interface_name(self, neighbour: str) -> str:
+        return f"eth{list(self.interfaces).index(neighbour)}"
 
 
 def edge_name(router: str) -> str:
@@ -130,7 +169,7 @@ class Network:
         self.reroute(plan.routings[0])
 
     def _add(self, name: str, role: str, address: str) -> None:
-        sysctls = HOST_SYSCTLS if role == "host" else {"ipv4/ip_forward": "1"}
+        sysctls = _host_sysctls(self.plan, name) if role == "host" else {"ipv4/ip_forward": "1"}
         self.nodes[name] = Node(name, role, address, _new_namespace(sysctls))
 
     def _pair(self, one: str, other: str) -> None:
@@ -143,7 +182,7 @@ class Network:
     def _create_veth(self, route: Any, near: Node, far: Node) -> None:
         def end(node: Node, neighbour: Node) -> dict[str, Any]:
             return {
-                "ifname": f"eth{list(node.interfaces).index(neighbour.name)}",
+                "ifname": node.interface_name(neighbour.name),
                 "address": _hardware_address(node),
                 "mtu": self.plan.mtu,
             }
@@ -152,8 +191,8 @@ class Network:
         route.link("add", kind="veth", peer=peer, index=near.interfaces[far.name], **end(near, far))
 
     def _bring_up(self, route: Any, node: Node) -> None:
-        for number, name in enumerate(node.interfaces):
-            node.interfaces[name] = socket.if_nametoindex(f"eth{number}")
+        for name in node.interfaces:
+            node.interfaces[name] = socket.if_nametoindex(node.interface_name(name))
         route.link("set", index=_LOOPBACK, state="up")
         own = next(iter(node.interfaces.values())) if node.role == "host" else _LOOPBACK
         route.addr("add", index=own, address=node.address, prefixlen=32)
@@ -172,7 +211,7 @@ class Network:
         route.route("replace", dst=str(to), gateway=gateway, oif=index, flags=_ONLINK, **extra)
 
     def _route_router(self, route: Any, node: Node, hosts: dict[str, HostPlan]) -> None:
-        for name in node.interfaces:
+        for number, name in enumerate(node.interfaces, 1):
             role = self.nodes[name].role
             if role == "host":
                 self._route(route, node, hosts[name].block, name)
@@ -182,6 +221,10 @@ class Network:
                 self._route(route, node, POOL, name)
                 route.route("add", dst=str(self.blocks[name]), type="unreachable")
                 self._route(route, node, f"{self.nodes[name].address}/32", name)
+            else:
+                # When the last route by a neighbour goes, the kernel silently discards the packets
+                # that the link to it holds. So each has one that leads nowhere and stays.
+                self._route(route, node, f"0.0.0.{number}/32", name)
 
     def _route_host(self, route: Any, node: Node, host: HostPlan) -> None:
         edge = edge_name(host.router)

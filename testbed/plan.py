@@ -1,15 +1,22 @@
 """Everything about one run, decided before anything starts. Plain data that crosses processes."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
+from functools import cached_property
 from ipaddress import IPv4Network
+from itertools import pairwise
+from operator import attrgetter
+from socket import inet_aton
 from typing import Any
 
 from fairbed.datapath.config import Conditions
 from fairbed.datapath.plugins import Recipe
-from fairbed.datapath.trace import Trace
+from fairbed.datapath.policy import Policy, Terms
+from fairbed.datapath.trace import FULL_PACKET, Trace
 
 Ends = tuple[str, str]  # one direction of a link: from, to
 Period = tuple[float, float]
+_MOST_QUEUE_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -56,18 +63,32 @@ class LinkPlan:
     scheme: str
     discipline: Recipe
     rewrites: bool
+    labelled: bool  # its scheme has a tagger
     signals: bool  # it exchanges SF-FC's control packets
 
-    def at(self, time_s: float) -> Conditions:
-        return [step for step in self.schedule if step.at_s <= max(time_s, 0.0)][-1]
+    def _index(self, time_s: float) -> int:
+        return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
 
-    def capacity_bits(self, start_s: float, end_s: float) -> float:
-        ends = [step.at_s for step in self.schedule[1:]] + [end_s]
+    def at(self, time_s: float) -> Conditions:
+        return self.schedule[self._index(time_s)]
+
+    def between(self, start_s: float, end_s: float) -> tuple[Conditions, ...]:
+        """Every step that is in force at some time between the two."""
+        return self.schedule[self._index(start_s) : self._index(end_s) + 1]
+
+    def capacity_bits(
+        self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET
+    ) -> float:
+        """In IP bits. On a trace that depends on the packets' mean size, since each is framed."""
+        steps = self.between(start_s, end_s)
         bits = 0.0
-        for step, until in zip(self.schedule, ends, strict=True):
-            low, high = max(step.at_s, start_s), min(until, end_s)
+        for step, high in zip(steps, [*(each.at_s for each in steps[1:]), end_s], strict=True):
+            low = max(step.at_s, start_s)
             if step.up and high > low:
-                bits += self.trace.bits(low, high) if self.trace else step.rate_bps * (high - low)
+                trace = self.trace
+                bits += (
+                    trace.bits(low, high, packet_bytes) if trace else step.rate_bps * (high - low)
+                )
         return bits
 
 
@@ -84,7 +105,7 @@ class FlowPlan:
     source: str  # addresses that no other flow has, which is how every part tells flows apart
     sink: str
     periods: tuple[Period, ...]
-    rtt_s: float
+    rtt_s: float  # at the start; `Plan.round_trip_s` follows delays and routes
     extra_delay_s: float
     size: int
     weight: float = 1.0
@@ -96,11 +117,16 @@ class FlowPlan:
     emulated_vegas: bool = False
     window_packets: int | None = None
     rate_bps: float = 0.0
+    relays: tuple[str, ...] = ()  # routers that copy a multicast session's packets for it
     options: dict[str, Any] = field(default_factory=dict)  # the keys of its own type
 
     @property
     def is_tcp(self) -> bool:
         return self.kind in ("tcp", "short", "command")
+
+    @property
+    def kernel_cc(self) -> str:
+        return "reno" if self.emulated_vegas else self.cc
 
     @property
     def packet_rate(self) -> float:
@@ -129,13 +155,75 @@ class Plan:
     flows: tuple[FlowPlan, ...]
     routings: tuple[Routing, ...]
     notes: tuple[str, ...] = ()
+    iperf3_version: tuple[int, ...] = ()
+
+    @cached_property
+    def link(self) -> dict[Ends, LinkPlan]:
+        return {link.ends: link for link in self.links}
+
+    @cached_property
+    def crossing(self) -> dict[Ends, list[FlowPlan]]:
+        """The flows whose data crosses each link at some time."""
+        found: dict[Ends, list[FlowPlan]] = {}
+        for flow in self.flows:
+            for ends in {ends for path in self.paths(flow) for ends in path}:
+                found.setdefault(ends, []).append(flow)
+        return found
+
+    def policy(self, link: LinkPlan | None = None) -> Policy:
+        """What is configured at a link; with none, at the edges."""
+        by_source = {
+            inet_aton(flow.source): Terms(
+                flow.weight, flow.access_bps, bool(flow.options.get("source_tags"))
+            )
+            for flow in (self.flows if link is None else self.crossing.get(link.ends, ()))
+        }
+        for host in self.hosts:
+            if host.weight != 1 or host.trusted:
+                by_source[inet_aton(host.address)] = Terms(host.weight, None, host.trusted)
+        return Policy(by_source)
+
+    def rewrites(self) -> bool:
+        return self.tagger is not None or any(link.rewrites for link in self.links)
+
+    def _routing(self, time_s: float) -> Routing:
+        index = bisect_right(self.routings, time_s, key=attrgetter("at_s"))
+        return self.routings[max(index - 1, 0)]
 
     def path(self, flow: FlowPlan, time_s: float = 0.0) -> list[Ends]:
-        return [each for each in self.routings if each.at_s <= time_s][-1].path(*flow.routers)
+        stops = pairwise((flow.routers[0], *flow.relays, flow.routers[1]))
+        return [ends for leg in stops for ends in self._routing(time_s).path(*leg)]
+
+    def paths(self, flow: FlowPlan) -> set[tuple[Ends, ...]]:
+        """Every one that the flow takes at some time."""
+        return {tuple(self.path(flow, routing.at_s)) for routing in self.routings}
+
+    def way_round(self, flow: FlowPlan, time_s: float) -> list[Ends]:
+        """The path, and then the way back."""
+        return self.path(flow, time_s) + self._routing(time_s).path(*reversed(flow.routers))
+
+    def round_trip_s(self, flow: FlowPlan, time_s: float) -> float:
+        """Propagation alone."""
+        delays = (self.link[ends].at(time_s).delay_s for ends in self.way_round(flow, time_s))
+        return flow.extra_delay_s + sum(delays)
+
+    def drain_s(self) -> float:
+        """The longest wait, after the end, for packets that their sources account for."""
+        end_s = self.duration_s
+        waits_s = [0.0]
+        for flow in (flow for flow in self.flows if flow.kind in ("layered", "probe")):
+            steps = [self.link[ends].at(end_s) for ends in self.way_round(flow, end_s)]
+            queues_s = sum(8 * step.buffer.in_bytes(self.mtu) / step.rate_bps for step in steps)
+            waits_s.append(self.round_trip_s(flow, end_s) + min(queues_s, _MOST_QUEUE_S) + 1.0)
+        return max(waits_s)
+
+    def changes(self) -> list[float]:
+        """The times at which any link changes, from 0 on."""
+        return sorted({step.at_s for link in self.links for step in link.schedule})
 
     def boundaries(self) -> list[float]:
         """The times after the warm-up at which flows come or go or a link changes."""
         times = {time for flow in self.flows for period in flow.periods for time in period}
-        times |= {step.at_s for link in self.links for step in link.schedule}
+        times.update(self.changes())
         inner = sorted(time for time in times if self.warmup_s < time < self.duration_s)
         return [self.warmup_s, *inner, self.duration_s]

@@ -1,8 +1,9 @@
 """Works out the plan of one run from a checked scenario, a scheme and a seed."""
 
-import shutil
 from collections import Counter
 from collections.abc import Iterator
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 
 from fairbed.core.sffc import Sffc
@@ -21,6 +22,7 @@ from fairbed.testbed.schedules import schedules
 from fairbed.testbed.schemes import Scheme
 from fairbed.testbed.spec import TYPE_KEYS, Flow, Spec
 from fairbed.testbed.tracefile import load_trace
+from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.validation import Checked
 
 _COMMON_KEYS = {"cc", "window", "size", "ecn", "rate"}
@@ -42,7 +44,7 @@ class _Planner:
         self.schedules = schedules(spec)
         self.routings = routings(self.schedules)
         self.notes: dict[str, None] = {}
-        self.has_iperf3 = shutil.which("iperf3") is not None
+        self.iperf3_version = iperf3.version_numbers()
         self.ends: dict[str, Counter[str]] = {router: Counter() for router in spec.routers()}
         for host in spec.host:
             self.ends[host.at][host.name] = 0
@@ -81,6 +83,7 @@ class _Planner:
             flows=flows,
             routings=self.routings,
             notes=tuple(self.notes),
+            iperf3_version=self.iperf3_version,
         )
 
     def _recipes(self, scheme: Scheme) -> tuple[Recipe, Recipe | None]:
@@ -113,6 +116,7 @@ class _Planner:
                     scheme=scheme.name,
                     discipline=recipe,
                     rewrites=kind.rewrites(params),
+                    labelled=scheme.tagger is not None,
                     signals=issubclass(kind, Sffc),
                 )
 
@@ -135,10 +139,21 @@ class _Planner:
         if flow.type not in ("tcp", "udp") or flow.window or emulated_vegas:
             return "builtin"
         tool = flow.tool or self.spec.tool or "builtin"
-        if tool == "iperf3" and not self.has_iperf3:
-            self.notes["iperf3 is not installed: the built-in generator sent the traffic"] = None
+        if tool == "iperf3" and (why := iperf3.unfit(self.iperf3_version, flow.type == "udp")):
+            self.notes[f"{why}: the built-in generator sent the traffic"] = None
             return "builtin"
         return tool
+
+    def _relays(self, flow: Flow, receiver: str) -> tuple[str, ...]:
+        """The routers at which other receivers' ways part from this one's, as routes first are."""
+        spec, source = self.spec, self.spec.router_of(flow.source)
+        ways = {
+            node: [source, *(to for _, to in self.routings[0].path(source, spec.router_of(node)))]
+            for node in flow.to or ()
+        }
+        own = ways.pop(receiver)
+        shared = (sum(1 for _ in takewhile(bool, map(eq, own, way))) for way in ways.values())
+        return tuple(own[length - 1] for length in sorted(set(shared)))
 
     def _flows(self, flow: Flow, scheme_marks: bool) -> Iterator[FlowPlan]:
         spec = self.spec
@@ -180,11 +195,12 @@ class _Planner:
                     else flow.ecn,
                     access_bps=access_bps,
                     access_at_sink=flow.access_at == "to",
-                    access_buffer_bytes=(flow.access_buffer or pipe).in_bytes(size),
+                    access_buffer_bytes=(flow.access_buffer or pipe).in_bytes(min(size, spec.mtu)),
                     cc=cc or "",
                     emulated_vegas=emulated_vegas,
                     window_packets=int(window) if window else None,
                     rate_bps=rate_bps or sum(flow.layers or ()),
+                    relays=self._relays(flow, node),
                     options={
                         key: getattr(flow, key) for key in TYPE_KEYS[flow.type] - _COMMON_KEYS
                     },

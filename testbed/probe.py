@@ -21,7 +21,7 @@ _LABEL = 1234
 _WAIT_S = 1.0
 
 
-def probe_rewriting(driver_name: str) -> None:
+def may_rewrite(driver_name: str) -> bool:
     """Call it in a namespace of its own: it leaves a rule there."""
     with IPRoute() as route:
         route.link("set", index=1, state="up")
@@ -41,11 +41,7 @@ def probe_rewriting(driver_name: str) -> None:
             packet.set_label(TUF_DSCP, _LABEL)
         driver.decide(packets, [])
         data = tap.recv(1500) if _readable(tap.fileno()) else b""
-    if Packet(data, len(data)).label(TUF_DSCP) != _LABEL:
-        raise SetupError(
-            "this kernel drops packets that are rewritten in a user namespace, so labels and ECN "
-            "marks cannot work; run it with sudo (and outside any rootless container)"
-        )
+    return Packet(data, len(data)).label(TUF_DSCP) == _LABEL
 
 
 def _readable(fd: int) -> bool:

@@ -5,19 +5,21 @@ import math
 import os
 import subprocess
 import time
+from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import psutil
 
-from fairbed.datapath import linux
+from fairbed.datapath.config import Census
 from fairbed.testbed.bed import Bed
 from fairbed.testbed.children import ANSWER_S
+from fairbed.testbed.host_limits import HostLimits, sent_bytes
 from fairbed.testbed.measurement import Mark, Measurement
 from fairbed.testbed.plan import Plan
 
 _MOST_SAMPLES = 1200
 _MOST_FLOW_SAMPLES = 300_000
+_DRAIN_LOOK_S = 0.05
 
 
 def sample_times(plan: Plan) -> list[float]:
@@ -41,6 +43,7 @@ def sample_times(plan: Plan) -> list[float]:
 class Recorder:
     def __init__(self, bed: Bed) -> None:
         self.bed = bed
+        self.host_limits = HostLimits(bed.network)
         self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
 
     def record(self) -> Measurement:
@@ -52,7 +55,7 @@ class Recorder:
         bed.sources.on_command_end = self._sample
         bed.begin()
         self.measurement.started_at = time.time()
-        agenda.at(plan.duration_s + bed.sources.drain_s(), self._finish)
+        agenda.at(plan.duration_s, partial(self._drain, plan.duration_s + plan.drain_s(), False))
         agenda.run()
         return self.measurement
 
@@ -63,6 +66,7 @@ class Recorder:
             bed.sampler.read()
             bed.sampler.append_to(measurement.flows)
             measurement.core.append(bed.daemon_stats("core", detailed=False))
+            self.host_limits.look()
             if "edge" in bed.daemons and len(measurement.times_s) % 10 == 0:
                 bed.daemon_stats("edge", detailed=False)  # finds out if it hangs
 
@@ -71,11 +75,14 @@ class Recorder:
         # The links first: reading many flows takes a while, and at the end their sources stop.
         daemons = {role: bed.daemon_stats(role, detailed=True) for role in bed.daemons}
         self._sample()
+        sent = {each.name: sent_bytes(bed.network.nodes[each.name]) for each in bed.plan.routers}
+        link_bytes = {link.name: sent[link.ends[0]][link.ends[1]] for link in bed.plan.links}
         memory = {
             role: psutil.Process(daemon.process.pid).memory_info().rss
             for role, daemon in bed.daemons.items()
         }
-        self.measurement.marks.append(Mark(bed.agenda.now(), daemons, self._cpu_s(), memory))
+        mark = Mark(bed.agenda.now(), daemons, self._cpu_s(), memory, link_bytes)
+        self.measurement.marks.append(mark)
         for daemon in bed.daemons.values():
             daemon.call("forget_lateness")
 
@@ -95,15 +102,32 @@ class Recorder:
                 cpu_s[child.title] = cpu_s.get(child.title, 0.0) + used_s
         return cpu_s
 
+    def _drain(self, until_s: float, was_empty: bool) -> None:
+        """Two looks in a row must find nothing held, since an echo may be between the daemons."""
+        bed = self.bed
+        if bed.agenda.now() >= until_s:
+            self._finish()
+            return
+        stats = (bed.daemon_stats(role, detailed=False) for role in bed.daemons)
+        empty = not any(port["held"] for each in stats for port in each["ports"].values())
+        if empty and was_empty:
+            self._finish()
+        else:
+            bed.agenda.at(bed.agenda.now() + _DRAIN_LOOK_S, partial(self._drain, until_s, empty))
+
+    def _census(self) -> list[Census]:
+        return [each for daemon in self.bed.daemons.values() for each in daemon.call("census")]
+
     def _finish(self) -> None:
         bed, measurement = self.bed, self.measurement
         bed.children.reap()
+        for daemon in bed.daemons.values():
+            daemon.call("halt")
+        measurement.balances = bed.sampler.balances(self._census)
         measurement.reports, measurement.generators = bed.sources.reports()
-        measurement.lost_socket_reports = any(h.overflowed for h in bed.sampler.hosts.values())
-        for node in bed.network.nodes.values():
-            with linux.inside(node.network):
-                for line in Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]:
-                    measurement.interface_drops += int(line.partition(":")[2].split()[11])
+        measurement.lost_socket_reports = any(host.overflowed for host in bed.sampler.tcp)
+        measurement.host_drops = self.host_limits.drops()
+        measurement.reroute_lateness_s = bed.reroute_lateness_s
         for daemon in bed.daemons.values():  # lets it write out its captures
             daemon.on_exit = lambda: None
             daemon.channel.sock.close()

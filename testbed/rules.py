@@ -1,5 +1,6 @@
 """nftables rules, written with pyroute2 into one table of the caller's network namespace."""
 
+import os
 import socket
 import struct
 from typing import Any, Self
@@ -20,8 +21,10 @@ _NF_ACCEPT, _NF_DROP = 1, 0
 _REGISTER = 1
 _REGISTER_WORDS = (8, 9)  # the first two 32-bit parts of that register
 _NETWORK_HEADER, _TRANSPORT_HEADER = 1, 2
-_META_IIF, _META_OIF, _META_L4PROTO = 4, 5, 16
-EQUAL, BELOW = 0, 2
+_META_IIF, _META_OIF, _META_IIFNAME, _META_OIFNAME, _META_L4PROTO = 4, 5, 6, 7, 16
+_NAME_BYTES = 16
+EQUAL, UNEQUAL, BELOW = 0, 1, 2
+_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS = 6, b"\x1f\xff"
 _QUEUE_BYPASS = 1
 SOURCE_AT, DESTINATION_AT = 12, 16
 
@@ -42,12 +45,19 @@ def _load(base: int, offset: int, length: int, register: int = _REGISTER) -> Any
     return genex("payload", {"dreg": register, "base": base, "offset": offset, "len": length})
 
 
-def arrives_on(index: int) -> Expressions:
-    return [_meta(_META_IIF), _compare(struct.pack("=I", index))]
+def _interface(interface: int | str, by_index: int, by_name: int) -> Expressions:
+    """An index is quicker to compare, but only a name outlives a restart of PPP or a VPN."""
+    if isinstance(interface, int):
+        return [_meta(by_index), _compare(struct.pack("=I", interface))]
+    return [_meta(by_name), _compare(os.fsencode(interface).ljust(_NAME_BYTES, b"\0"))]
 
 
-def leaves_on(index: int) -> Expressions:
-    return [_meta(_META_OIF), _compare(struct.pack("=I", index))]
+def arrives_on(interface: int | str) -> Expressions:
+    return _interface(interface, _META_IIF, _META_IIFNAME)
+
+
+def leaves_on(interface: int | str) -> Expressions:
+    return _interface(interface, _META_OIF, _META_OIFNAME)
 
 
 def protocol(number: int) -> Expressions:
@@ -59,10 +69,20 @@ def transport_word(offset: int, value: int, operation: int = EQUAL) -> Expressio
     return [_load(_TRANSPORT_HEADER, offset, 2), _compare(struct.pack("!H", value), operation)]
 
 
+def _masked(at: int, mask: bytes, operation: int) -> Expressions:
+    """Compares some bits of the IP header with zero."""
+    zero = bytes(len(mask))
+    registers = {"sreg": _REGISTER, "dreg": _REGISTER, "len": len(mask)}
+    masked = genex("bitwise", registers | {"mask": _value(mask), "xor": _value(zero)})
+    return [_load(_NETWORK_HEADER, at, len(mask)), masked, _compare(zero, operation)]
+
+
 def even_address(at: int) -> Expressions:
-    mask = {"sreg": _REGISTER, "dreg": _REGISTER, "len": 1}
-    masked = genex("bitwise", mask | {"mask": _value(b"\1"), "xor": _value(b"\0")})
-    return [_load(_NETWORK_HEADER, at + 3, 1), masked, _compare(b"\0")]
+    return _masked(at + 3, b"\1", EQUAL)
+
+
+def later_fragment() -> Expressions:
+    return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL)
 
 
 def accept() -> Expressions:
@@ -123,7 +143,7 @@ class Table:
             "load nft_queue, or nft_compat and xt_NFQUEUE"
         )
 
-    def count(self, hook: str, name: str, address_at: int) -> None:
+    def count(self, hook: str, name: str, address_at: int, *match: Expressions) -> None:
         """Count packets and bytes in the set `name`, by one address and the protocol."""
         # pyroute2 0.9 cannot create a set that rules fill.
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER) as sock:
@@ -132,6 +152,7 @@ class Table:
         key = {"set_name": name, "op": 0, "sreg_key": _REGISTER_WORDS[0], "expr": counter}
         self.add(
             hook,
+            *match,
             [
                 _load(_NETWORK_HEADER, address_at, 4, _REGISTER_WORDS[0]),
                 _meta(_META_L4PROTO, _REGISTER_WORDS[1]),

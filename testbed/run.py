@@ -24,5 +24,5 @@ def measure(
         on_launch(supervisor)
         supervisor.start(Job(plan, captures_folder), build_time_s(plan))
         on_start()
-        measurement: Measurement = supervisor.receive(plan.duration_s + _GRACE_S)
+        measurement: Measurement = supervisor.receive(plan.duration_s + plan.drain_s() + _GRACE_S)
     return measurement

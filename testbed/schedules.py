@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from fairbed.datapath.config import Conditions
+from fairbed.testbed.defaults import mean_rate_bps
 from fairbed.testbed.routing import Schedules
 from fairbed.testbed.spec import Link, Spec
 
@@ -11,10 +12,14 @@ def schedules(spec: Spec) -> Schedules:
     """Both directions of every link. What `reverse` sets, the schedule leaves alone."""
     both: Schedules = {}
     for link in spec.link:
-        both[link.source, link.to] = _schedule(link, {})
+        both[link.source, link.to] = _schedule(link, _traced(link.trace))
         reverse = {key: value for key, value in link.reverse or () if value is not None}
-        both[link.to, link.source] = _schedule(link, reverse)
+        both[link.to, link.source] = _schedule(link, reverse | _traced(reverse.get("trace")))
     return both
+
+
+def _traced(trace: str | None) -> dict[str, object]:
+    return {"rate": mean_rate_bps(trace)} if trace else {}
 
 
 def _schedule(link: Link, fixed: dict[str, object]) -> tuple[Conditions, ...]:

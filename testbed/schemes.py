@@ -58,6 +58,9 @@ class Scheme:
 
         return recipe(self.discipline), recipe(self.tagger) if self.tagger else None
 
+    def is_built_in(self) -> bool:
+        return Recipe(self.discipline).is_built_in()
+
     def file(self) -> Path | None:
         source = self.discipline.rpartition(":")[0]
         return Path(source) if source.endswith(".py") else None

@@ -2,7 +2,8 @@
 
 import errno
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from pyroute2 import NetlinkError
 
@@ -10,6 +11,7 @@ from fairbed.datapath.channel import Channel
 from fairbed.datapath.errors import SetupError
 from fairbed.testbed.bed import Bed
 from fairbed.testbed.launcher import Job
+from fairbed.testbed.probe import may_rewrite
 from fairbed.testbed.recorder import Recorder
 
 
@@ -17,6 +19,10 @@ def supervise(
     channel: Channel, door: socket.socket, owner: int, detach: Callable[[], object]
 ) -> None:
     job: Job = channel.receive()
+    if job.only_try_rewriting:
+        with _explained():
+            channel.send(may_rewrite(job.plan.driver))
+        return
     if job.live_name is None:
         bed = _build(job)
         channel.send("started")
@@ -34,8 +40,14 @@ def supervise(
 
 
 def _build(job: Job) -> Bed:
-    try:
+    with _explained():
         return Bed(job)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
     except (OSError, NetlinkError) as error:
         if errno.EMFILE in error.args:
             raise SetupError(

@@ -77,6 +77,7 @@ class _Validation:
         if sound and links:
             self._add((), checks.check_names(spec, flows, spec.routers()))
             if all(link.rate for link in spec.link):
+                self._add((), checks.check_held(spec))
                 self._add((), checks.check_paths(spec, flows))
         schemes = self._schemes(spec, links, chosen)
         self._raise_any()

@@ -9,7 +9,6 @@ from fairbed.datapath import linux
 from fairbed.datapath.config import HEADER_BYTES, LineSpec, QueueSpec
 from fairbed.datapath.loop import tick_for
 from fairbed.datapath.packet import TCP, UDP
-from fairbed.datapath.policy import Policy, Terms
 from fairbed.edge.daemon import Direction, EdgeConfig, EdgeRouter
 from fairbed.testbed import limits, rules
 from fairbed.testbed.network import Network, Node, edge_name
@@ -39,18 +38,15 @@ class Wiring:
         self.network = network
         self.plan = plan = network.plan
         self.captures_folder = captures_folder
-        self.watched = frozenset(inet_aton(flow.sink) for flow in plan.flows)
+        echoed = (flow.source for flow in plan.flows if flow.kind == "probe")
+        self.watched = frozenset(map(inet_aton, (*echoed, *(flow.sink for flow in plan.flows))))
         self.tick_s = tick_for(max(step.rate_bps for link in plan.links for step in link.schedule))
-        self.paths = {
-            flow.name: {ends for routing in plan.routings for ends in routing.path(*flow.routers)}
-            for flow in plan.flows
-        }
         self.quiet_return = not live and self._return_paths_are_quiet()
 
     def _return_paths_are_quiet(self) -> bool:
         """Whether ACKs have their links to themselves, so that no label on them could matter."""
         plan = self.plan
-        loaded = set().union(*self.paths.values())
+        loaded = plan.crossing.keys()
         fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
         returning = {
             ends
@@ -68,18 +64,6 @@ class Wiring:
             )
         )
 
-    def _policy(self, flows: list[FlowPlan]) -> Policy:
-        by_source = {
-            inet_aton(flow.source): Terms(
-                flow.weight, flow.access_bps, bool(flow.options.get("source_tags"))
-            )
-            for flow in flows
-        }
-        for host in self.plan.hosts:
-            if host.weight != 1 or host.trusted:
-                by_source[inet_aton(host.address)] = Terms(host.weight, None, host.trusted)
-        return Policy(by_source)
-
     def _queue(self, number: int, whole: bool) -> QueueSpec:
         copy_bytes = self.plan.mtu + 1 if whole else HEADER_BYTES
         return QueueSpec(number, copy_bytes, 2 * limits.PACKETS_IN_FLIGHT)
@@ -94,7 +78,7 @@ class Wiring:
             if node is not None
         ]
         busy = tuple(router for router in routers if router.outgoing or router.returning)
-        policy = self._policy(list(plan.flows))
+        policy = plan.policy()
         config = EdgeConfig(
             busy, plan.tagger, policy, plan.driver, self.tick_s, plan.seed, self.watched
         )
@@ -152,12 +136,12 @@ class Wiring:
                 interface = node.interfaces[link.ends[1]]
                 for hook in ("forward", "output"):
                     table.queue(hook, number, rules.leaves_on(interface))
-                crossing = [flow for flow in plan.flows if link.ends in self.paths[flow.name]]
                 queue = self._queue(number, link.rewrites)
-                policy, captures = self._policy(crossing), self._captures(link)
+                policy, captures = plan.policy(link), self._captures(link)
+                name = node.interface_name(link.ends[1])
                 links.append(
                     OutputLink(
-                        link.name, interface, queue, link.discipline, link.schedule, policy,
+                        link.name, name, queue, link.discipline, link.schedule, policy,
                         link.trace, captures,
                     )
                 )  # fmt: skip

@@ -4,6 +4,7 @@ from random import Random
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fairbed.analysis.timeline import Timeline
 from fairbed.conformance import synthetic_packet
 from fairbed.datapath.config import Conditions
 from fairbed.datapath.discipline import LinkInfo
@@ -12,7 +13,11 @@ from fairbed.datapath.policy import Policy, Terms
 from fairbed.datapath.units import parse_amount
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller
+from fairbed.scenario import document_of
+from fairbed.testbed.measurement import FlowSamples, Measurement
+from fairbed.testbed.planner import make_plan
 from fairbed.testbed.schemes import find_scheme
+from fairbed.testbed.validation import validate
 
 settings.register_profile(
     "seeded",
@@ -74,3 +79,15 @@ def root():
 def stored(root):
     """A result that the first release wrote. Never regenerate it."""
     return root / "tests" / "analysis" / "format-1.json"
+
+
+@pytest.fixture(scope="session")
+def timeline_of():
+    """A scenario's plan, with a measurement in which nothing happened."""
+
+    def timeline_of(scenario, **measured):
+        plan = make_plan(validate(document_of(scenario), ["fifo"]), "fifo", 1)
+        flows = {flow.name: FlowSamples(received_bytes=[0]) for flow in plan.flows}
+        return Timeline(plan, Measurement(times_s=[0.0], flows=flows, **measured))
+
+    return timeline_of

@@ -131,7 +131,7 @@ def decode(
     from fairbed.decode import SUMMARY_HEADER, FlowTally, read_capture
 
     flows: dict[str, FlowTally] = {}
-    for seen in read_capture(pcap):
+    for seen in read_capture(pcap, lambda message: print(f"warning: {message}", file=sys.stderr)):
         flows.setdefault(seen.flow, FlowTally()).add(seen)
         if not summary:
             print(seen)

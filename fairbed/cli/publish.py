@@ -27,10 +27,11 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild report.html from saved results. Several folders are set side by side."""
-    from fairbed.analysis.loading import load
+    from fairbed.analysis.loading import RESULTS, load
     from fairbed.analysis.report import Report
     from fairbed.cli.run import new_folder
     from fairbed.folder import Folder
+    from fairbed.store import CLAIMS, EXPORTED, FIGURES
 
     kinds = [kind.strip().lower() for kind in figures.split(",")] if figures else []
     for kind in kinds:
@@ -43,15 +44,20 @@ def report(
         names = [str(path) for path in folders]
     made = Report(dict(zip(names, results, strict=True)))
     out = out or (homes[0] if len(homes) == 1 else new_folder("comparison"))
+    at_home = len(homes) == 1 and out.exists() and out.samefile(homes[0])
+    if not at_home and any((out / name).exists() for name in (RESULTS, CLAIMS)):
+        raise InputError(f"{out} holds other results than this report's; pass another --out")
     with Folder(out) as folder:
+        if not at_home and folder.names("report.html"):
+            folder.remove_matching(EXPORTED, FIGURES)
         folder.write("report.html", made.html())
     print(out / "report.html")
     if kinds:
-        with Folder(out / "figures") as folder:
+        with Folder(out / FIGURES) as folder:
             for name, chart in made.charts().items():
                 for kind in kinds:
                     folder.write(f"{name}.{kind}", chart.image(kind))
-        print(out / "figures")
+        print(out / FIGURES)
 
 
 @app.command()

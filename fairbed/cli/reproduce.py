@@ -45,7 +45,8 @@ def reproduce(
     from fairbed.experiment import Experiment
     from fairbed.folder import Folder
     from fairbed.papers import catalogue, findings
-    from fairbed.store import Store, earlier_result
+    from fairbed.preflight import require_runnable
+    from fairbed.store import CLAIMS, FIGURES, Store, earlier_result, require_own_folder
     from fairbed.testbed.launcher import require_linux
 
     studies = catalogue.select(names or [])
@@ -57,12 +58,14 @@ def reproduce(
     require_linux()
     out = out or new_folder("papers")
     execution = Execution(jobs, cluster)
+    require_own_folder(out, resume, quick)
     experiments = {}
     for case in catalogue.cases_of(studies):
         earlier = earlier_result(out / case.name, resume, overwrite=False)
         experiment = Experiment(catalogue.request_for(case, quick, repeat, seed), earlier)
         experiment.forget_unfaithful()  # they cannot be judged, so resuming tries them again
         experiments[case.name] = experiment
+    require_runnable(experiments.values(), cluster)
     with Folder(out) as folder, contextlib.ExitStack() as stack:
         work = [
             (each, Store(stack.enter_context(Folder(out / name)), each, with_report=False))
@@ -71,9 +74,9 @@ def reproduce(
         with progress.watching([task for each, _ in work for task in each.missing()]) as watcher:
             carry_out(work, execution, watcher)
         found = findings.findings(studies, {name: x.result() for name, x in experiments.items()})
-        folder.write("claims.json", findings.as_json(found, quick))
+        folder.write(CLAIMS, findings.as_json(found, quick))
         folder.write("report.html", findings.as_html(found, quick))
-        with Folder(out / "figures") as figures:
+        with Folder(out / FIGURES) as figures:
             for chart in (chart for finding in found for chart in finding.charts):
                 figures.write(f"{chart.name}.svg", chart.image("svg"))
     if as_json:

@@ -48,6 +48,7 @@ def run(
         from fairbed.cli import progress
         from fairbed.experiment import Experiment, Request
         from fairbed.folder import Folder
+        from fairbed.preflight import require_runnable
         from fairbed.store import Store, earlier_result
 
         if resume and out is None:
@@ -58,6 +59,7 @@ def run(
         execution = Execution(jobs, cluster, pcap)
         out = out or new_folder(Path(scenario).stem)
         experiment = Experiment(request, earlier_result(out, resume, overwrite))
+        require_runnable([experiment], cluster)
         with Folder(out) as folder, progress.watching(experiment.missing()) as watcher:
             for message in experiment.warnings():
                 watcher.on_warning(message)

@@ -24,6 +24,7 @@ _HEAD = struct.Struct("=BId")  # layer, sequence number in the layer, time sent
 _PAYLOAD_AT = IP_HEADER_BYTES + UDP_HEADER_BYTES
 _RLM_TICK_S = 0.02
 _SOCKET_BYTES = 4 << 20
+_RELAY_BYTES = 1 << 29  # a packet counts against its socket for as long as the next link holds it
 
 
 @dataclass
@@ -89,6 +90,7 @@ class Layered(Source):
         )
         tap.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
         netlink.enlarge_receive_buffer(tap, _SOCKET_BYTES)
+        netlink.enlarge_send_buffer(tap, _RELAY_BYTES)
         self.kept.append(port)
         self.agenda.watch(tap.fileno(), partial(self._relay, tap, port.getsockname()[1], branches))
         return _Branch(port.getsockname(), receivers)

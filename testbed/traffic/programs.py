@@ -1,12 +1,16 @@
 """Flows that other programs send: iperf3, and users' own commands."""
 
+import contextlib
 import os
 import pwd
+import socket
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from fairbed.datapath import linux
 from fairbed.datapath.errors import RunError
+from fairbed.testbed import limits
 from fairbed.testbed.agenda import Agenda
 from fairbed.testbed.children import Child, Children
 from fairbed.testbed.invoker import sudo_user, without_proxies
@@ -35,6 +39,10 @@ class Program:
     def start_client(self, period: int) -> Child:
         raise NotImplementedError
 
+    def await_server(self) -> None:
+        if self.server is not None:
+            self.server.wait_until_listening()
+
     def spawn(self, title: str, argv: list[str], network: int, **options: Any) -> Child:
         child = Child(f'{title} of flow "{self.flow.name}"', argv, network, **options)
         self.children.add(child)
@@ -46,8 +54,8 @@ class Program:
             self.agenda.at(stop, partial(self._stop, index))
 
     def _start(self, period: int) -> None:
-        if period and self.server:
-            self.server.wait_until_listening()
+        if period:
+            self.await_server()
         self.client = self.start_client(period)
 
     def _stop(self, period: int) -> None:
@@ -63,8 +71,16 @@ class Program:
 
 class Iperf3(Program):
     def start_server(self) -> Child:
-        argv = iperf3.server_command(self.flow, self.plan.duration_s)
+        argv = iperf3.server_command(self.flow, self.plan)
         return self.spawn("the iperf3 server", argv, self.receiver)
+
+    def await_server(self) -> None:
+        """An impatient server must not be handed a connection before its first bytes are there."""
+        assert self.server is not None
+        pid, fd = self.server.wait_until_listening()
+        if self.flow.is_tcp and self.plan.iperf3_version >= iperf3.IMPATIENT_FROM:
+            with contextlib.suppress(OSError), socket.socket(fileno=linux.copy_fd(pid, fd)) as sock:
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, int(limits.DURATION_S))
 
     def start_client(self, period: int) -> Child:
         argv = iperf3.client_command(self.flow, period, self.plan.mtu)

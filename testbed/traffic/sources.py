@@ -67,8 +67,7 @@ class Sources:
         for generator in self.generators:
             generator.receive(START_S)
         for program in self.programs:
-            if program.server is not None:
-                program.server.wait_until_listening()
+            program.await_server()
 
     def begin(self) -> None:
         # A reset socket hides its counts, so the generators stop TCP on our word, after the sample.
@@ -81,11 +80,6 @@ class Sources:
             if isinstance(program, Command):
                 program.on_end = self.on_command_end
             program.begin()
-
-    def drain_s(self) -> float:
-        """How long to wait, after the end, for packets that their sources account for."""
-        counted = [flow.rtt_s for flow in self.flows if flow.kind in ("layered", "probe")]
-        return max(counted) + 1.0 if counted else 0.0
 
     def reports(self) -> tuple[dict[str, dict[str, Any]], list[dict[str, float]]]:
         """What each flow's source has to add, and how punctual each generator was."""

@@ -28,10 +28,14 @@ class Bulk(Source):
         flow = self.flow
         self.segment_bytes = flow.size - IP_HEADER_BYTES - TCP_HEADER_BYTES
         self.listener = self.open(flow.hosts[1], socket.SOCK_STREAM, (flow.sink, PORT))
+        self.choose_control(self.listener)  # DCTCP falls back to Reno unless both ends have it
         self.clamp(self.listener)
         self.listener.listen(4096)
         self.agenda.watch(self.listener.fileno(), self._accept)
         self.senders: dict[float, socket.socket] = {}  # by the end of their period
+
+    def choose_control(self, sock: socket.socket) -> None:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, self.flow.kernel_cc.encode())
 
     def clamp(self, receiver: socket.socket) -> None:
         """Hold the advertised window. Autotuning moves it, so each read repeats this."""
@@ -53,8 +57,7 @@ class Bulk(Source):
         except OSError as error:
             limit = "; see ulimit -Hn" if error.errno == errno.EMFILE else ""
             raise RunError(f'flow "{flow.name}" cannot open a socket: {error}{limit}') from error
-        cc = "reno" if flow.emulated_vegas else flow.cc
-        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, cc.encode())
+        self.choose_control(sender)
         sender.connect_ex((flow.sink, PORT))
         return sender
 
@@ -163,7 +166,7 @@ class EmulatedVegas(Bulk):
             return
         now = self.agenda.now()
         info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)
-        mss, rtt_us, _, retransmits, _, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
+        mss, rtt_us, _, retransmits, _, _, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
         if rtt_us:
             window = vegas.update(now, rtt_us / 1e6, min_rtt_us / 1e6, retransmits)
             if not self.windows or self.windows[-1][1] != window:

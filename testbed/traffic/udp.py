@@ -3,18 +3,17 @@
 import contextlib
 import socket
 import struct
-import time
 from collections.abc import Iterator
 from typing import Any
 
+from fairbed.datapath.clock import WallClock, to_monotonic
 from fairbed.datapath.netlink import SO_TIMESTAMP
-from fairbed.datapath.packet import IP_HEADER_BYTES, UDP_HEADER_BYTES
+from fairbed.datapath.packet import IP_HEADER_BYTES, UDP_HEADER_BYTES, wire_bytes
 from fairbed.testbed.traffic import timing
-from fairbed.testbed.traffic.sizes import wire_bytes
 from fairbed.testbed.traffic.source import PORT, Source
 
 _ECT = 2
-_STAMPS = struct.Struct("=dd")  # on the run's clock; on the wall clock, less time spent in the echo
+_STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spent in the echo
 _TIMEVAL = struct.Struct("@ll")
 
 
@@ -53,6 +52,8 @@ class Probe(Udp):
     def setup(self) -> None:
         super().setup()
         self.sent = 0
+        self.wall = WallClock()
+        self.wall_steps: dict[socket.socket, int] = {}  # when each was last read empty
         self.echoes: list[tuple[float, float]] = []
         for sock in (self.sink, self.sock):
             sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
@@ -66,27 +67,29 @@ class Probe(Udp):
         now = self.agenda.now()
         self.sent += now >= self.config.warmup_s
         with contextlib.suppress(OSError):
-            self.sock.send(_STAMPS.pack(now, time.time()) + self.payload[_STAMPS.size :])
+            self.sock.send(_STAMPS.pack(now, now) + self.payload[_STAMPS.size :])
 
     def _echo(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
-                sent_s, age_s, sender = _receive(self.sink)
-                stamps = _STAMPS.pack(sent_s, time.time() - age_s)
+        for sent_s, age_s, sender in self._receive(self.sink):
+            stamps = _STAMPS.pack(sent_s, self.agenda.now() - age_s)
+            with contextlib.suppress(OSError):
                 self.sink.sendto(stamps + self.payload[_STAMPS.size :], sender)
 
     def _returned(self) -> None:
+        self.echoes += [(sent_s, age_s) for sent_s, age_s, _ in self._receive(self.sock)]
+
+    def _receive(self, sock: socket.socket) -> Iterator[tuple[float, float, Any]]:
+        """When each was sent, how long it had travelled when the kernel got it, and from whom."""
         with contextlib.suppress(OSError):
             while True:
-                self.echoes.append(_receive(self.sock)[:2])
+                data, ancillary, _, sender = sock.recvmsg(_STAMPS.size, 64)
+                sent_s, origin_s = _STAMPS.unpack(data)
+                seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
+                now = self.wall.read()
+                stepped = self.wall.steps != self.wall_steps.get(sock, 0)
+                arrived = now if stepped else seconds - self.wall.offset_s + microseconds / 1e6
+                yield sent_s, to_monotonic(arrived) - self.agenda.epoch - origin_s, sender
+        self.wall_steps[sock] = self.wall.steps
 
     def report(self) -> dict[str, dict[str, Any]]:
         return {self.flow.name: {"sent": self.sent, "echoes": self.echoes}}
-
-
-def _receive(sock: socket.socket) -> tuple[float, float, Any]:
-    """When a probe was sent, how long it had travelled when the kernel got it, and from whom."""
-    data, ancillary, _, sender = sock.recvmsg(_STAMPS.size, 64)
-    sent_s, origin = _STAMPS.unpack(data)
-    seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
-    return sent_s, seconds + microseconds / 1e6 - origin, sender

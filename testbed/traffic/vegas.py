@@ -1,6 +1,6 @@
-"""The Vegas window rule (Hasegawa et al. 2001, equation 2), with ns-2's constants."""
+"""The Vegas window rule (Hasegawa et al. 2001, equation 2), with Linux's constants."""
 
-ALPHA, BETA, GAMMA = 1, 3, 1  # packets queued in the network
+ALPHA, BETA, GAMMA = 2, 4, 1  # packets queued in the network
 LEAST_WINDOW = 2
 
 

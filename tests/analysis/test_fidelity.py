@@ -2,32 +2,50 @@ from types import SimpleNamespace
 
 import pytest
 
-from fairbed.analysis.fidelity import judge
-from fairbed.testbed.measurement import Mark, Measurement
-from fairbed.testbed.plan import FlowPlan
+from fairbed import Scenario
+from fairbed.analysis import fidelity
+from fairbed.analysis.audit import Audit
+from fairbed.testbed.measurement import Balance, HostLimit, Mark
+
+SCENARIO = (
+    Scenario(duration=1, warmup=0)
+    .link("a", "b", rate="10Mbit", delay="10ms")
+    .flow("f", "a", "b", type="onoff", rate="1Mbit")
+)
 
 
-def verdict(generators=(), kernel=(), ended=1, **port):
-    """A second in which the core passed 1000 packets, with some of its counters changed."""
-    names = ("read", "passed", "dropped", "held", "late", "refused", "lateness_sum_s")
-    idle = dict.fromkeys((*names, "worst_lateness_s"), 0)
-    books = {"held": 0, "queue_drops": 0, "socket_drops": 0, "last_id": 1000} | dict(kernel)
-    busy = idle | {"read": 1000, "passed": 1000, "kernel": books} | port
-    cpu_s = {"machine": 0, "stolen": 0}
-    marks = [
-        Mark(t, {"core": {"time": t, "ports": {"x": p}}}, cpu_s, {})
-        for t, p in ((0, idle), (ended, busy))
-    ]
-    lateness = [dict(zip(("events", "late", "worst_s"), each, strict=True)) for each in generators]
-    measurement = Measurement(marks=marks, generators=lateness, flows={"f": None})
-    flow = FlowPlan("f", "f", "onoff", "builtin", ("a", "b"), ("a", "b"), "", "", (), 0.02, 0, 99)
-    plan = SimpleNamespace(flows=[flow], path=lambda flow: [("a", "b")], warmup_s=0, duration_s=1)
-    timeline = SimpleNamespace(plan=plan, measurement=measurement, windows={"f": [(0, 1)]})
-    link = SimpleNamespace(source="a", to="b", utilization=1.0)
-    return " ".join(judge(timeline, [None], [link]).reasons)
+@pytest.fixture
+def verdict(timeline_of):
+    def verdict(generators=(), kernel=(), ended=1, measured=(), cc="", **port):
+        """A second in which the core passed 1000 packets, with some of its counters changed."""
+        names = ("read", "passed", "dropped", "held", "late", "refused", "lateness_sum_s")
+        idle = dict.fromkeys((*names, "worst_lateness_s"), 0)
+        books = {"held": 0, "queue_drops": 0, "socket_drops": 0, "last_id": 0}
+        idle["kernel"] = books
+        busy = idle | {"read": 1000, "passed": 1000} | port
+        busy["kernel"] = books | {"last_id": 1000} | dict(kernel)
+        cpu_s, links = {"machine": 0, "stolen": 0}, {"link0": 0, "link0-reverse": 0}
+        marks = [
+            Mark(
+                t,
+                {"core": {"time": t, "ports": {"link0": p, "link0-reverse": idle}}},
+                cpu_s,
+                {},
+                links,
+            )
+            for t, p in ((0, idle), (ended, busy))
+        ]
+        late = [dict(zip(("events", "late", "worst_s"), each, strict=True)) for each in generators]
+        measured = {"balances": {"f": Balance(9, 5, 3, 1, 9)}} | dict(measured)
+        timeline = timeline_of(SCENARIO, marks=marks, generators=late, **measured)
+        timeline.measurement.flows["f"].cc = cc
+        flows = [SimpleNamespace(name="f", base_rtt_ms=20)]
+        return " ".join(fidelity.judge(Audit(timeline, flows, [])).reasons)
+
+    return verdict
 
 
-def test_a_machines_ordinary_noise_is_no_fault():
+def test_a_machines_ordinary_noise_is_no_fault(verdict):
     assert verdict(late=10, worst_lateness_s=0.03, lateness_sum_s=0.5) == ""
     assert verdict(generators=[(1, 1, 0.012)]) == ""
 
@@ -42,12 +60,16 @@ def test_a_machines_ordinary_noise_is_no_fault():
         ({"kernel": {"queue_drops": 3}}, "the kernel dropped 3 packets"),
         ({"kernel": {"last_id": 1100}}, "100 packets at the core daemon are not accounted for"),
         ({"read": 1001}, "not accounted for"),
+        ({"cc": "dctcp-reno"}, 'ran "dctcp-reno" in place of'),
+        ({"measured": {"reroute_lateness_s": 0.4}}, "routes changed 400 ms after"),
+        ({"measured": {"host_drops": {("b", HostLimit.REASSEMBLY): 7}}}, '"b" dropped 7 packets'),
+        ({"measured": {"balances": {"f": Balance(9, 9, 9, 0, 9)}}}, "sent 9 packets, but"),
     ],
 )
-def test_each_fault_is_named(fault, said):
+def test_each_fault_is_named(verdict, fault, said):
     assert said in verdict(**fault)
 
 
-def test_several_generators_are_judged_once_by_the_latest():
+def test_several_generators_are_judged_once_by_the_latest(verdict):
     said = verdict(generators=[(1000, 30, 0.02), (100_000, 0, 0), (1000, 50, 0.02)])
     assert said == "the traffic generator was over 10 ms late with 5.0% of its packets"

@@ -2,6 +2,7 @@ import base64
 import io
 import json
 import re
+from dataclasses import replace
 
 import pandas
 import pytest
@@ -108,17 +109,20 @@ def test_a_claim_whose_limit_is_inside_the_interval_is_inconclusive(stored):
     )
 
 
-def test_no_worse_than_holds_unless_the_whole_interval_is_worse(stored):
-    def outcome(margin):
-        def measure(data):
-            return data.rates("case", "tuf")[1]
-
-        value = judge(Claim("", "", 0, 99, measure), results).measured
-        low = value.mean + margin * value.ci95
-        return judge(Claim("", "", low, 99, measure, ties=True), results).outcome
-
-    results = {"case": fairbed.load(stored)}
-    assert (outcome(0.9), outcome(1.1)) == ("holds", "differs")
+@pytest.mark.parametrize(
+    ("leads", "outcome"),
+    [
+        ([0.001, -0.001, 0.0], "holds"),
+        ([0.1, -0.2, -0.05], "inconclusive"),
+        ([-0.05, -0.06, -0.05], "differs"),
+    ],
+)
+def test_no_worse_than_has_a_margin_and_noise_does_not_help_it(stored, leads, outcome):
+    (study,) = catalogue.select(["modern/flood"])
+    claim = next(each for each in study.claims if "less tuf" in each.text)
+    claim = replace(claim, measure=lambda data: leads[data.repeat - 1])
+    result = fairbed.load(stored).model_copy(update={"repeats": 3})
+    assert (claim.allowed(), judge(claim, {"": result}).outcome) == ("at least -0.01", outcome)
 
 
 @pytest.mark.parametrize("quick", [False, True])

@@ -66,6 +66,6 @@ def test_vegas_fills_slow_lines_and_splits_the_rest_equally():
 
 
 def test_vegas_under_loss_matches_hand_arithmetic():
-    # Pipe 20, window 23, rtt 0.23: phases of 1.955, 0.69 and 8.016 s; the first at 75 a second.
-    expected = (1.955 * 75 + (0.69 + 8.01625) * 100) / (1.955 + 0.69 + 8.01625)
+    # Pipe 20, window 24, rtt 0.24: phases of 1.92, 0.96 and 7.84 s; the first at 16 in 0.21 s.
+    expected = (1.92 * 16 / 0.21 + (0.96 + 7.84) * 100) / (1.92 + 0.96 + 7.84)
     assert vegas_model.throughputs([200], 100, 0.2, 0.001) == pytest.approx([expected])

@@ -63,14 +63,39 @@ def test_waking_late_changes_no_departure_and_no_drop(gaps, batch):
 
 def test_a_change_of_rate_or_delay_neither_loses_nor_reorders():
     link = make(BASE, replace(BASE, rate_bps=4e6, delay_s=0.0, at_s=1.0015))
-    assert departures(link, [1.0] * 6) == pytest.approx([1.011, 1.012, 1.012, 1.012, 1.012, 1.012])
+    assert departures(link, [1.0] * 6) == pytest.approx([1.011] * 6)
     assert link.discipline.link.rate_bps == 4e6
 
 
-def test_a_link_that_is_down_loses_its_buffer_and_its_arrivals():
+def test_a_change_of_rate_applies_to_the_packet_that_is_leaving():
+    """One second at 1 kbit/s sends an eighth of it."""
+    link = make(replace(BASE, rate_bps=1e3), replace(BASE, at_s=2.0))
+    link.arrive(packets([1.0, 1.0]))
+    assert (link.release(1.5, 1.5), link.next_due()) == ([], 2.0)
+    assert link.stats(1.5, False)["sent_bytes"] == pytest.approx(62.5, abs=1)
+    assert [each.time for each in link.release(3, 3)] == pytest.approx([2.010875, 2.011875])
+
+
+def test_a_step_of_the_schedule_keeps_what_was_set_by_hand():
+    link = make(BASE, replace(BASE, rate_bps=4e6, at_s=2.0))
+    link.apply(replace(BASE, loss=0.5), 1.0)
+    link.advance(3.0)
+    assert (link.conditions.rate_bps, link.conditions.loss) == (4e6, 0.5)
+
+
+def test_a_link_that_is_down_loses_its_buffer_what_is_leaving_and_its_arrivals():
     link = make(BASE, replace(BASE, up=False, at_s=1.0015), replace(BASE, at_s=2.0))
-    assert departures(link, [1.0] * 4 + [1.5, 2.5]) == pytest.approx([1.011, 1.012, 2.511])
-    assert link.stats(0, False)["drops"] == {"link_down": 3}
+    assert departures(link, [1.0] * 4 + [1.5, 2.5]) == pytest.approx([1.011, 2.511])
+    assert link.stats(0, False)["drops"] == {"link_down": 4}
+
+
+def test_small_packets_keep_the_rate_on_a_clock_that_is_ten_years_old():
+    link = make(Conditions(1e9, 0.0, Amount(1e6)))
+    link.begin(origin := 3.15e8)
+    link.arrive(packets([origin + 1] * 10_000, 64))
+    assert link.release(origin + 2, origin + 2)[-1].time - origin == pytest.approx(
+        1.00512, abs=1e-6
+    )
 
 
 def test_loss_and_jitter_have_their_means_and_keep_the_order():

@@ -7,7 +7,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6
 
 from fairbed.datapath import labels
-from fairbed.datapath.packet import Packet
+from fairbed.datapath.packet import Packet, wire_bytes
 
 words = st.integers(0, 0xFFFF)
 ENDS = {"src": "198.18.0.1", "dst": "198.18.0.2"}
@@ -89,3 +89,19 @@ def test_labels_are_as_exact_as_the_format_promises(rate):
 
 def test_a_measured_rtt_is_never_written_as_unknown():
     assert [labels.encode_rtt(s) for s in (0, 1e-5, 0.0204, 100)] == [0, 1, 20, 0xFFFF]
+
+
+@given(st.integers(0, 255), st.integers(0, 0xFFFFF))
+def test_ipv6_is_marked_like_ipv4(traffic_class, flow_label):
+    def build(tc):
+        return IPv6(src="fd00::1", dst="fd00::2", tc=tc, fl=flow_label) / TCP()
+
+    packet = view(build(traffic_class))
+    assert packet.set_congestion_experienced() == bool(traffic_class & 3)
+    assert packet.wire() == bytes(build(traffic_class | 3 if traffic_class & 3 else traffic_class))
+
+
+@pytest.mark.parametrize(("size", "mtu"), [(1500, 1500), (1501, 1500), (8000, 576), (2980, 1500)])
+def test_a_datagram_costs_what_its_fragments_do(size, mtu):
+    pieces = (IP(**ENDS) / bytes(size - 20)).fragment((mtu - 20) & ~7)
+    assert wire_bytes(size, mtu) == sum(map(len, pieces))

@@ -7,6 +7,11 @@ from functools import partial
 
 import jsonschema
 import pytest
+from scapy.contrib.mpls import MPLS
+from scapy.layers.inet import IP, UDP
+from scapy.layers.l2 import Dot1Q, Ether
+from scapy.layers.ppp import PPP, PPPoE
+from scapy.utils import wrpcap
 
 import fairbed
 from fairbed.testbed.document import bundled
@@ -14,10 +19,12 @@ from fairbed.testbed.document import bundled
 
 @pytest.fixture
 def cli(tmp_path):
-    def cli(*arguments, status=0, **options):
+    def cli(*arguments, status=0, quiet=True, **options):
         argv = [sys.executable, "-m", "fairbed", *map(str, arguments)]
         done = subprocess.run(argv, cwd=tmp_path, capture_output=True, encoding="utf-8", **options)
-        assert (done.returncode, "Traceback" in done.stderr) == (status, False), done.stderr
+        assert (done.returncode, quiet and "Traceback" in done.stderr) == (status, False), (
+            done.stderr
+        )
         return done.stdout + done.stderr
 
     return cli
@@ -33,6 +40,7 @@ def cli(tmp_path):
         ("run --scheme absent.py:X", "No such file"),
         ("run --out /proc/results", "cannot write to /proc/results"),
         ("run curl", "--allow-commands"),
+        ('run curl --allow-commands --sweep flow.1.client=["true"],["absent"]', '"absent" to run'),
         ("reproduce tuf/9c", "did you mean"),
         ("core --scheme tuf --interface absent0 --rate 1Mbit", 'no interface is "absent0"'),
     ],
@@ -106,3 +114,42 @@ def test_daemons_and_the_plug_in_load_nothing_heavy(tmp_path, module, unwanted):
 
 def test_the_public_names_all_load():
     assert [name for name in fairbed.__all__ if not hasattr(fairbed, name)] == []
+
+
+@pytest.mark.parametrize(
+    ("holds", "arguments"),
+    [
+        ("claims.json", "run --overwrite"),
+        ("results.json", "reproduce csfq/example --resume"),
+        ("case/results.json", "reproduce csfq/example"),
+        ("claims.json", "reproduce csfq/example --resume"),
+        ("results.json", "report STORED"),
+    ],
+)
+def test_a_folder_never_gets_a_second_experiment(cli, tmp_path, stored, holds, arguments):
+    (tmp_path / "out/case").mkdir(parents=True)
+    (tmp_path / "out" / holds).write_text('{"quick": true}')
+    before = set(tmp_path.rglob("*"))
+    cli(*arguments.replace("STORED", str(stored)).split(), "--out", "out", status=2)
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_plug_in_that_cannot_be_set_up_at_one_point_is_refused_before_any_run(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import fairbed\nclass Mine(fairbed.Discipline):\n"
+        "  def tune(self): 1 / (self.link.rate_bps - 2e6)\n"
+    )
+    said = cli(
+        "run", "--scheme", "mine.py:Mine", "--sweep", "link.0.rate=1M,2M", status=2, quiet=False
+    )
+    assert ("link.0.rate=2M cannot be set up" in said, "line 3" in said) == (True, True)
+    assert not (tmp_path / "results").exists()
+
+
+def test_decode_looks_inside_pppoe_and_mpls_and_says_what_it_left_out(cli, tmp_path):
+    labelled = IP(src="198.18.0.1", dst="198.18.0.2", flags="DF", tos=12, id=640) / UDP()
+    frame = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+    carriers = [frame / PPPoE() / PPP(), frame / Dot1Q() / MPLS()]
+    wrpcap(str(tmp_path / "line.pcap"), [*(each / labelled for each in carriers), frame / b"x"])
+    said = cli("decode", "line.pcap")
+    assert (said.count("TUF tag 640"), "1 packets in which no IPv4" in said) == (2, True)

@@ -4,6 +4,7 @@ import pytest
 
 import fairbed
 from fairbed import InputError, store
+from fairbed.analysis.report import Report
 from fairbed.experiment import Experiment, Request
 from fairbed.folder import Folder
 from fairbed.scenario import document_of
@@ -60,3 +61,34 @@ def test_runs_saved_beside_a_large_result_are_found_after_a_crash(tmp_path, stor
     assert len(os.listdir(tmp_path)) == 3
     resumed = Experiment(experiment.request, fairbed.load(tmp_path))
     assert [task.repeat for task in resumed.missing()] == [4]
+
+
+def test_each_directions_default_follows_a_sweep_and_an_old_sweep_is_not_mixed_with_it(stored):
+    scenario = fairbed.Scenario().link("a", "b", rate="80Mbit", reverse={"rate": "8Mbit"})
+    document = document_of(scenario.flow("tcp", "a", "b"))
+    first = Experiment(Request(document, ["fifo"], {"link.0.reverse.rate": ["8Mbit", "16Mbit"]}))
+    again = Request(document_of(fairbed.Scenario(**first.scenario)))
+    links = [task.checked.spec.link[0] for task in Experiment(again).tasks]
+    assert [link.reverse.buffer.value for link in links] == [1e5, 2e5]
+    earlier = fairbed.load(stored).model_copy(update={"scenario": first.scenario, "inputs": {}})
+    with pytest.raises(InputError, match="default buffer of a link's way back"):
+        Experiment(again, earlier)
+
+
+def test_overwriting_removes_every_figure_that_a_report_exports_and_no_other(tmp_path, stored):
+    result = fairbed.load(stored)
+    swept = result.model_copy(deep=True)
+    for each in (*swept.runs, *swept.summary):
+        each.point = {"mtu": 1500}
+    (tmp_path / "figures").mkdir()
+    for name in (*Report({"a": result, "b": swept}).charts(), "mine"):
+        (tmp_path / "figures" / f"{name}.svg").touch()
+    for name in ("results.json", "pcap-1-tuf+-1", "pcap-notes"):
+        (tmp_path / name).touch()
+    experiment = Experiment(Request(read_document("demo"), ["fifo"]))
+    run = result.runs[0].model_copy(update={"scheme": "fifo", "point": {}})
+    with Folder(tmp_path) as folder:
+        experiment.add(run)
+        store.Store(folder, experiment).save(experiment.tasks[0], run)
+    left = sorted(str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*"))
+    assert left == ["figures", "figures/mine.svg", "pcap-notes", "results.json"]

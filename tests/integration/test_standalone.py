@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from itertools import pairwise
@@ -81,7 +82,7 @@ def start():
 
 
 def daemon(start, node, role, *options):
-    arguments = ["--scheme", "tuf", "--interface", "right", *options]
+    arguments = ["--scheme", "tuf", "--interface", "right", *options]  # a later --scheme wins
     process = start(node, sys.executable, "-m", "fairbed", role, *arguments)
     assert "is running" in (line := process.stderr.readline()), line + process.stderr.read()
     return process
@@ -143,4 +144,84 @@ def test_a_transfer_completes_when_a_daemon_is_killed_and_the_next_one_starts(st
     core.kill()
     assert carried(client) > 10e6
     daemon(start, CORE, "core", "--rate", "1Mbit")
-    assert output(CORE, "nft", "list", "ruleset").count("oif") == 2
+    assert output(CORE, "nft", "list", "ruleset").count('oifname "right"') == 2
+
+
+def counters(process):
+    process.terminate()
+    out, err = process.communicate(timeout=5)
+    assert process.returncode == 0, err
+    return json.loads(out)["queues"]["right"]
+
+
+def unprivileged(start, shared_install, rights, *options):
+    _, python, environment = shared_install
+    who = ["--reuid=65534", "--regid=65534", "--clear-groups"]
+    who += [f"--{kind}=-all{rights}" for kind in ("inh-caps", "ambient-caps", "bounding-set")]
+    settings = (f"{key}={value}" for key, value in environment.items())
+    argv = ["setpriv", *who, "env", *settings, python, "-P", "-m", "fairbed", "core", *options]
+    return start(CORE, *argv, "--interface", "right")
+
+
+def test_the_systemd_unit_works_with_just_the_rights_that_it_names(start, shared_install, root):
+    unit = (root / "examples/fairbed-core.service").read_text()
+    names = re.search(r"^AmbientCapabilities=(.*)", unit, re.M)[1].split()
+    rights = "".join(f",+{name.removeprefix('CAP_').lower()}" for name in names)
+    options = re.search(r"fairbed core (--.*)", unit)[1].replace("--interface eth1", "").split()
+    core = unprivileged(start, shared_install, rights, *options)
+    assert "is running" in (line := core.stderr.readline()), line
+    output(A, "ping", "-c", "1", SINK)
+    metrics = output(CORE, "curl", "-s", "--noproxy", "*", "http://127.0.0.1:9464/metrics")
+    assert ("fairbed_sent_total" in metrics, counters(core)["sent"] >= 1) == (True, True)
+
+
+@pytest.mark.parametrize("driver", ["netlink", "netfilterqueue"])
+def test_without_rights_each_driver_asks_for_sudo(start, shared_install, driver):
+    output(CORE, "ip", "link", "set", "right", "mtu", "1500")
+    options = ["--scheme", "fifo", "--rate", "1Mbit", "--driver", driver]
+    said = unprivileged(start, shared_install, "", *options).communicate(timeout=20)[1]
+    assert ("needs sudo" in said, "Traceback" in said) == (True, False), said
+
+
+BURST = """
+import socket, sys, time
+sock = socket.socket(socket.AF_INET6 if ":" in sys.argv[1] else socket.AF_INET, socket.SOCK_DGRAM)
+sock.setsockopt(*((41, 67) if ":" in sys.argv[1] else (0, 1)), 2)  # ECN-capable
+for _ in range(int(sys.argv[3])):
+    sock.sendto(bytes(int(sys.argv[2])), (sys.argv[1], 9))
+time.sleep(0.7)
+"""
+
+
+@pytest.mark.parametrize("driver", ["netlink", "netfilterqueue"])
+def test_the_largest_datagram_counts_as_its_fragments_and_is_dropped_for_a_mark(start, driver):
+    """A router queues its own datagrams before it cuts them up."""
+    output(CORE, "ip", "link", "set", "right", "mtu", "1500")
+    options = ["--scheme", "codel", "--rate", "20Mbit", "--buffer", "2MB", "--driver", driver]
+    core = daemon(start, CORE, "core", *options)
+    output(CORE, "sysctl", "-w", "net.ipv6.conf.right.disable_ipv6=1")
+    output(CORE, sys.executable, "-c", BURST, SINK, 65_507, 20)
+    counted = counters(core)
+    early = counted["drops"]["early"]
+    assert (counted["marks"], early > 0) == (0, True)
+    assert counted["sent_bytes"] == pytest.approx((20 - early) * (65_535 + 44 * 20), abs=800)
+
+
+def test_ipv6_is_marked_and_not_dropped(start):
+    output(A, "ping", "-c", "1", SINK6)
+    core = daemon(start, CORE, "core", "--scheme", "codel", "--rate", "2Mbit", "--buffer", "1MB")
+    output(A, sys.executable, "-c", BURST, SINK6, 1000, 100)
+    counted = counters(core)
+    assert (counted["marks"] > 0, counted["drops"]) == (True, {})
+    assert f"Ip6InCEPkts {counted['marks']} " in " ".join(output(B, "nstat", "-as").split())
+
+
+def test_an_interface_that_comes_back_under_a_new_index_is_still_shaped(start):
+    core = daemon(start, CORE, "core", "--delay", "50ms", "--rate", "9Mbit")
+    output(CORE, "ip", "link", "del", "right")
+    output(CORE, *f"ip link add right index 77 type veth peer name left netns {B}".split())
+    for node, name, end in ((CORE, "right", 1), (B, "left", 2)):
+        output(node, "sh", "-c", f"ip link set {name} up; ip addr add 198.18.2.{end}/24 dev {name}")
+    assert float(re.search(r"time=([\d.]+)", output(CORE, "ping", "-c", "1", SINK))[1]) > 49
+    second = start(CORE, *core.args[4:])
+    assert "taken by another program" in second.communicate(timeout=10)[1]

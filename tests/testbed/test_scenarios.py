@@ -7,6 +7,7 @@ from fairbed.testbed.addresses import POOL
 from fairbed.testbed.document import bundled, from_tables, read_document
 from fairbed.testbed.planner import make_plan
 from fairbed.testbed.tracefile import load_trace
+from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.validation import validate
 
 CLEAN = """\
@@ -204,3 +205,55 @@ def test_a_trace_is_found_beside_its_scenario_in_any_encoding(resolve, tmp_path)
     (tmp_path / "cell").write_bytes("1\r\n2 \r\n\r\n4\r\n".encode("utf-16"))
     link = resolve(CLEAN.replace('rate = "10Mbit"', 'trace = "cell"'))["link"][0]
     assert (link["rate"], link["trace"]) == ("9Mbit", str(tmp_path / "cell"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "buffers"),
+    [
+        ({"reverse": {"rate": "1Mbit"}}, [1_250_000, 15_000]),
+        ({"reverse": {"rate": "1Mbit"}, "buffer": "1MB"}, [1e6, 1e6]),
+        ({"reverse": {"rate": "1Mbit", "buffer": "9kB"}}, [1_250_000, 9000]),
+        ({"reverse": {"trace": "12"}}, [1_250_000, 150_000]),
+        ({"trace": "12"}, [150_000, 1_250_000]),
+    ],
+)
+def test_each_direction_has_its_own_default_buffer(tmp_path, monkeypatch, keys, buffers):
+    (tmp_path / "12").write_text("1")
+    monkeypatch.chdir(tmp_path)
+    plan = plan_of(Scenario().link("a", "b", rate="100Mbit", **keys))
+    assert [link.schedule[0].buffer.value for link in plan.links] == buffers
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"reverse": {"jitter": "1ms"}, "schedule": [{"at": 1, "delay": 0}]}, "jitter"),
+        ({"reverse": {"delay": "60s"}}, "limit"),
+        ({"schedule": [{"at": 1, "delay": "60s"}]}, "limit"),
+    ],
+)
+def test_the_rules_hold_for_the_way_back_and_for_every_step(keys, message):
+    with pytest.raises(InputError, match=message):
+        Scenario().link("a", "b", rate="1Gbit", **keys).resolved()
+
+
+@pytest.mark.parametrize(
+    ("version", "udp_tool", "patient"),
+    [
+        ("3.9", "iperf3", False),
+        ("3.12", "iperf3", True),
+        ("3.16", "builtin", True),
+        ("3.17.1", "builtin", True),
+        ("3.18", "iperf3", True),
+    ],
+)
+def test_iperf3_is_asked_only_what_its_version_can_do(
+    tmp_path, monkeypatch, version, udp_tool, patient
+):
+    (tmp_path / "iperf3").write_text(f"#!/bin/sh\necho iperf {version} '(cJSON 1.7)'")
+    (tmp_path / "iperf3").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    plan = plan_of(Scenario.load("demo").set("duration", 200))
+    flood, tcp = plan.flows[:2]
+    assert (flood.tool, tcp.tool, bool(plan.notes)) == (udp_tool, "iperf3", udp_tool == "builtin")
+    assert ("--rcv-timeout" in iperf3.server_command(tcp, plan)) == patient

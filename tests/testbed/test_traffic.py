@@ -5,11 +5,11 @@ from statistics import fmean
 
 import pytest
 
+from fairbed.datapath.packet import wire_bytes
 from fairbed.testbed.plan import FlowPlan
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.division import divide
 from fairbed.testbed.traffic.rlm import Rlm
-from fairbed.testbed.traffic.sizes import wire_bytes
 from fairbed.testbed.traffic.vegas import Vegas
 
 
@@ -40,12 +40,12 @@ def test_each_fragment_costs_a_header():
     assert [wire_bytes(size, 1500) for size in (1500, 1501, 4000)] == [1500, 1521, 4040]
 
 
-def test_vegas_settles_with_one_to_three_packets_queued_and_halves_on_loss():
+def test_vegas_settles_with_two_to_four_packets_queued_and_halves_on_loss():
     vegas, now, pipe = Vegas(), 0.0, 20
     for _ in range(60):
         rtt = 0.1 * max(vegas.window / pipe, 1)
         window = vegas.update(now := now + rtt + 0.1, rtt, 0.1, 0)
-    assert pipe + 1 <= window <= pipe + 3
+    assert pipe + 2 <= window <= pipe + 4
     assert vegas.update(now + 1, 0.1, 0.1, 1) == window // 2
 
 
