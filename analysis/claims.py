@@ -81,7 +81,6 @@ class Claim:
     low: float
     high: float
     measure: Callable[[Data], float]
-    ties: bool = False  # for "no worse than": it holds unless the whole interval is outside
 
     def allowed(self) -> str:
         if self.high == math.inf:
@@ -133,4 +132,4 @@ def _judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
     if high < claim.low or low > claim.high:
         return Verdict(claim, "differs", measured)
     inside = claim.low <= low and high <= claim.high
-    return Verdict(claim, "holds" if inside or claim.ties else "inconclusive", measured)
+    return Verdict(claim, "holds" if inside else "inconclusive", measured)

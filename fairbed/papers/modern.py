@@ -14,6 +14,7 @@ SCHEMES = ("tuf+", "tuf", "csfq", "chablis", "drr", "fq_codel")
 _STATELESS = ("tuf", "csfq", "chablis")
 _RATES_MBPS = (10, 50)
 _TARGET = "a target"
+_NO_WORSE = 0.01  # in Jain's index: half of what the target of 0.98 allows
 # Each scenario's title, and its UDP rates as parts of the link's.
 _SCENARIOS: dict[str, tuple[str, tuple[float, ...]]] = {
     "flood": ("One flood against seven CUBIC flows", (1,)),
@@ -83,7 +84,7 @@ def _targets(case: Case) -> list[Claim]:
     ]
     for rival in (scheme for scheme in _STATELESS if scheme in case.schemes):
         text = f"{name}: Jain's index less {rival}'s"
-        claims.append(replace(at_least(0, text, _TARGET, partial(_lead, case, rival)), ties=True))
+        claims.append(at_least(-_NO_WORSE, text, _TARGET, partial(_lead, case, rival)))
     if case.scenario == "modern-short" and "fq_codel" in case.schemes:
         text = f"{name}: median completion time / fq_codel's"
         claims.append(at_most(1.25, text, _TARGET, partial(_slowdown, case)))
