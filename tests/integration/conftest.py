@@ -5,6 +5,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -13,35 +14,69 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 import fairbed
+from fairbed.analysis.fidelity import OF_LOAD
 
 NOBODY = 65534
-NOISY = 0.02  # of the processors' time, taken by a hypervisor
-ATTEMPTS = 4
-# Their few seconds of TCP are one draw of a random process, in which one timeout is a large part.
-STATISTICAL = {"test_schemes", "test_traffic_and_links", "test_standalone"}
+ATTEMPTS = 3
+LOOK_S, PAUSE_S = 0.1, 0.04
+EXCUSE = pytest.StashKey[str]()
+repeats = []
+
+
+class Pauses(threading.Thread):
+    """Finds the most time that a hypervisor has taken from one processor between two looks."""
+
+    def __init__(self):
+        super().__init__(daemon=True)
+        self.longest_s, self.done = 0.0, threading.Event()
+        self.start()
+
+    def run(self):
+        before = psutil.cpu_times(percpu=True)
+        while not self.done.wait(LOOK_S):
+            after = psutil.cpu_times(percpu=True)
+            stolen = (new.steal - old.steal for old, new in zip(before, after, strict=True))
+            self.longest_s, before = max(self.longest_s, *stolen), after
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item, nextitem):
-    """A test of real time that fails while the machine is being paused is tried again, openly.
-
-    A statistical one also gets a second draw.
-    """
+    """A test is repeated only if load made its own run unfaithful, or the machine was paused."""
     if not item.path.is_relative_to(Path(__file__).parent):
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     for attempt in range(1, ATTEMPTS + 1):
-        began, stolen_s = time.monotonic(), psutil.cpu_times().steal
+        item.stash[EXCUSE], pauses = "", Pauses()
         reports = runtestprotocol(item, nextitem=nextitem, log=False)
-        stolen = (psutil.cpu_times().steal - stolen_s) / (time.monotonic() - began) / os.cpu_count()
-        excused = stolen >= NOISY or (attempt == 1 and item.path.stem in STATISTICAL)
-        if attempt == ATTEMPTS or not excused or not any(each.failed for each in reports):
+        pauses.done.set()
+        paused = f"the machine was paused for {1000 * pauses.longest_s:.0f} ms"
+        excuse = item.stash[EXCUSE] or paused * (pauses.longest_s >= PAUSE_S)
+        if attempt == ATTEMPTS or not excuse or not any(each.failed for each in reports):
             break
-        print(f"\n{item.name} failed, with {stolen:.0%} of the machine taken; trying again")
+        repeats.append(f"{item.nodeid}: {excuse}")
     for report in reports:
         item.ihook.pytest_runtest_logreport(report=report)
     item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
     return True
+
+
+def pytest_terminal_summary(terminalreporter):
+    for line in repeats:
+        terminalreporter.write_line(f"REPEATED {line}")
+
+
+@pytest.fixture
+def faithful(request):
+    """Fails the test unless every run is faithful. Only a fault of load earns it a repeat."""
+
+    def faithful(result):
+        spoilt = [each.fidelity for each in result.runs if not each.fidelity.ok]
+        if spoilt and all(OF_LOAD.intersection(each.failed) for each in spoilt):
+            request.node.stash[EXCUSE] = f"its run was unfaithful: {spoilt[0].reasons[0]}"
+        assert not spoilt
+        return result
+
+    return faithful
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -58,19 +93,14 @@ def _needs_a_testbed(fairbed_available):
 
 
 @pytest.fixture
-def run():
-    """Shortened runs, which must be faithful unless a hypervisor has got in the way."""
+def run(faithful):
+    """Shortened runs, which must be faithful."""
 
     def run(scenario, schemes=(), seconds=None, warmup=1, **options):
         scenario = fairbed.Scenario.load(scenario) if isinstance(scenario, str) else scenario
         if seconds:
             scenario = scenario.set("duration", seconds).set("warmup", warmup)
-        result = fairbed.run(scenario, schemes, seed=1, **options)
-        for each in result.runs:
-            assert each.fidelity.ok or each.fidelity.figures["machine_stolen"] > NOISY, (
-                each.fidelity
-            )
-        return result
+        return faithful(fairbed.run(scenario, schemes, seed=1, **options))
 
     return run
 

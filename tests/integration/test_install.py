@@ -29,3 +29,22 @@ def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
     (run,) = json.loads(said)["runs"]
     assert (run["host"]["compiled"], run["host"]["tool"]) == (False, "builtin")
     assert abs(run["flows"][0]["throughput_bps"] - 6e6) < 2e5
+
+
+def test_the_oldest_dependencies_that_are_allowed_work(cli, root):
+    subprocess.run([root / "scripts/lowest"], check=True)
+    old = type(cli)(cli.folder, [root / ".venv/lowest/bin/fairbed"])
+    assert "reproduce" in old("--help").stdout
+    assert "--scheme" in old("run", "--help").stdout
+    server = [sys.executable, "-m", "http.server", "-b", "{server}"]
+    client = ["sh", "-c", "curl -s telnet://{server}:8000 -m 1; true"]
+    flows = [{}, {"type": "command", "server": server, "client": client, "cc": "cubic"}]
+    link = {"from": "a", "to": "b", "rate": "5Mbit"}
+    (cli.folder / "s.json").write_text(json.dumps({"duration": 1, "link": link, "flow": flows}))
+    options = ["--scheme", "tuf", "--allow-commands", "--pcap", "--json", "--out", "out"]
+    (run,) = json.loads(old("run", "s.json", *options).stdout)["runs"]
+    assert [(f["tool"], f["cc"]) for f in run["flows"]] == [
+        ("iperf3", "cubic"),
+        ("command", "cubic"),
+    ]
+    assert "TUF tag" in old("decode", "out/pcap-1-tuf-1/link0-after.pcap").stdout

@@ -1,0 +1,254 @@
+"""Where features meet: each figure against arithmetic, on real packets."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import fairbed
+from fairbed import Scenario
+
+BASE = Scenario(duration=3, warmup=1, tool="builtin", schemes="fifo")
+SINK = """
+import socket
+s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("{server}", 7000))
+while True: %s
+"""
+SENDER = """
+import itertools, socket, time
+s = socket.socket(type=socket.SOCK_DGRAM); s.connect(("{server}", 7000))
+s.setsockopt(socket.IPPROTO_UDP, 103, %d)  # UDP_SEGMENT
+start = time.monotonic()
+for i in itertools.count():
+    time.sleep(max(start + i * 0.008 - time.monotonic(), 0))
+    s.send(bytes(%d))
+"""
+STEPPED = """
+import select, socket, subprocess, time
+from fairbed.datapath import clock, config, drivers, port
+from fairbed.edge.access import Access
+from fairbed.testbed import rules
+subprocess.run(["ip", "link", "set", "lo", "up"])
+with rules.Table() as table:
+    table.queue("output", 0, rules.protocol(17))
+line = Access(True, {bytes([127, 0, 0, 1]): config.LineSpec(delay_s=0.05)}, None)
+queue = port.Port("", drivers.open_driver("netlink", config.QueueSpec(0)), line)
+wall, real = clock.WallClock(), time.time
+for step_s in (3600, -3600):
+    socket.socket(type=socket.SOCK_DGRAM).sendto(b"", ("127.0.0.1", 9))
+    time.time = lambda: real() + step_s
+    select.select([queue.fd], [], [])
+    queue.step(True, now := wall.read(), 0, wall)
+    print(line.flush(now)[0].time - now)
+"""
+
+
+def udp(scenario, rate, ends="ab", **keys):
+    return scenario.flow("udp", *ends, type="udp", rate=rate, **keys)
+
+
+def program(segment, size, sink="s.recv(9)"):
+    server, client = ([sys.executable, "-c", x] for x in (SINK % sink, SENDER % (segment, size)))
+    keys = {"type": "command", "client_at": "from", "start": 0, "server": server, "client": client}
+    return BASE.link("a", "b", rate="20Mbit", buffer="1MB").flow("own", "a", "b", **keys)
+
+
+@pytest.fixture
+def trace(tmp_path):
+    def trace(times):
+        (tmp_path / "trace").write_text("\n".join(map(str, times)))
+        return str(tmp_path / "trace")
+
+    return trace
+
+
+def test_a_trace_keeps_its_rate_on_a_machine_that_has_been_up_for_years(cli, trace, faithful):
+    old = type(cli)(cli.folder, ["unshare", "--time", "--monotonic", "300000000", *cli.argv])
+    (cli.folder / "old.toml").write_text(
+        f'duration = 2\nwarmup = 1\nlink = [{{from = "a", to = "b", trace = "{trace([1] * 4)}"}}]\n'
+        'flow = [{name = "udp", from = "a", to = "b", type = "udp", rate = "60Mbit"}]'
+    )
+    old("run", "old.toml", "--scheme", "fifo", "--out", "out")
+    (flow,) = faithful(fairbed.load(cli.folder / "out")).runs[0].flows
+    assert flow.throughput_bps == pytest.approx(48e6, rel=0.01)
+
+
+def test_a_step_of_the_wall_clock_moves_no_packet():
+    """The kernel's stamps are from before the step, as those of packets that were waiting are."""
+    done = subprocess.run(["unshare", "-n", sys.executable, "-c", STEPPED], capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert [float(each) for each in done.stdout.split()] == pytest.approx([0.05] * 2, abs=0.002)
+
+
+def test_a_link_is_back_at_once_after_a_second_of_next_to_nothing(run):
+    steps = [{"at": 0.5, "rate": "1kbit"}, {"at": 1, "rate": "5Mbit"}]
+    scenario = udp(BASE.link("a", "b", rate="5Mbit", schedule=steps), "6Mbit")
+    assert run(scenario, (), 3, 1.2).runs[0].flows[0].throughput_bps == pytest.approx(5e6, rel=0.01)
+
+
+def test_a_datagram_arrives_if_all_of_its_fragments_do_and_loss_counts_fragments(run):
+    scenario = udp(BASE.link("a", "b", rate="100Mbit", loss="10%"), "50Mbit", size=8000)
+    (flow,) = run(scenario, (), 4).runs[0].flows
+    assert (flow.throughput_bps, flow.loss) == pytest.approx((50e6 * 0.9**6, 0.1), rel=0.1)
+
+
+def test_a_flow_gets_its_ideal_share_of_a_trace_that_delay_steps_cut_up(run, trace):
+    steps = [{"at": n / 10, "delay": f"{5 + n % 2}ms"} for n in range(11, 30)]
+    scenario = BASE.link("a", "b", trace=trace([*range(1, 100), 200]), buffer="200kB")
+    (flow,) = run(udp(scenario.set("link.0.schedule", steps), "4Mbit")).runs[0].flows
+    assert (flow.ideal_bps, flow.throughput_bps) == (4e6, pytest.approx(4e6, rel=0.06))
+
+
+def test_a_window_gets_its_ideal_share_after_a_step_of_the_delay(run):
+    steps = [{"at": 0.5, "delay": "50ms"}]
+    scenario = BASE.link("a", "b", rate="20Mbit", delay="10ms", schedule=steps)
+    (flow,) = run(scenario.flow("tcp", "a", "b", window="10p")).runs[0].flows
+    assert (flow.ideal_bps, flow.base_rtt_ms) == (1.2e6, 100)
+    assert flow.throughput_bps == pytest.approx(1.2e6, rel=0.08)
+
+
+def test_small_packets_fill_a_trace(run, trace):
+    (each,) = run(udp(BASE.link("a", "b", trace=trace([10])), "2Mbit", size=64)).runs
+    assert each.links[0].utilization == pytest.approx(1, abs=0.002)
+    assert each.flows[0].ideal_bps == round(1504 * 800 * 64 / 68)
+    assert each.flows[0].throughput_bps == pytest.approx(each.flows[0].ideal_bps, rel=0.015)
+
+
+def test_a_slow_way_back_has_a_buffer_of_its_own(run):
+    scenario = BASE.link("a", "b", rate="100Mbit", reverse={"rate": "1Mbit"})
+    assert 105 < run(udp(scenario, "4Mbit", "ba")).runs[0].links[1].queue_delay_ms.p99 <= 121
+
+
+def test_setting_a_live_buffer_sets_a_way_back_that_was_given_none(fairbed_testbed):
+    bed = fairbed_testbed(
+        Scenario.load("lab").set("link.0.buffer", None).set("link.0.reverse.rate", "1M")
+    )
+    for key, expected in (("buffer", "30kB"), ("reverse.buffer", "9kB"), ("buffer", "9kB")):
+        bed.set(f"link.0.{key}", "30kB" if key == "buffer" else "9kB")
+        assert bed.status()["scenario"]["link"][0]["reverse"]["buffer"] == expected
+
+
+@pytest.mark.parametrize(("segment", "size", "wire"), [(100, 1600, 2048), (0, 7972, 8100)])
+def test_a_programs_offload_and_fragments_are_counted_as_on_the_wire(run, segment, size, wire):
+    (each,) = run(program(segment, size), allow_commands=True).runs
+    rates = each.flows[0].sent_bps, each.flows[0].throughput_bps, each.links[0].throughput_bps
+    assert rates == pytest.approx([wire * 1000] * 3, rel=0.012)
+    assert rates[1] / each.flows[0].goodput_bps == pytest.approx(wire / size, rel=0.001)
+
+
+def test_a_program_that_does_not_read_is_not_taken_for_the_network():
+    with pytest.warns(UserWarning, match="dropped .* itself, because a UDP socket's buffer"):
+        (each,) = fairbed.run(
+            program(0, 7972, "__import__('time').sleep(9)"), allow_commands=True
+        ).runs
+    assert each.flows[0].loss == 0
+
+
+def test_a_probe_in_a_long_queue_is_late_and_not_lost(run):
+    scenario = udp(BASE.link("a", "b", rate="1Mbit", buffer="2MB"), "2Mbit")
+    probe = run(scenario.flow("probe", "a", "b", type="probe"), (), 2).runs[0].flow("probe")
+    assert (probe.loss, probe.rtt_percentiles_ms.p99) == (0, pytest.approx(2000, rel=0.1))
+
+
+def test_jumbo_tcp_is_never_held_back_by_its_receiver(run):
+    scenario = udp(BASE.set("mtu", 9000).link("a", "b", rate="50Mbit"), "10Mbit")
+    for each in run(scenario.flow("tcp", "a", "b", tool="iperf3"), "tuf", repeat=3, jobs=3).runs:
+        assert each.links[0].utilization > 0.97
+
+
+def test_a_jumbo_flow_that_loses_its_first_window_is_not_blamed_on_its_receiver(run):
+    scenario = BASE.set("mtu", 9000).link("a", "b", rate="0.4Mbit")
+    scenario = udp(scenario.flow("tcp", "a", "b", count=2), "20Mbit", size=27000)
+    assert run(scenario).runs[0].flow("tcp-2").throughput_bps < 0.2e6
+
+
+def test_packets_in_flight_arrive_although_their_link_goes_out_of_use(run):
+    scenario = BASE.link("a", "b", rate="9Mbit", delay="300ms", schedule=[{"at": 2, "up": False}])
+    scenario = udp(scenario.link("a", "c", rate="9Mbit").link("c", "b", rate="9Mbit"), "2Mbit")
+    assert run(scenario).runs[0].flows[0].throughput_bps > 2e6 * 1.1
+
+
+def test_a_router_may_have_90_links():
+    scenario = BASE
+    for number in range(90):
+        scenario = scenario.link("a", "b" * (number == 89) or f"r{number}", rate="1Mbit")
+    with fairbed.Testbed(scenario) as bed:
+        assert all(link["kernel"]["held"] == 0 for link in bed.status()["links"])
+
+
+def test_both_ends_run_the_congestion_control_that_was_asked_for(fairbed_testbed, until):
+    scenario = BASE.link("a", "b", rate="1Mbit").flow("tcp", "a", "b", cc="cubic")
+    bed = fairbed_testbed(scenario, traffic=True)
+    assert "cubic" in until(lambda: bed.run("b.host", ["ss", "-Hti"]).stdout)
+
+
+def test_an_impatient_iperf3_gets_a_connection_only_with_its_first_bytes(
+    tmp_path, monkeypatch, fairbed_testbed, until
+):
+    script = '#!/bin/sh\n[ "$1" = --version ] && echo iperf 3.18 || exec /usr/bin/iperf3 "$@"\n'
+    (tmp_path / "iperf3").write_text(script)
+    (tmp_path / "iperf3").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    scenario = BASE.link("a", "b", rate="9Mbit").flow("tcp", "a", "b", tool="iperf3")
+    bed = fairbed_testbed(scenario, traffic=True)
+    assert until(lambda: bed.status()["flows"][0]["received_bytes"] > 100_000)
+    assert "TcpExtTCPDeferAcceptDrop" in bed.run("b.host", ["nstat", "-as"]).stdout
+
+
+PLANTED = """
+import functools, gc, fairbed
+@functools.cache
+def ports():
+    gc.unfreeze()
+    return [each for each in gc.get_objects() if type(each).__name__ == "Port"]
+class Planted(fairbed.Discipline):
+    def enqueue(self, packet, now):
+        for port in ports():
+            %s
+        super().enqueue(packet, now)
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "checks"),
+    [
+        ("port.stage.rate_bps = 4.7e6", {"backlog"}),
+        ("port.stage.rate_bps = 5.4e6", {"link_capacity", "flow_capacity"}),
+        ("port.watched = frozenset()", {"conservation"}),
+        ("port.stage.delay_s = 0.0", {"round_trips"}),
+    ],
+)
+def test_a_planted_fault_fails_its_physical_check(tmp_path, fault, checks):
+    (tmp_path / "planted.py").write_text(PLANTED % fault)
+    scenario = udp(BASE.link("a", "b", rate="5Mbit", delay="20ms", buffer="10p"), "7Mbit")
+    with pytest.warns(UserWarning, match="unfaithful"):
+        result = fairbed.run(
+            scenario.flow("probe", "a", "b", type="probe").set("duration", 2),
+            f"{tmp_path}/planted.py:Planted",
+        )
+    assert checks <= set(result.runs[0].fidelity.failed)
+
+
+def test_without_root_a_scheme_that_cannot_work_is_refused_before_any_run(nobody):
+    """Only some kernels refuse rewriting in a user namespace, and `doctor` tells which."""
+    refuses = "FAIL  rewriting" in nobody.start("doctor").communicate()[0]
+    short = ["run", "weights", "--set", "duration=0.5", "--set", "warmup=0", "--overwrite"]
+    said = nobody(*short, "--scheme", "fifo,fq_codel,tuf", "--out", "three", status=refuses).stderr
+    assert (nobody.folder / "three").exists() != refuses
+    assert ("--set scheme.fq_codel.ecn=false" in said, "Jain" in said) == (refuses, not refuses)
+    nobody(*short, "--scheme", "fq_codel", "--set", "scheme.fq_codel.ecn=false", "--out", "one")
+
+
+def test_overwriting_leaves_nothing_of_the_earlier_experiment(cli):
+    short = ["run", "weights", "--set", "duration=0.3", "--set", "warmup=0", "--out", "out"]
+    cli(*short, "--scheme", "fifo", "--pcap")
+    cli("report", "out", "--figures", "svg")
+    cli(*short, "--scheme", "drr", "--pcap", "--overwrite")
+    left = sorted(os.listdir(cli.folder / "out"))
+    assert left == ["flows.csv", "pcap-1-drr-1", "report.html", "results.json"]
+
+
+def test_drawn_scenarios_give_nothing_impossible(cli, root):
+    drawer = type(cli)(cli.folder, [sys.executable, root / "scripts/draw.py"])
+    assert "4 scenarios, 0 failures" in drawer(4, 0, 2).stdout
