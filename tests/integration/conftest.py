@@ -119,7 +119,8 @@ class Cli:
     def start(self, *arguments, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         argv = [*self.argv, *map(str, arguments)]
-        self.started.append(psutil.Popen(argv, cwd=self.folder, **pipes | self.options | options))
+        options = pipes | {"cwd": self.folder} | self.options | options
+        self.started.append(psutil.Popen(argv, **options))
         return self.started[-1]
 
     def __call__(self, *arguments, status=0, **options):

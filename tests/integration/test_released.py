@@ -1,0 +1,69 @@
+"""What users stored with a release, or scrape from it, works on real packets today."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import fairbed
+
+COMMON = "arrived sent dropped late refused kernel_queue_drops kernel_socket_drops"
+GAUGES = "held lateness_sum_seconds worst_lateness_seconds"
+METRICS = {
+    "core": (
+        f"{COMMON} sent_bytes queue_delay_sum_seconds marks drops",
+        f"{GAUGES} rate_bps queue_packets queue_bytes tag_threshold fair_rate_bps",
+    ),
+    "edge": (
+        f"{COMMON} labelled unlabelled overwritten trusted flows_evicted flows_expired",
+        f"{GAUGES} flows",
+    ),
+}
+SCRAPE = """
+import socket, subprocess, sys, time, urllib.request
+subprocess.run("ip link add out type veth peer name far && ip link set lo up && ip link set far up"
+  " && ip address add 198.18.0.1/24 dev out && ip link set out up"
+  " && ip neighbour add 198.18.0.2 lladdr 2:0:0:0:0:2 dev out", shell=True, check=True)
+options = ["--scheme", "tuf", "--interface", "out", "--metrics", "9464"]
+daemon = subprocess.Popen([sys.executable, "-m", "fairbed", *sys.argv[1:], *options], stderr=-1)
+daemon.stderr.readline()
+for _ in range(50):
+    socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1400), ("198.18.0.2", 9))
+time.sleep(1)
+opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+print(opener.open("http://127.0.0.1:9464/metrics").read().decode())
+daemon.kill()
+"""
+
+
+@pytest.mark.parametrize("command", ["core --rate 100kbit", "edge"])
+def test_prometheus_names_and_types_are_kept(command):
+    argv = ["unshare", "--net", sys.executable, "-c", SCRAPE, *command.split()]
+    found = dict(
+        re.findall(r"# TYPE fairbed_(\w+) (\w+)", subprocess.check_output(argv, text=True))
+    )
+    counters, gauges = (each.split() for each in METRICS[command.split()[0]])
+    released = {f"{name}_total": "counter" for name in counters} | dict.fromkeys(gauges, "gauge")
+    assert {name: found.get(name) for name in released} == released
+
+
+def test_a_stored_result_loads_reports_resumes_and_runs_again(cli, root):
+    """It has a sweep and a flow of every type."""
+    stored = root / "tests/released/results-1.json"
+    (cli.folder / "old").mkdir()
+    shutil.copy(stored, cli.folder / "old/results.json")
+    cli("report", "old")
+    assert "Completion times" in (cli.folder / "old/report.html").read_text()
+
+    before = fairbed.load(stored)
+    cli(*before.command.split()[1:], "--out", "again", cwd=cli.folder / "old")
+    again = fairbed.load(cli.folder / "old/again")
+    assert again.scenario == json.loads(stored.read_text())["scenario"]
+    assert [f.type for f in again.runs[1].flows] == [f.type for f in before.runs[1].flows]
+
+    cli("run", stored, "--allow-commands", "--resume", "--repeat", "2", "--out", "old")
+    resumed = fairbed.load(cli.folder / "old").runs
+    assert (resumed[::2], [run.repeat for run in resumed]) == (before.runs, [1, 2, 1, 2])
