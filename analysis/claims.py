@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal
 
-from fairbed.analysis.result import Estimate, FlowResult, Result, Run
-from fairbed.analysis.shares import jain
-from fairbed.analysis.summary import estimate, student_t
+from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.results.result import Estimate, FlowResult, Result, Run
+from fairbed.analysis.results.summary import estimate, student_t
+from fairbed.testbed.measurement import Span
 
 BLOCKS = 5
-Span = tuple[float, float]
 
 
 class UnusableError(Exception):

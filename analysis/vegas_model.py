@@ -5,7 +5,7 @@ Rates are packets a second, and `rtt_s` is the paper's 2 tau.
 
 from collections.abc import Sequence
 
-from fairbed.analysis.shares import Claim, max_min
+from fairbed.analysis.metrics.shares import Contender, max_min
 
 QUEUED = 3.0  # midway between Linux's alpha and beta: equation 20 gives only that range
 
@@ -15,7 +15,7 @@ def converged_rates(access: Sequence[float], capacity: float) -> list[float]:
     rates = [capacity / len(access)] * len(access)
     for _ in range(50):
         claims = [
-            Claim(["link"], QUEUED + rate / capacity, line)
+            Contender(["link"], QUEUED + rate / capacity, line)
             for rate, line in zip(rates, access, strict=True)
         ]
         rates = max_min(claims, {"link": capacity})

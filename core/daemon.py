@@ -3,24 +3,26 @@
 import os
 from dataclasses import dataclass
 from random import Random
-from typing import Any
 
-from fairbed.core.sffc import Sffc
-from fairbed.core.sffc_manager import Manager
-from fairbed.core.sffc_socket import ControlSocket
-from fairbed.datapath import daemon, linux
-from fairbed.datapath.config import Conditions, QueueSpec
+from fairbed.core.sffc.control import ControlSocket
+from fairbed.core.sffc.discipline import Sffc
+from fairbed.core.sffc.manager import Manager
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.drivers import open_driver
-from fairbed.datapath.link import Link
-from fairbed.datapath.loop import Loop
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.stage import Stage
+from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.nfqueue import daemon
+from fairbed.datapath.nfqueue.choice import open_driver
+from fairbed.datapath.nfqueue.loop import Loop
+from fairbed.datapath.nfqueue.pcap import PcapWriter
+from fairbed.datapath.nfqueue.port import Port
+from fairbed.datapath.nfqueue.spec import QueueSpec
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.pcap import PcapWriter
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
-from fairbed.datapath.port import Port
-from fairbed.datapath.stage import Stage
-from fairbed.datapath.trace import Trace
+from fairbed.datapath.stats import ControlStats
+from fairbed.datapath.system import linux
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,14 @@ class _Guard(Stage):
         self.manager = manager
 
     def arrive(self, packets: list[Packet]) -> None:
-        self.manager.counters["from_host_side"] += len(packets)
+        self.manager.from_host_side += len(packets)
         self.dropped += packets
 
     def release(self, now: float, until: float) -> list[Packet]:
         return []
 
-    def stats(self, now: float, detailed: bool) -> dict[str, Any]:
-        return dict(self.manager.counters)
+    def stats(self, detailed: bool) -> ControlStats:
+        return self.manager.stats()
 
 
 def build(config: CoreConfig) -> Loop:

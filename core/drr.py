@@ -45,7 +45,7 @@ class Drr(Discipline):
         flow = packet.flow
         key: bytes | int = flow
         if self.params.queues:
-            key = self.queue_of.get(flow[:4], zlib.crc32(flow) % self.params.queues)
+            key = self.queue_of.get(packet.source, zlib.crc32(flow) % self.params.queues)
         queue = self.queues.get(key)
         if queue is None:
             if self.params.queues:

@@ -15,3 +15,17 @@ class SetupError(FairbedError):
 
 class RunError(FairbedError):
     """A testbed started but did not finish, so there is no result."""
+
+
+class PrerequisiteError(SetupError):
+    """The kernel lacks something, or withholds it. `fairbed doctor` looks into these."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}; `fairbed doctor` says more"
+
+
+class NamespaceError(PrerequisiteError):
+    """Its second argument is a remedy, for which the doctor has a better one."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {self.args[1]}; `fairbed doctor` says more"

@@ -14,21 +14,21 @@ ECN_BITS: Final = 0x03
 CONGESTION_EXPERIENCED: Final = 0x03
 DONT_FRAGMENT: Final = 0x4000
 FRAGMENT_BITS: Final = 0x3FFF  # "more fragments" and the offset
-IP_HEADER_BYTES: Final = 20
-UDP_HEADER_BYTES: Final = 8
-TCP_HEADER_BYTES: Final = 32  # with the timestamp option, which testbed hosts use
-IPV6_HEADER_BYTES: Final = 40
+_IPV4_HEADER_BYTES: Final = 20
+_IPV6_HEADER_BYTES: Final = 40
 
 _pack_front: Final = struct.Struct("!BBBBHBBBBH").pack
 
 
-def wire_bytes(size: int, mtu: int) -> int:
-    """The IP bytes of a packet of `size` once it is cut into fragments."""
-    return size + (fragments(size, mtu) - 1) * IP_HEADER_BYTES
+def ends_of(flow: bytes) -> tuple[bytes, bytes, bytes]:
+    """The source, the destination and the ports, if any, of a `Packet.flow`."""
+    size = 16 if len(flow) > 32 else 4
+    return flow[:size], flow[size : 2 * size], flow[2 * size : -1]
 
 
-def fragments(size: int, mtu: int) -> int:
-    return 1 if size <= mtu else -((IP_HEADER_BYTES - size) // ((mtu - IP_HEADER_BYTES) & ~7))
+def reverse_of(flow: bytes) -> bytes:
+    source, destination, ports = ends_of(flow)
+    return destination + source + ports[2:] + ports[:2] + flow[-1:]
 
 
 class Packet:
@@ -42,7 +42,7 @@ class Packet:
         self.time = time
         self.handle = handle
         self.changed = False
-        self.ipv4: bool = len(data) >= IP_HEADER_BYTES and 0x45 <= data[0] <= 0x4F
+        self.ipv4: bool = len(data) >= _IPV4_HEADER_BYTES and 0x45 <= data[0] <= 0x4F
         self.tos: int = data[1] if self.ipv4 else self._traffic_class()
         self.ident: int = data[4] << 8 | data[5] if self.ipv4 else 0
         # RFC 6864: only a datagram that can never be fragmented has an ID to spare.
@@ -63,6 +63,19 @@ class Packet:
         return self.data[6] if self._is_ipv6() else 0
 
     @property
+    def source(self) -> bytes:
+        return self.data[12:16] if self.ipv4 else self.data[8:24]
+
+    @property
+    def destination(self) -> bytes:
+        return self.data[16:20] if self.ipv4 else self.data[24:40]
+
+    @property
+    def transport_at(self) -> int:
+        """Where in `data` the TCP or UDP header starts."""
+        return (self.data[0] & 0x0F) * 4 if self.ipv4 else _IPV6_HEADER_BYTES
+
+    @property
     def flow(self) -> bytes:
         """Source, destination, both ports and protocol. Fragments have no ports."""
         data = self.data
@@ -72,14 +85,14 @@ class Packet:
                 return data[12:20] + data[9:10]
             if data[0] == 0x45:
                 return data[12:24] + data[9:10]
-            start = (data[0] & 0x0F) * 4
+            start = self.transport_at
             return data[12:20] + data[start : start + 4] + data[9:10]
         if self._is_ipv6():
             return data[8 : 44 if data[6] in (TCP, UDP) else 40] + data[6:7]
         return b""
 
     def _is_ipv6(self) -> bool:
-        return len(self.data) >= IPV6_HEADER_BYTES and self.data[0] >> 4 == 6
+        return len(self.data) >= _IPV6_HEADER_BYTES and self.data[0] >> 4 == 6
 
     def label(self, dscp: int) -> int | None:
         """The label, if the packet carries one of the kind that `dscp` names."""

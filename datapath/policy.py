@@ -4,10 +4,9 @@ Rates and round-trip times are never here. Schemes measure those.
 """
 
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Network, ip_address
 
-_KEY_WITH_PORTS = 13
-_KEY_WITHOUT_PORTS = 9
+from fairbed.datapath.packet import ends_of
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,12 @@ class Policy:
 
     def terms(self, flow: bytes) -> Terms:
         """The terms of `Packet.flow`: by exact source address, else by the first rule that fits."""
-        if len(flow) not in (_KEY_WITH_PORTS, _KEY_WITHOUT_PORTS):
-            return DEFAULT_TERMS
-        terms = self.by_source.get(flow[:4])
-        if terms is not None or not (self.rules or self.trusted):
+        sender, receiver, both = ends_of(flow)
+        terms = self.by_source.get(sender)
+        if terms is not None or len(receiver) != 4 or not (self.rules or self.trusted):
             return terms or DEFAULT_TERMS
-        source, destination = IPv4Address(flow[:4]), IPv4Address(flow[4:8])
-        has_ports = len(flow) == _KEY_WITH_PORTS
-        ports = (int.from_bytes(flow[8:10]), int.from_bytes(flow[10:12])) if has_ports else ()
+        source, destination = ip_address(sender), ip_address(receiver)
+        ports = (int.from_bytes(both[:2]), int.from_bytes(both[2:])) if len(both) == 4 else ()
         terms = DEFAULT_TERMS
         for rule in self.rules:
             network = rule.network

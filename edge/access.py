@@ -7,11 +7,11 @@ never told it.
 
 import math
 from heapq import heappop, heappush
-from typing import Any
 
-from fairbed.datapath.config import LineSpec
+from fairbed.datapath.link.conditions import LineSpec
+from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.stage import Stage
+from fairbed.datapath.stats import EdgeStats
 from fairbed.edge.labeller import Labeller
 
 
@@ -31,7 +31,6 @@ class Access(Stage):
     ) -> None:
         super().__init__()
         self.outgoing = outgoing
-        self.address_at = 12 if outgoing else 16
         self.lines = {address: _Line(spec) for address, spec in lines.items()}
         self.labeller = labeller
         self.ready: list[Packet] = []
@@ -42,9 +41,8 @@ class Access(Stage):
         if not self.lines:
             self.ready += packets
             return
-        at = self.address_at
         for packet in packets:
-            line = self.lines.get(packet.data[at : at + 4])
+            line = self.lines.get(packet.source if self.outgoing else packet.destination)
             if line is None:
                 self.ready.append(packet)
                 continue
@@ -82,5 +80,5 @@ class Access(Stage):
     def held(self) -> int:
         return len(self.waiting) + len(self.ready)
 
-    def stats(self, now: float, detailed: bool) -> dict[str, Any]:
-        return self.labeller.stats() if self.labeller and self.outgoing else {}
+    def stats(self, detailed: bool) -> EdgeStats | None:
+        return self.labeller.stats() if self.labeller and self.outgoing else None

@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from random import Random
 
-from fairbed.datapath import daemon, linux
-from fairbed.datapath.config import LineSpec, QueueSpec
-from fairbed.datapath.drivers import open_driver
-from fairbed.datapath.loop import Loop
+from fairbed.datapath.link.conditions import LineSpec
+from fairbed.datapath.nfqueue import daemon
+from fairbed.datapath.nfqueue.choice import open_driver
+from fairbed.datapath.nfqueue.loop import Loop
+from fairbed.datapath.nfqueue.port import Port
+from fairbed.datapath.nfqueue.spec import QueueSpec
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
-from fairbed.datapath.port import Port
+from fairbed.datapath.system import linux
 from fairbed.edge.access import Access
 from fairbed.edge.flow_table import IDLE_S, MAX_FLOWS, FlowTable
 from fairbed.edge.labeller import Labeller

@@ -3,8 +3,9 @@
 from random import Random
 from typing import Any
 
-from fairbed.datapath.packet import TCP, Packet
+from fairbed.datapath.packet import TCP, Packet, reverse_of
 from fairbed.datapath.policy import Policy
+from fairbed.datapath.stats import EdgeStats
 from fairbed.datapath.tagger import Tagger
 from fairbed.edge.flow_table import Entry, FlowTable
 
@@ -21,7 +22,7 @@ class Labeller:
         self.rng = rng
         self.labelled = 0
         self.unlabelled = 0
-        self.overwritten = 0  # labels that an untrusted sender wrote itself
+        self.overwritten = 0
         self.trusted = 0
 
     def outgoing(self, packet: Packet, now: float) -> None:
@@ -44,18 +45,10 @@ class Labeller:
 
     def returning(self, packet: Packet, now: float) -> None:
         if packet.ipv4 and packet.protocol == TCP:
-            back = packet.flow
-            entry = self.table.peek(back[4:8] + back[:4] + back[10:12] + back[8:10] + back[12:])
+            entry = self.table.peek(reverse_of(packet.flow))
             if entry is not None:
                 entry.tagger.observe(packet, now)
 
-    def stats(self) -> dict[str, Any]:
-        return {
-            "labelled": self.labelled,
-            "unlabelled": self.unlabelled,
-            "overwritten": self.overwritten,
-            "trusted": self.trusted,
-            "flows": self.table.size(),
-            "flows_evicted": self.table.evicted,
-            "flows_expired": self.table.expired,
-        }
+    def stats(self) -> EdgeStats:
+        counts = self.labelled, self.unlabelled, self.overwritten, self.trusted
+        return EdgeStats(*counts, self.table.size(), self.table.evicted, self.table.expired)

@@ -34,7 +34,7 @@ class RttEstimator:
     def sent(self, packet: Packet, now: float) -> int:
         """See an outgoing segment, and return how many bytes of data it carries."""
         data = packet.data
-        tcp = (data[0] & 0x0F) * 4
+        tcp = packet.transport_at
         if len(data) < tcp + 20:
             return 0
         flags = data[tcp + 13]
@@ -64,7 +64,7 @@ class RttEstimator:
         if self.timed_end < 0:
             return
         data = packet.data
-        tcp = (data[0] & 0x0F) * 4
+        tcp = packet.transport_at
         if len(data) < tcp + 20 or not data[tcp + 13] & ACK:
             return
         if reaches(word(data, tcp + 8), self.timed_end):

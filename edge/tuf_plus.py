@@ -65,7 +65,7 @@ class TufPlusTagger(Tagger):
         k_s = self.k_s
         if packet.protocol == TCP:
             k_s *= WINDOW_BURSTS
-            self._notice_answer(packet.data, now)
+            self._notice_answer(packet, now)
         if gap_s > 0.0:
             self.last_s = now
             self.recent_bps *= math.exp(-gap_s / k_s)
@@ -84,11 +84,11 @@ class TufPlusTagger(Tagger):
         self.count += 1
         return encode_tag(recent_bps * ratio * (1.0 - interleaved(self.count)) / self.weight)
 
-    def _notice_answer(self, data: bytes, now: float) -> None:
+    def _notice_answer(self, packet: Packet, now: float) -> None:
         """A retransmission or CWR shows a window that has been cut. The averages lag behind that,
         and a second signal meanwhile would cut it again.
         """
-        tcp = (data[0] & 0x0F) * 4
+        data, tcp = packet.data, packet.transport_at
         if len(data) < tcp + 20:
             return
         seq = word(data, tcp + 4)

@@ -4,38 +4,39 @@ The names in `__all__` are the whole public API. They load on first use, so that
 also lives under this package, imports no plotting or validation library.
 """
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from fairbed.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from fairbed.analysis.loading import load
-    from fairbed.analysis.result import FlowResult, LinkResult, Result, Run
+    from fairbed.analysis.results.loading import load
+    from fairbed.analysis.results.result import FlowResult, LinkResult, Result, Run
     from fairbed.api import run
-    from fairbed.conformance import check_scheme
     from fairbed.datapath.discipline import Discipline, Drop
     from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
     from fairbed.datapath.packet import Packet
     from fairbed.datapath.params import Bps, Fraction, Seconds, param
     from fairbed.datapath.tagger import Tagger
     from fairbed.datapath.units import Amount
-    from fairbed.edge.source import LayeredSender
+    from fairbed.edge.layer_tags import LayeredSender
     from fairbed.live import Testbed
     from fairbed.scenario import Scenario
-
-__version__ = "0.1.0"
+    from fairbed.tools.conformance import check_scheme
 
 _HOMES = {
-    "analysis.loading": ("load",),
-    "analysis.result": ("FlowResult", "LinkResult", "Result", "Run"),
+    "analysis.results.loading": ("load",),
+    "analysis.results.result": ("FlowResult", "LinkResult", "Result", "Run"),
     "api": ("run",),
-    "conformance": ("check_scheme",),
+    "tools.conformance": ("check_scheme",),
     "datapath.discipline": ("Discipline", "Drop"),
     "datapath.errors": ("FairbedError", "InputError", "RunError", "SetupError"),
     "datapath.packet": ("Packet",),
     "datapath.params": ("Bps", "Fraction", "Seconds", "param"),
     "datapath.tagger": ("Tagger",),
     "datapath.units": ("Amount",),
-    "edge.source": ("LayeredSender",),
+    "edge.layer_tags": ("LayeredSender",),
     "live": ("Testbed",),
     "scenario": ("Scenario",),
 }
@@ -64,6 +65,8 @@ __all__ = [
     "param",
     "run",
 ]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 if not TYPE_CHECKING:
 

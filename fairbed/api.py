@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fairbed.analysis.result import Result
-from fairbed.batch import Execution, Watcher, carry_out
+from fairbed.analysis.results.result import Result
 from fairbed.datapath.errors import InputError
-from fairbed.experiment import Experiment, Request
-from fairbed.folder import Folder
-from fairbed.preflight import require_runnable
+from fairbed.experiments.batch import Execution, Watcher, carry_out
+from fairbed.experiments.experiment import Experiment, Request
+from fairbed.experiments.folder import Folder
+from fairbed.experiments.preflight import require_runnable
+from fairbed.experiments.store import Store, earlier_result
 from fairbed.scenario import Scenario, document_of
-from fairbed.store import Store, earlier_result
-from fairbed.testbed.launcher import require_linux
+from fairbed.testbed.process.launcher import require_linux
 
 
 def run(

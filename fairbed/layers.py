@@ -18,7 +18,7 @@ from scapy.fields import (
 from scapy.layers.inet import IP
 from scapy.packet import Packet, bind_layers
 
-from fairbed.core import sffc_messages
+from fairbed.core.sffc import messages as sffc_messages
 from fairbed.datapath import labels
 
 __all__ = ["CsfqLabel", "RttLabel", "SffcFlow", "SffcMessage", "TufLabel", "label_of"]

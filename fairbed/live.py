@@ -1,36 +1,30 @@
 """Live testbeds: networks that stay up while you run your own commands on their hosts."""
 
-import dataclasses
 import re
 import secrets
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.datapath.params import suggest
-from fairbed.experiment import refuse_commands
+from fairbed.experiments.experiment import refuse_commands
 from fairbed.scenario import Scenario, document_of
-from fairbed.testbed import limits, live_address
-from fairbed.testbed.document import Document, from_tables
-from fairbed.testbed.launcher import Job, Supervisor, module_command
-from fairbed.testbed.live_client import LiveClient
-from fairbed.testbed.planner import make_plan
+from fairbed.testbed import limits
+from fairbed.testbed.job import StayUp
+from fairbed.testbed.live import address as live_address
+from fairbed.testbed.live.client import LiveClient
+from fairbed.testbed.live.messages import Change
+from fairbed.testbed.planning.assembly import make_plan
+from fairbed.testbed.process.launcher import Supervisor, module_command
+from fairbed.testbed.reading.document import Document, from_tables
+from fairbed.testbed.reading.schedules import schedules
+from fairbed.testbed.reading.spec import ImpairmentSpec
+from fairbed.testbed.reading.validation import validate
 from fairbed.testbed.run import build_time_s
-from fairbed.testbed.schedules import schedules
-from fairbed.testbed.validation import validate
 
-# The keys of a link that can change while it runs, and the condition that each one sets.
-_LIVE_KEYS = {
-    "rate": "rate_bps",
-    "delay": "delay_s",
-    "buffer": "buffer",
-    "loss": "loss",
-    "jitter": "jitter_s",
-    "up": "up",
-}
+_LIVE_KEYS = ("rate", "delay", "buffer", *ImpairmentSpec.model_fields, "up")
 _LIVE_KEY = re.compile(rf"link\.(\d+)\.(reverse\.)?({'|'.join(_LIVE_KEYS)})")
 
 
@@ -43,7 +37,7 @@ def live_job(
     driver: str,
     allow_commands: bool,
     detach: bool,
-) -> Job:
+) -> StayUp:
     live_address.address(0, name)
     checked = validate(document, [scheme] if scheme else [], live=True)
     if traffic and not allow_commands:
@@ -58,14 +52,14 @@ def live_job(
         )
         if "buffer" in link.get("reverse", {}) and "buffer" not in (given.get("reverse") or {})
     )
-    return Job(plan, None, name, traffic, detach, scenario, derived)
+    return StayUp(plan, name, traffic, detach, scenario, derived)
 
 
 def change_links(client: LiveClient, changes: Mapping[str, object]) -> None:
-    status = client.call("status")[0]
+    status = client.status()
     scenario = status["scenario"]
     changes = {key.lower(): value for key, value in changes.items()}
-    derived = [key for key in status.get("derived", ()) if key not in changes]
+    derived = [key for key in status["derived"] if key not in changes]
     # A way back that was given no buffer of its own follows the link's.
     followed = {key: key.replace(".reverse", "") for key in derived}
     changes |= {key: changes[other] for key, other in followed.items() if other in changes}
@@ -84,16 +78,16 @@ def change_links(client: LiveClient, changes: Mapping[str, object]) -> None:
     both = schedules(spec)
     changed: dict[str, dict[str, Any]] = {}
     for match in matches:
-        link, condition = spec.link[int(match[1])], _LIVE_KEYS[match[3]]
+        link, key = spec.link[int(match[1])], match[3]
         side = link.reverse if match[2] else link
-        if match[3] == "rate" and side and side.trace:
+        if key == "rate" and side and side.trace:
             raise InputError(f"{match[0]}: a trace sets that rate")
         directions = [("-reverse", (link.to, link.source)), ("", (link.source, link.to))]
         for suffix, ends in directions[:1] if match[2] else directions:
-            value = dataclasses.asdict(both[ends][0])[condition]
-            changed.setdefault(f"link{int(match[1])}{suffix}", {})[condition] = value
+            value = both[ends][0].by_key()[key]
+            changed.setdefault(f"link{int(match[1])}{suffix}", {})[key] = value
     edited = from_tables(scenario).edit(changes).tables
-    client.call("set", links=changed, scenario=edited, derived=derived)
+    client.call(Change(changed, edited, derived))
 
 
 class Testbed:
@@ -140,12 +134,7 @@ class Testbed:
             raise
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         supervisor, self._supervisor = self._supervisor, None
         if supervisor is None:
             return
@@ -174,7 +163,7 @@ class Testbed:
         if isinstance(argv, str) or not argv:
             raise InputError('give the command as a list, like ["ping", "-c", "1", "bob"]')
         self.address(node)
-        return module_command("fairbed.testbed.enter", self.name, node, *map(str, argv))
+        return module_command("fairbed.testbed.live.enter", self.name, node, *map(str, argv))
 
     def run(
         self, node: str, argv: Sequence[str | Path], **options: Any
@@ -197,4 +186,4 @@ class Testbed:
 
     def status(self) -> dict[str, Any]:
         """Nodes, daemons and counters, as `fairbed status --json` prints them."""
-        return self._client().status()
+        return dict(self._client().status())

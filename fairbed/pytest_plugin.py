@@ -21,7 +21,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture(scope="session")
 def fairbed_available(request: pytest.FixtureRequest) -> None:
     """Skips the test, with the reason, unless this machine and user can run testbeds."""
-    from fairbed.doctor import obstacle
+    from fairbed.experiments.prerequisites import obstacle
 
     if reason := obstacle():
         if request.config.getoption("--fairbed-require"):

@@ -4,8 +4,8 @@ import copy
 from pathlib import Path
 from typing import Any, Self
 
-from fairbed.testbed.document import Document, from_tables, read_document
-from fairbed.testbed.validation import validate
+from fairbed.testbed.reading.document import Document, Tables, from_tables, read_document
+from fairbed.testbed.reading.validation import validate
 
 
 class Scenario:
@@ -36,11 +36,11 @@ class Scenario:
         scenario._document = self._document.edit({key: value})
         return scenario
 
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> Tables:
         """The scenario with its defaults filled in. Raises InputError with all its mistakes."""
         return validate(self._document, live=True).spec.document()
 
-    def _append(self, array: str, table: dict[str, Any]) -> Self:
+    def _append(self, array: str, table: Tables) -> Self:
         return self.set(array, [*self._document.tables.get(array, []), table])
 
 

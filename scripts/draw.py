@@ -18,7 +18,7 @@ from random import Random
 from typing import Any
 
 import fairbed
-from fairbed.analysis.fidelity import OF_LOAD
+from fairbed.analysis.fidelity.verdict import OF_LOAD
 from fairbed.datapath.units import parse_amount, parse_rate
 from fairbed.testbed.schemes import BUILT_IN
 

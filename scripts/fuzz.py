@@ -17,15 +17,16 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6
 
 from fairbed import InputError, Packet, Scenario
-from fairbed.core import sffc_messages
-from fairbed.datapath import netlink, units
+from fairbed.core.sffc import messages as sffc_messages
+from fairbed.datapath import units
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.driver_netlink import parse_packet
+from fairbed.datapath.nfqueue.by_netlink import parse_packet
 from fairbed.datapath.policy import Policy
+from fairbed.datapath.system import netlink
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller
+from fairbed.testbed.reading.tracefile import parse_trace
 from fairbed.testbed.schemes import BUILT_IN, find_scheme
-from fairbed.testbed.tracefile import parse_trace
 
 OUT = {"src": "198.18.0.1", "dst": "198.18.0.2", "flags": "DF"}
 BACK = {"src": "198.18.0.2", "dst": "198.18.0.1", "flags": "DF"}

@@ -2,27 +2,40 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from fairbed.datapath import linux
-from fairbed.testbed.agenda import Agenda
-from fairbed.testbed.awake import Vigil
-from fairbed.testbed.children import START_S, Children, Worker
-from fairbed.testbed.launcher import Job
-from fairbed.testbed.network import Network
-from fairbed.testbed.plan import Routing
-from fairbed.testbed.probe import may_rewrite
-from fairbed.testbed.rewriting import refusal
-from fairbed.testbed.sampler import Sampler
-from fairbed.testbed.traffic.sources import Sources
-from fairbed.testbed.wiring import Wiring
+from fairbed.core.daemon import CoreConfig
+from fairbed.datapath.nfqueue.daemon import Begin, TakeSnapshot
+from fairbed.datapath.stats import Snapshot
+from fairbed.datapath.system import linux
+from fairbed.edge.daemon import EdgeConfig
+from fairbed.testbed.measurement import Role, daemon_title
+from fairbed.testbed.network.namespaces import Network
+from fairbed.testbed.network.rewriting import may_rewrite
+from fairbed.testbed.network.wiring import Wiring
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.process.awake import Vigil
+from fairbed.testbed.process.children import START_S, Children, Worker
+from fairbed.testbed.reading.routes import Routing
+from fairbed.testbed.rights import refusal
+from fairbed.testbed.traffic.crew import Crew
+from fairbed.testbed.traffic.sender import Site
 
 
 class Bed:
-    def __init__(self, job: Job) -> None:
-        self.plan = plan = job.plan
+    """Its processes are still loading when it is made: call `wait_until_ready`, then `begin`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        live: bool = False,
+        traffic: bool = True,
+        captures_folder: int | None = None,
+    ) -> None:
+        self.plan = plan
         self.agenda = Agenda()
         self.reroute_lateness_s = 0.0
         self.children = Children()
@@ -32,40 +45,52 @@ class Bed:
             raise refusal([plan])
         self.network = Network(plan)
         _name_nodes(self.network)
-        flows = plan.flows if job.traffic else ()
-        self.daemons: dict[str, Worker] = {}
-        wiring = Wiring(self.network, job.live_name is not None, job.captures_folder)
+        self.flows = plan.flows if traffic else ()
+        self.daemons: dict[Role, Worker] = {}
+        wiring = Wiring(self.network, live, captures_folder)
         core = wiring.core()
         captures = [
             fd for each in core.routers for link in each.links for fd in link.captures or ()
         ]
-        self._start_daemon("core", core, captures)
+        self._start_daemon(Role.CORE, core, captures)
         if edge := wiring.edge():
-            self._start_daemon("edge", edge, [])
-        self.sources = Sources(self.network, flows, self.agenda, self.children, wiring.tick_s)
-        self.sampler = Sampler(self.network, flows, job.live_name is not None)
+            self._start_daemon(Role.EDGE, edge, [])
+        site = Site(
+            networks={name: node.network for name, node in self.network.nodes.items()},
+            routers={router.name: router.address for router in plan.routers},
+            next_hop=plan.routings[0].next_hop,
+            mtu=plan.mtu,
+            seed=plan.seed,
+            warmup_s=plan.warmup_s,
+            duration_s=plan.duration_s,
+            tick_s=wiring.tick_s,
+            iperf3_version=plan.iperf3_version,
+        )
+        self.crew = Crew(self.flows, site, self.agenda, self.children)
+
+    def wait_until_ready(self) -> None:
         for daemon in self.daemons.values():
             daemon.receive(START_S)
-        self.sources.wait_until_ready()
+        self.crew.wait_until_ready()
 
-    def _start_daemon(self, role: str, config: Any, files: list[int]) -> None:
-        networks = [router.network for router in config.routers]
+    def _start_daemon(self, role: Role, config: CoreConfig | EdgeConfig, files: list[int]) -> None:
+        networks = [each.network for each in config.routers if each.network is not None]
         module = f"fairbed.{role}.daemon"
         daemon = Worker(
-            f"the {role} daemon", module, networks[0], networks + files, self.plan.compiled
+            daemon_title(role), module, networks[0], networks + files, self.plan.compiled
         )
         self.children.add(daemon)
         self.daemons[role] = daemon
         daemon.send(config)
 
-    def begin(self) -> None:
+    def begin(self, on_program_end: Callable[[], None] = lambda: None) -> None:
         # Only now, so that building this testbed cannot disturb one that is running.
         self.children.put_first()
         self.vigil.begin()
         self.agenda.epoch = time.monotonic()
         for daemon in self.daemons.values():
-            daemon.call("begin", self.agenda.epoch)
-        self.sources.begin()
+            daemon.call(Begin(self.agenda.epoch))
+        self.crew.begin(on_program_end)
         for routing in self.plan.routings[1:]:
             self.agenda.at(routing.at_s, partial(self._reroute, routing))
 
@@ -74,10 +99,8 @@ class Bed:
         if routing.at_s < self.plan.duration_s:
             self.reroute_lateness_s = max(self.reroute_lateness_s, self.agenda.now() - routing.at_s)
 
-    def daemon_stats(self, role: str, detailed: bool) -> dict[str, Any]:
-        stats: dict[str, Any] = self.daemons[role].call("stats", detailed)
-        stats["time"] -= self.agenda.epoch
-        return stats
+    def snapshot(self, role: Role, detailed: bool = False, is_mark: bool = False) -> Snapshot:
+        return self.daemons[role].call(TakeSnapshot(self.agenda.epoch, detailed, is_mark))
 
 
 def _name_nodes(network: Network) -> None:

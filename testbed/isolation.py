@@ -15,9 +15,9 @@ import signal
 import socket
 from pathlib import Path
 
-from fairbed.datapath import linux
-from fairbed.datapath.channel import Channel
-from fairbed.datapath.errors import FairbedError, SetupError
+from fairbed.datapath.errors import FairbedError, NamespaceError
+from fairbed.datapath.system import linux
+from fairbed.datapath.system.channel import Channel
 
 _NAMESPACES = linux.CLONE_NEWNET | linux.CLONE_NEWPID | linux.CLONE_NEWNS
 
@@ -62,9 +62,7 @@ def _leave_machine() -> None:
         linux.unshare(_NAMESPACES)
     except OSError as error:
         remedy = "in Docker, add --privileged" if user == 0 else "run it with sudo"
-        raise SetupError(
-            f"cannot create namespaces ({error.strerror}): {remedy}; `fairbed doctor` says more"
-        ) from error
+        raise NamespaceError(f"cannot create namespaces ({error.strerror})", remedy) from error
 
 
 def _mount_proc() -> None:
@@ -72,10 +70,8 @@ def _mount_proc() -> None:
         linux.mount("none", "/", None, linux.MS_REC | linux.MS_SLAVE)
         linux.mount("proc", "/proc", "proc", linux.MS_NOSUID_NODEV_NOEXEC)
     except OSError as error:
-        raise SetupError(
-            f"cannot mount a private /proc ({error.strerror}): run it with sudo, and in Docker "
-            "add --privileged"
-        ) from error
+        remedy = "run it with sudo, and in Docker add --privileged"
+        raise NamespaceError(f"cannot mount a private /proc ({error.strerror})", remedy) from error
 
 
 def _guard(supervisor: int, lifeline: Channel, detached: int) -> None:

@@ -1,10 +1,20 @@
 """What one run observed, before any arithmetic. Counters are cumulative; times start at 0."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
 
-IDLERS = "a loop that keeps a processor awake"  # their one title, in `Mark.cpu_s`
+from fairbed.datapath.stats import Snapshot
+
+Span = tuple[float, float]  # of time
+
+
+class Role(StrEnum):
+    """Of a node, and of the daemon that serves all such nodes."""
+
+    HOST = "host"
+    EDGE = "edge"
+    CORE = "core"
 
 
 class HostLimit(StrEnum):
@@ -51,28 +61,58 @@ class FlowSamples:
     returned_bytes: int = 0  # that the sender's end received, by the last sample
 
 
+@dataclass(frozen=True)
+class SenderLog:
+    """What only a flow's sender can tell. A flow type may add fields of its own."""
+
+    ended_s: float | None = None  # if it ended by itself
+    echoes: Sequence[tuple[float, float]] = ()  # when each was sent, and its round trip
+
+
 @dataclass
+class Punctuality:
+    """Of a generator's timers, after the warm-up."""
+
+    events: int = 0
+    late: int = 0
+    worst_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class ProcessorTime:
+    machine_s: float = 0.0  # all work that does not give way, and what is stolen
+    stolen_s: float = 0.0  # by a hypervisor
+    idlers_s: float = 0.0
+    workers_s: dict[str, float] = field(default_factory=dict)  # daemons and generators, by title
+    others_s: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Mark:
     """The detailed state at the end of the warm-up, or of the run."""
 
     time_s: float
-    daemons: dict[str, dict[str, Any]]
-    cpu_s: dict[str, float]  # by process, and also "machine" for all and "stolen" by a hypervisor
-    memory_bytes: dict[str, int]  # by daemon
-    link_bytes: dict[str, int] = field(default_factory=dict)  # as the kernel counts, by link
+    daemons: dict[Role, Snapshot]
+    processors: ProcessorTime
+    memory_bytes: dict[Role, int]
+    link_bytes: dict[str, int]  # as the kernel counts, by link
 
 
 @dataclass
 class Measurement:
     times_s: list[float] = field(default_factory=list)
     flows: dict[str, FlowSamples] = field(default_factory=dict)
-    core: list[dict[str, Any]] = field(default_factory=list)  # the daemon's counters at each time
+    core: list[Snapshot] = field(default_factory=list)  # at each time
     marks: list[Mark] = field(default_factory=list)
-    reports: dict[str, dict[str, Any]] = field(default_factory=dict)  # the sources', by flow
-    generators: list[dict[str, float]] = field(default_factory=list)  # their lateness
+    logs: dict[str, SenderLog] = field(default_factory=dict)  # by flow
+    generators: list[Punctuality] = field(default_factory=list)
     balances: dict[str, Balance] = field(default_factory=dict)  # by flow
     host_drops: dict[tuple[str, HostLimit], int] = field(default_factory=dict)
     reroute_lateness_s: float = 0.0
     lost_socket_reports: bool = False
     cores: int = 1
     started_at: float = 0.0  # wall-clock time
+
+
+def daemon_title(role: Role) -> str:
+    return f"the {role} daemon"

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from fairbed.testbed.launcher import Job, Supervisor
+from fairbed.testbed.job import Measure
 from fairbed.testbed.measurement import Measurement
-from fairbed.testbed.plan import Plan
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.process.launcher import Supervisor
 
 _GRACE_S = 30.0
 
@@ -22,7 +23,7 @@ def measure(
 ) -> Measurement:
     with Supervisor.obtain([] if captures_folder is None else [captures_folder]) as supervisor:
         on_launch(supervisor)
-        supervisor.start(Job(plan, captures_folder), build_time_s(plan))
+        supervisor.start(Measure(plan, captures_folder), build_time_s(plan))
         on_start()
         measurement: Measurement = supervisor.receive(plan.duration_s + plan.drain_s() + _GRACE_S)
     return measurement

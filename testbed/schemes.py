@@ -26,7 +26,7 @@ BUILT_IN: dict[str, tuple[str, str | None]] = {
     "tuf+": ("tuf_plus:TufPlus", "tuf_plus:TufPlusTagger"),
     "chablis": ("chablis:Chablis", "chablis:RttTagger"),
     "chardonnay": ("chablis:Chardonnay", "chablis:RttTagger"),
-    "sffc": ("sffc:Sffc", None),
+    "sffc": ("sffc.discipline:Sffc", None),
     "codel": ("codel:Codel", None),
     "fq_codel": ("fq_codel:FqCodel", None),
     "pie": ("pie:Pie", None),

@@ -7,41 +7,36 @@ from contextlib import contextmanager
 
 from pyroute2 import NetlinkError
 
-from fairbed.datapath.channel import Channel
-from fairbed.datapath.errors import SetupError
+from fairbed.datapath.errors import PrerequisiteError, SetupError
+from fairbed.datapath.system.channel import Channel, Progress
 from fairbed.testbed.bed import Bed
-from fairbed.testbed.launcher import Job
-from fairbed.testbed.probe import may_rewrite
-from fairbed.testbed.recorder import Recorder
+from fairbed.testbed.job import Measure, StayUp, TryRewriting
+from fairbed.testbed.network.rewriting import may_rewrite
+from fairbed.testbed.recording.recorder import Recorder
 
 
 def supervise(
     channel: Channel, door: socket.socket, owner: int, detach: Callable[[], object]
 ) -> None:
-    job: Job = channel.receive()
-    if job.only_try_rewriting:
-        with _explained():
-            channel.send(may_rewrite(job.plan.driver))
-        return
-    if job.live_name is None:
-        bed = _build(job)
-        channel.send("started")
-        channel.send(Recorder(bed).record())
-        return
-    from fairbed.testbed.live_server import LiveServer, claim_name
+    match job := channel.receive():
+        case TryRewriting():
+            with _explained():
+                channel.send(may_rewrite(job.driver))
+        case Measure():
+            with _explained():
+                recorder = Recorder(Bed(job.plan, captures_folder=job.captures_folder))
+            channel.send(Progress.READY)
+            channel.send(recorder.record())
+        case StayUp():
+            from fairbed.testbed.live.server import LiveServer
 
-    claim_name(door, job.live_name, owner)
-    server = LiveServer(_build(job), job, door, owner)
-    if job.detach:
-        detach()
-    channel.send("started")
-    server.serve()
-    channel.send("down")
-
-
-def _build(job: Job) -> Bed:
-    with _explained():
-        return Bed(job)
+            with _explained():
+                server = LiveServer(job, door, owner)
+            if job.detach:
+                detach()
+            channel.send(Progress.READY)
+            server.serve()
+            channel.send(Progress.DOWN)
 
 
 @contextmanager
@@ -50,9 +45,6 @@ def _explained() -> Iterator[None]:
         yield
     except (OSError, NetlinkError) as error:
         if errno.EMFILE in error.args:
-            raise SetupError(
-                "too many hosts for this limit on open files; see ulimit -Hn"
-            ) from error
-        raise SetupError(
-            f"cannot build the network: {error}; `fairbed doctor` may say why"
-        ) from error
+            too_many = "too many hosts for this limit on open files; see ulimit -Hn"
+            raise SetupError(too_many) from error
+        raise PrerequisiteError(f"cannot build the network: {error}") from error

@@ -4,20 +4,20 @@ from random import Random
 import pytest
 from hypothesis import HealthCheck, settings
 
-from fairbed.analysis.timeline import Timeline
-from fairbed.conformance import synthetic_packet
-from fairbed.datapath.config import Conditions
+from fairbed.analysis.metrics.timeline import Timeline
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.link import Link
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.policy import Policy, Terms
 from fairbed.datapath.units import parse_amount
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller
 from fairbed.scenario import document_of
-from fairbed.testbed.measurement import FlowSamples, Measurement
-from fairbed.testbed.planner import make_plan
+from fairbed.testbed.measurement import Balance, FlowSamples, Measurement
+from fairbed.testbed.planning.assembly import make_plan
+from fairbed.testbed.reading.validation import validate
 from fairbed.testbed.schemes import find_scheme
-from fairbed.testbed.validation import validate
+from fairbed.tools.conformance import synthetic_packet
 
 settings.register_profile(
     "seeded",
@@ -78,7 +78,7 @@ def root():
 @pytest.fixture
 def stored(root):
     """A result that the first release wrote. Never regenerate it."""
-    return root / "tests" / "analysis" / "format-1.json"
+    return root / "tests" / "released" / "format-1.json"
 
 
 @pytest.fixture(scope="session")
@@ -88,6 +88,7 @@ def timeline_of():
     def timeline_of(scenario, **measured):
         plan = make_plan(validate(document_of(scenario), ["fifo"]), "fifo", 1)
         flows = {flow.name: FlowSamples(received_bytes=[0]) for flow in plan.flows}
+        measured.setdefault("balances", dict.fromkeys(flows, Balance(0, 0, 0, 0, 0)))
         return Timeline(plan, Measurement(times_s=[0.0], flows=flows, **measured))
 
     return timeline_of

@@ -1,14 +1,15 @@
 """The command line. Each command imports what it needs when it runs, to keep start-up short."""
 
+import logging
 import signal
 import sys
 from typing import Annotated
 
 import typer
 
-from fairbed import __version__
 from fairbed.cli import inspect, live, publish, reproduce, router, run
 from fairbed.datapath.errors import FairbedError, InputError
+from fairbed.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -34,11 +35,17 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
+    verbose: Annotated[
+        bool, typer.Option("-v", "--verbose", help="Show each namespace, rule and process.")
+    ] = False,
 ) -> None:
     """Run fair-queueing schemes on real packets and see who gets the bandwidth.
 
     Exit status: 0 done, 1 failed, 2 bad input, 3 unfaithful under --strict, 130 interrupted.
     """
+    if verbose:
+        logging.basicConfig(format="%(relativeCreated)6.0f ms  %(message)s")
+        logging.getLogger("fairbed").setLevel(logging.INFO)
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """A live testbed in the terminal. Everything fits 80 columns."""
 
 import time
-from typing import Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -10,9 +9,9 @@ from rich.text import Text
 
 from fairbed.cli.tables import table
 from fairbed.datapath.units import rounded_rate
-from fairbed.testbed.live_client import LiveClient, NotUpError
+from fairbed.testbed.live.client import LiveClient, NotUpError
+from fairbed.testbed.live.messages import Counters, Status
 
-Status = dict[str, Any]
 _REFRESH_S = 1.0
 _BAR_WIDTH = 30
 
@@ -28,7 +27,7 @@ def _title(status: Status) -> Text:
     )
 
 
-def _ends(link: Status) -> str:
+def _ends(link: Counters) -> str:
     return f"{link['from']} > {link['to']}"
 
 
@@ -53,7 +52,7 @@ def status_view(status: Status) -> Group:
     return Group(*(each for part in parts for each in (part, "")))
 
 
-def _link_row(old: Status, new: Status, span_s: float) -> list[str]:
+def _link_row(old: Counters, new: Counters, span_s: float) -> list[str]:
     sent = new["sent"] - old["sent"]
     waited_ms = 1000 * (new["queue_delay_sum_s"] - old["queue_delay_sum_s"]) / max(sent, 1)
     signals = {
@@ -106,11 +105,11 @@ def live_view(old: Status, new: Status, height: int) -> Group:
 def watch_until_down(client: LiveClient) -> None:
     console = Console(highlight=False)
     try:
-        old = client.call("status")[0]
+        old = client.status()
         time.sleep(_REFRESH_S / 4)
         with Live(console=console, auto_refresh=False, screen=console.is_terminal) as live:
             while True:
-                new = client.call("status")[0]
+                new = client.status()
                 view = live_view(old, new, console.height)
                 live.update(view, refresh=True) if console.is_terminal else console.print(view)
                 old = new

@@ -26,8 +26,8 @@ def check(
 ) -> None:
     """Check a scenario, or with only --scheme a scheme's conformance. Needs no privileges."""
     from fairbed.datapath.units import format_time
-    from fairbed.experiment import Experiment, Request
-    from fairbed.testbed.validation import validate
+    from fairbed.experiments.experiment import Experiment, Request
+    from fairbed.testbed.reading.validation import validate
 
     schemes = options.names(scheme)
     if scenario is None:
@@ -57,7 +57,7 @@ def check(
 
 
 def _conforms(name: str) -> bool:
-    from fairbed.conformance import check_scheme
+    from fairbed.tools.conformance import check_scheme
 
     try:
         problems = check_scheme(name)
@@ -78,7 +78,7 @@ def list_(
 ) -> None:
     """List the schemes, their parameters and the bundled scenarios."""
     from fairbed.cli.tables import table, terminal
-    from fairbed.testbed.document import bundled
+    from fairbed.testbed.reading.document import bundled
     from fairbed.testbed.schemes import BUILT_IN, find_scheme, installed
 
     def default(value: object) -> str:
@@ -111,7 +111,7 @@ def list_(
 @app.command()
 def doctor() -> None:
     """Try each prerequisite, and name the remedy for any that fails."""
-    from fairbed.doctor import examine
+    from fairbed.tools.doctor import examine
 
     healthy = True
     for finding in examine():
@@ -128,7 +128,7 @@ def decode(
 ) -> None:
     """Explain the labels in a capture. A summary of each flow follows the packets."""
     from fairbed.cli.tables import table, terminal
-    from fairbed.decode import SUMMARY_HEADER, FlowTally, read_capture
+    from fairbed.tools.decode import SUMMARY_HEADER, FlowTally, read_capture
 
     flows: dict[str, FlowTally] = {}
     for seen in read_capture(pcap, lambda message: print(f"warning: {message}", file=sys.stderr)):

@@ -29,13 +29,13 @@ def up(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Start a testbed that stays up, and print its nodes."""
-    from fairbed.testbed.launcher import Supervisor
+    from fairbed.testbed.process.launcher import Supervisor
 
     with Supervisor() as supervisor:
         from fairbed.cli.dashboard import nodes_table
         from fairbed.cli.tables import terminal
         from fairbed.live import live_job
-        from fairbed.testbed.live_client import LiveClient
+        from fairbed.testbed.live.client import LiveClient
         from fairbed.testbed.run import build_time_s
 
         if scheme and "," in scheme:
@@ -49,7 +49,7 @@ def up(
             allow_commands=allow_commands,
             detach=True,
         )
-        supervisor.start(job, build_time_s(job.plan))
+        supervisor.start(job, build_time_s(job.plan), detach=True)
     print(f'Testbed "{name}" is up under {job.plan.scheme}.\n')
     terminal().print(nodes_table(LiveClient(name).status()))
 
@@ -64,7 +64,7 @@ def exec_(
     name: Name = DEFAULT_NAME,
 ) -> None:
     """Run a command on a node, and exit with its status."""
-    from fairbed.testbed.enter import enter
+    from fairbed.testbed.live.enter import enter
 
     argv = command or []
     if argv[:1] == ["--name"] and len(argv) > 1:  # written after the node
@@ -75,7 +75,7 @@ def exec_(
 @app.command()
 def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
     """Show a live testbed's nodes, daemons and counters."""
-    from fairbed.testbed.live_client import LiveClient
+    from fairbed.testbed.live.client import LiveClient
 
     state = LiveClient(name).status()
     if as_json:
@@ -91,7 +91,7 @@ def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
 def watch(name: Name = DEFAULT_NAME) -> None:
     """Show a live testbed's rates, queues and drops as they change. Ctrl-C leaves."""
     from fairbed.cli.dashboard import watch_until_down
-    from fairbed.testbed.live_client import LiveClient
+    from fairbed.testbed.live.client import LiveClient
 
     watch_until_down(LiveClient(name))
 
@@ -105,7 +105,7 @@ def set_(
 ) -> None:
     """Change a live link's rate, delay, buffer, loss, jitter or up."""
     from fairbed.live import change_links
-    from fairbed.testbed.live_client import LiveClient
+    from fairbed.testbed.live.client import LiveClient
 
     change_links(LiveClient(name), options.settings(changes))
 
@@ -113,7 +113,7 @@ def set_(
 @app.command()
 def down(name: Name = DEFAULT_NAME) -> None:
     """End a live testbed, with everything that exec started in it."""
-    from fairbed.testbed.live_client import LiveClient, NotUpError
+    from fairbed.testbed.live.client import LiveClient, NotUpError
 
     try:
         LiveClient(name).down()

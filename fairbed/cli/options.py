@@ -9,7 +9,7 @@ import typer
 from fairbed.datapath.errors import InputError
 
 if TYPE_CHECKING:
-    from fairbed.testbed.document import Document
+    from fairbed.testbed.reading.document import Document
 
 ScenarioName = Annotated[
     str,
@@ -66,14 +66,14 @@ def pair(text: str, example: str) -> tuple[str, str]:
 
 
 def settings(texts: list[str] | None) -> dict[str, Any]:
-    from fairbed.testbed.document import parse_value
+    from fairbed.testbed.reading.document import parse_value
 
     pairs = (pair(text, "link.0.rate=5Mbit") for text in texts or ())
     return {key: parse_value(value) for key, value in pairs}
 
 
 def sweeps(texts: list[str] | None) -> dict[str, list[Any]]:
-    from fairbed.testbed.document import parse_value
+    from fairbed.testbed.reading.document import parse_value
 
     swept = {}
     for key, values in (pair(text, "link.0.rate=5Mbit,10Mbit") for text in texts or ()):
@@ -86,6 +86,6 @@ def sweeps(texts: list[str] | None) -> dict[str, list[Any]]:
 
 
 def document(scenario: str, changes: list[str] | None) -> "Document":
-    from fairbed.testbed.document import read_document
+    from fairbed.testbed.reading.document import read_document
 
     return read_document(scenario).edit(settings(changes))

@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.text import Text
 
-from fairbed.analysis.result import Run
-from fairbed.batch import Watcher
-from fairbed.task import Task
+from fairbed.analysis.results.result import Run
+from fairbed.experiments.batch import Watcher
+from fairbed.experiments.task import Task
 
 _OVERHEAD_S = 1.5  # building and analysing one run
 

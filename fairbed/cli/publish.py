@@ -27,11 +27,11 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild report.html from saved results. Several folders are set side by side."""
-    from fairbed.analysis.loading import RESULTS, load
-    from fairbed.analysis.report import Report
+    from fairbed.analysis.report.page import Report
+    from fairbed.analysis.results.loading import RESULTS, load
     from fairbed.cli.run import new_folder
-    from fairbed.folder import Folder
-    from fairbed.store import CLAIMS, EXPORTED, FIGURES
+    from fairbed.experiments.folder import Folder
+    from fairbed.experiments.store import CLAIMS, EXPORTED, FIGURES
 
     kinds = [kind.strip().lower() for kind in figures.split(",")] if figures else []
     for kind in kinds:
@@ -65,8 +65,8 @@ def schema(
     which: Annotated[str, typer.Argument(metavar="result|scenario", help="Whose schema.")],
 ) -> None:
     """Print the JSON Schema of results.json or of a scenario."""
-    from fairbed.analysis.result import Result
-    from fairbed.testbed.spec import Spec
+    from fairbed.analysis.results.result import Result
+    from fairbed.testbed.reading.spec import Spec
 
     models = {"result": Result.model_json_schema, "scenario": Spec.model_json_schema}
     if which not in models:
@@ -88,8 +88,8 @@ def bench(
     as_json: options.AsJson = False,
 ) -> None:
     """Measure the emulator's own speed against plain forwarding. Run nothing else meanwhile."""
-    from fairbed.bench import measure_all
     from fairbed.cli.tables import table, terminal
+    from fairbed.tools.bench import measure_all
 
     rows = []
     for row in measure_all(only or [], rounds):
@@ -105,6 +105,6 @@ def bench(
 @app.command("compile")
 def compile_() -> None:
     """Compile the daemons' packet path, for speed. Needs mypy and a C compiler."""
-    from fairbed.compiler import compile_packet_path
+    from fairbed.tools.compiler import compile_packet_path
 
     print(f"The daemons now use {compile_packet_path()}", file=sys.stderr)

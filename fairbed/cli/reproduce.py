@@ -39,15 +39,15 @@ def reproduce(
     strict: options.Strict = False,
 ) -> None:
     """Run the papers' experiments, and say which claims hold. `modern` is TUF+'s suite."""
-    from fairbed.batch import Execution, carry_out
     from fairbed.cli import progress
     from fairbed.cli.tables import table, terminal
-    from fairbed.experiment import Experiment
-    from fairbed.folder import Folder
+    from fairbed.experiments.batch import Execution, carry_out
+    from fairbed.experiments.experiment import Experiment
+    from fairbed.experiments.folder import Folder
+    from fairbed.experiments.preflight import require_runnable
+    from fairbed.experiments.store import CLAIMS, FIGURES, Store, earlier_result, require_own_folder
     from fairbed.papers import catalogue, findings
-    from fairbed.preflight import require_runnable
-    from fairbed.store import CLAIMS, FIGURES, Store, earlier_result, require_own_folder
-    from fairbed.testbed.launcher import require_linux
+    from fairbed.testbed.process.launcher import require_linux
 
     studies = catalogue.select(names or [])
     if listing:

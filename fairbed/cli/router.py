@@ -7,7 +7,7 @@ import typer
 from fairbed.cli import options
 
 if TYPE_CHECKING:
-    from fairbed.standalone import Settings
+    from fairbed.router.daemons import Settings
 
 app = typer.Typer()
 Scheme = Annotated[str, typer.Option(metavar="A", help="By name, or as path/to/file.py:Name.")]
@@ -41,7 +41,7 @@ def _settings(
     driver: str,
     metrics: str | None,
 ) -> "Settings":
-    from fairbed.standalone import Settings
+    from fairbed.router.daemons import Settings
 
     pairs = [options.pair(text, "192.0.2.0/24=2 or :443=4") for text in weights or ()]
     unique = list(dict.fromkeys(interfaces))
@@ -64,7 +64,7 @@ def edge(
     driver: options.Driver = "auto",
 ) -> None:
     """Label the packets that this router sends towards the core."""
-    from fairbed.standalone import run_edge
+    from fairbed.router.daemons import run_edge
 
     settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     run_edge(settings, trust or [], max_flows, idle)
@@ -91,7 +91,7 @@ def core(
     driver: options.Driver = "auto",
 ) -> None:
     """Shape and queue the packets that leave this router."""
-    from fairbed.standalone import run_core
+    from fairbed.router.daemons import run_core
 
     settings = _settings(scheme, interfaces, values, weights, driver, metrics)
     capacities = [options.pair(text, "192.0.2.7=2Mbit") for text in access or ()]

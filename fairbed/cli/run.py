@@ -41,15 +41,15 @@ def run(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Compare schemes on a scenario."""
-    from fairbed.testbed.launcher import Supervisor
+    from fairbed.testbed.process.launcher import Supervisor
 
     with Supervisor.spare():
-        from fairbed.batch import Execution, carry_out
         from fairbed.cli import progress
-        from fairbed.experiment import Experiment, Request
-        from fairbed.folder import Folder
-        from fairbed.preflight import require_runnable
-        from fairbed.store import Store, earlier_result
+        from fairbed.experiments.batch import Execution, carry_out
+        from fairbed.experiments.experiment import Experiment, Request
+        from fairbed.experiments.folder import Folder
+        from fairbed.experiments.preflight import require_runnable
+        from fairbed.experiments.store import Store, earlier_result
 
         if resume and out is None:
             raise InputError("--resume needs --out, the folder to go on with")

@@ -7,9 +7,9 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from fairbed.analysis.highlights import extras
-from fairbed.analysis.result import Result, Summary
-from fairbed.analysis.summary import fidelity_label, point_label, written
+from fairbed.analysis.report.highlights import extras
+from fairbed.analysis.results.result import Result, Summary
+from fairbed.analysis.results.summary import fidelity_label, point_label, written
 from fairbed.datapath.units import rounded_rate
 
 _MOST_FLOWS = 40

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import parse_time
-from fairbed.experiment import Request
+from fairbed.experiments.experiment import Request
 from fairbed.papers import chablis, csfq, drr_plus, modern, sffc, today, tuf
 from fairbed.papers.study import Case, Study
-from fairbed.testbed.document import BUNDLED, Document, read_document
+from fairbed.testbed.reading.document import BUNDLED, Document, read_document
 
 _PAPERS = {"tuf": tuf, "csfq": csfq, "sffc": sffc, "drr+": drr_plus, "chablis": chablis}
 STUDIES: list[Study] = [

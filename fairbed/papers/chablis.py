@@ -6,8 +6,8 @@ from functools import partial
 from statistics import fmean
 
 from fairbed.analysis.claims import Data
-from fairbed.analysis.shares import jain
-from fairbed.analysis.style import Chart, Palette
+from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.report.style import Chart, Palette
 from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, rates_figure
 
 SCHEMES = ("red", "fred", "csfq", "drr", "chablis", "chardonnay")

@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from fairbed.analysis.claims import Data
-from fairbed.analysis.style import Chart, Palette
+from fairbed.analysis.report.style import Chart, Palette
 from fairbed.papers import virtual
 from fairbed.papers.study import (
     Case,

@@ -9,7 +9,7 @@ from typing import Any
 
 from fairbed.analysis import vegas_model
 from fairbed.analysis.claims import Claim, Data
-from fairbed.analysis.style import Chart, Palette
+from fairbed.analysis.report.style import Chart, Palette
 from fairbed.core import reno_model
 from fairbed.papers.study import Case, Study, at_least, at_most, lines, rates_figure
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from fairbed.analysis.claims import Data, UnusableError, Verdict, judge
-from fairbed.analysis.report import fill_template
-from fairbed.analysis.result import Result
-from fairbed.analysis.style import Chart, Palette, styled
+from fairbed.analysis.report.page import fill_template
+from fairbed.analysis.report.style import Chart, Palette, styled
+from fairbed.analysis.results.result import Result
 from fairbed.papers.study import Study
 from fairbed.testbed.schemes import BUILT_IN
 

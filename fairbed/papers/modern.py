@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from fairbed.analysis.claims import Claim, Data, UnusableError
-from fairbed.analysis.result import LinkResult
-from fairbed.analysis.shares import jain
+from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.results.result import LinkResult
 from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
 
 SCHEMES = ("tuf+", "tuf", "csfq", "chablis", "drr", "fq_codel")

@@ -3,7 +3,7 @@
 from functools import partial
 
 from fairbed.analysis.claims import Claim, Data
-from fairbed.analysis.style import Chart, Palette
+from fairbed.analysis.report.style import Chart, Palette
 from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, rates_figure
 from fairbed.papers.tuf import jain_of
 

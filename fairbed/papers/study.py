@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fairbed.analysis.claims import Claim, Data, UnusableError
-from fairbed.analysis.style import Chart, Palette, legend, new_chart
-from fairbed.analysis.summary_figures import flow_rates
+from fairbed.analysis.report.style import Chart, Palette, legend, new_chart
+from fairbed.analysis.report.summary_figures import flow_rates
 
 Measure = Callable[[Data], float]
 Figure = Callable[[Data, Palette], Chart]

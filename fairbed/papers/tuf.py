@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from fairbed.analysis.claims import Claim, Data
-from fairbed.analysis.style import Chart, Palette
+from fairbed.analysis.report.style import Chart, Palette
 from fairbed.papers import virtual
 from fairbed.papers.study import (
     Case,

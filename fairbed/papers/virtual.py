@@ -3,15 +3,15 @@
 from functools import cache
 from random import Random
 
-from fairbed.conformance import synthetic_packet
-from fairbed.datapath.config import Conditions
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.labels import MAX_TAG, TUF_DSCP, decode_rate, encode_tag
-from fairbed.datapath.link import Link
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.units import Amount
 from fairbed.edge.tuf import tcp_packet_rate
 from fairbed.testbed.schemes import find_scheme
+from fairbed.tools.conformance import synthetic_packet
 
 TAG_BAND = 32
 _SIZE = 1000

@@ -1,1 +1,1 @@
-"""Traffic sources: iperf3, users' commands and the built-in generator."""
+"""Step 5 of a run: the flows, and the processes that send them."""

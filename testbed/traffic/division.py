@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-from fairbed.testbed.plan import FlowPlan, Session
+from fairbed.testbed.traffic.flow import Flow, Session
 
 # Datagrams a second. The daemons go first on every processor, and past this rate what they leave
 # of any one is not always enough.
 _RATE_FOR_ONE = 15_000
 
 
-def divide(flows: Iterable[FlowPlan], processors: int, most_sessions: int) -> list[list[Session]]:
+def divide(flows: Iterable[Flow], processors: int, most_sessions: int) -> list[list[Session]]:
     """The sessions of each process, in the order given.
 
     Only `most_sessions` parts the flows that start at one router. A process sends in ticks, and a

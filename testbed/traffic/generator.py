@@ -1,76 +1,65 @@
 """A process of the built-in traffic generator, which drives both ends of hundreds of flows."""
 
 import gc
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-from fairbed.datapath.channel import Channel
 from fairbed.datapath.errors import FairbedError
-from fairbed.datapath.port import LATE_S
-from fairbed.testbed.agenda import Agenda
-from fairbed.testbed.traffic.layered import Layered
-from fairbed.testbed.traffic.source import GeneratorConfig, Source
-from fairbed.testbed.traffic.tcp import Bulk, EmulatedVegas, Short
-from fairbed.testbed.traffic.udp import Probe, Udp
-
-_SOURCES: dict[str, type[Source]] = {
-    "tcp": Bulk,
-    "short": Short,
-    "udp": Udp,
-    "onoff": Udp,
-    "probe": Probe,
-    "layered": Layered,
-}
+from fairbed.datapath.stats import LATE_S
+from fairbed.datapath.system.channel import Channel, Progress
+from fairbed.testbed.measurement import Punctuality, SenderLog
+from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.traffic.flow import FlowType, Session
+from fairbed.testbed.traffic.sender import Sender, Site
 
 
-class _Punctuality:
-    def __init__(self) -> None:
-        self.events = self.late = 0
-        self.worst_s = 0.0
+class Generator:
+    def __init__(self, sessions: list[Session], site: Site) -> None:
+        self.agenda = agenda = Agenda(site.tick_s)
+        self.punctuality = Punctuality()
+        self.senders: list[Sender[FlowType]] = [
+            each[0].type.sender(each[0])(each, site, agenda) for each in sessions
+        ]
+        agenda.at(site.warmup_s, lambda: setattr(agenda, "on_late", self._count))
+        agenda.at(site.duration_s, lambda: setattr(agenda, "on_late", None))
 
-    def count(self, lateness_s: float) -> None:
-        self.events += 1
+    def _count(self, lateness_s: float) -> None:
+        self.punctuality.events += 1
         if lateness_s > LATE_S:
-            self.late += 1
-            self.worst_s = max(self.worst_s, lateness_s)
+            self.punctuality.late += 1
+            self.punctuality.worst_s = max(self.punctuality.worst_s, lateness_s)
+
+
+@dataclass(frozen=True)
+class Stop:
+    """It has no answer, so that the supervisor need not wait."""
+
+    stop_s: float
+
+    def perform(self, generator: Generator) -> None:
+        for sender in generator.senders:  # by the agenda, so that an overdue start comes first
+            generator.agenda.at(generator.agenda.now(), partial(sender.stop, self.stop_s))
+
+
+class TakeLogs:
+    def perform(self, generator: Generator) -> tuple[dict[str, SenderLog], Punctuality]:
+        logs = {x.name: each.log(x.name) for each in generator.senders for x in each.session}
+        return logs, generator.punctuality
 
 
 def main() -> None:
     channel = Channel.to_parent()
-    config: GeneratorConfig = channel.receive()
-    agenda = Agenda(config.tick_s)
-    punctuality = _Punctuality()
-    sources = [
-        (EmulatedVegas if session[0].emulated_vegas else _SOURCES[session[0].kind])(
-            session, config, agenda
-        )
-        for session in config.sessions
-    ]
-
-    def stop(stop_s: float) -> None:
-        for source in sources:
-            source.stop(stop_s)
+    generator = Generator(*channel.receive())
 
     def obey() -> None:
-        match channel.receive():
-            case "stop", stop_s:  # by the agenda, so that a start that is overdue comes first
-                agenda.at(agenda.now(), partial(stop, stop_s))
-            case _:
-                report()
+        if (answer := channel.receive().perform(generator)) is not None:
+            channel.send(answer)
 
-    def report() -> None:
-        reports: dict[str, dict[str, Any]] = {}
-        for source in sources:
-            reports |= source.report()
-        channel.send((reports, vars(punctuality)))
-
-    agenda.at(config.warmup_s, lambda: setattr(agenda, "on_late", punctuality.count))
-    agenda.at(config.duration_s, lambda: setattr(agenda, "on_late", None))
-    agenda.watch(channel.fileno(), obey)
+    generator.agenda.watch(channel.fileno(), obey)
     gc.freeze()
-    channel.send("ready")
-    agenda.epoch = channel.receive()
+    channel.send(Progress.READY)
+    generator.agenda.epoch = channel.receive()
     try:
-        agenda.run()
+        generator.agenda.run()
     except FairbedError as error:
         raise SystemExit(str(error)) from error

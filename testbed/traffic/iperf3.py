@@ -4,13 +4,22 @@ It is told to send for ever and is killed when the flow stops, because its own t
 once it has connected. Nothing is read from its output but its errors.
 """
 
+import contextlib
 import re
 import shutil
+import socket
 import subprocess
 from functools import cache
+from typing import TYPE_CHECKING
 
-from fairbed.datapath.packet import IP_HEADER_BYTES, UDP_HEADER_BYTES, wire_bytes
-from fairbed.testbed.plan import FlowPlan, Plan
+from fairbed.datapath.family import UDP_HEADER_BYTES
+from fairbed.datapath.system import linux
+from fairbed.testbed import limits
+from fairbed.testbed.traffic.flow import Flow, FlowType
+from fairbed.testbed.traffic.program import Program
+
+if TYPE_CHECKING:
+    from fairbed.testbed.process.children import Child
 
 SERVER_PORT = 61001  # above the ephemeral ports, where control connections come from
 HANDSHAKE_BYTES = UDP_HEADER_BYTES + 4
@@ -18,7 +27,7 @@ _ECT = "2"
 _IDLE_LIMIT_S = 100  # a server gives up after 120 s without data, unless it is told not to
 _HAS_RCV_TIMEOUT = (3, 10)  # earlier servers wait for ever, and refuse the option
 _SPINS_FROM, _SPINS_UNTIL = (3, 16), (3, 18)
-IMPATIENT_FROM = (3, 15)  # gives a new data connection 10 s for its first bytes
+_IMPATIENT_FROM = (3, 15)  # gives a new data connection 10 s for its first bytes
 
 
 def version() -> str | None:
@@ -54,19 +63,36 @@ def is_control(ports: tuple[int, int]) -> bool:
     return min(ports) < SERVER_PORT
 
 
-def server_command(flow: FlowPlan, plan: Plan) -> list[str]:
-    may_give_up = plan.duration_s > _IDLE_LIMIT_S and plan.iperf3_version >= _HAS_RCV_TIMEOUT
+def server_command(flow: Flow, duration_s: float, numbers: tuple[int, ...]) -> list[str]:
+    may_give_up = duration_s > _IDLE_LIMIT_S and numbers >= _HAS_RCV_TIMEOUT
     patience = ["--rcv-timeout", "86400000"] if may_give_up else []
     return ["iperf3", "-s", "-1", "-i", "0", "-B", flow.sink, "-p", str(SERVER_PORT), *patience]
 
 
-def client_command(flow: FlowPlan, period: int, mtu: int) -> list[str]:
+def client_command(flow: Flow, period: int, mtu: int) -> list[str]:
     argv = ["iperf3", "-c", flow.sink, "-B", flow.source, "-t", "0", "-i", "0"]
     argv += ["-p", str(SERVER_PORT), "--cport", str(SERVER_PORT + 1 + period)]
-    if flow.kind == "tcp":
+    if flow.type.is_tcp:
         return [*argv, "-C", flow.cc]
-    payload = flow.size - IP_HEADER_BYTES - UDP_HEADER_BYTES
-    gap_s = 8 * wire_bytes(flow.size, mtu) / flow.rate_bps
+    payload, gap_s = flow.family.udp_payload(flow.size), flow.gap_s(mtu)
     timer_us = min(max(round(gap_s * 1e6 / 2), 1000), 100_000)
     argv += ["-u", "-l", str(payload), "-b", str(max(round(8 * payload / gap_s), 1))]
     return [*argv, "--pacing-timer", str(timer_us), *(["-S", _ECT] if flow.ecn else [])]
+
+
+class Iperf3(Program[FlowType]):
+    def start_server(self) -> "Child":
+        argv = server_command(self.flow, self.site.duration_s, self.site.iperf3_version)
+        return self.spawn("the iperf3 server", argv, self.receiver)
+
+    def await_server(self) -> None:
+        """An impatient server must not be handed a connection before its first bytes are there."""
+        assert self.server is not None
+        pid, fd = self.server.wait_until_listening()
+        if self.flow.type.is_tcp and self.site.iperf3_version >= _IMPATIENT_FROM:
+            with contextlib.suppress(OSError), socket.socket(fileno=linux.copy_fd(pid, fd)) as sock:
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, int(limits.DURATION_S))
+
+    def start_client(self, period: int) -> "Child":
+        argv = client_command(self.flow, period, self.site.mtu)
+        return self.spawn("the iperf3 client", argv, self.sender)

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fairbed
-from fairbed.analysis.shares import jain
-from fairbed.conformance import synthetic_packet
+from fairbed.analysis.metrics.shares import jain
 from fairbed.core.flow_queues import FlowQueue, Longest
 from fairbed.datapath.labels import decode_rate
 from fairbed.testbed.schemes import BUILT_IN
+from fairbed.tools.conformance import synthetic_packet
 
 
 @pytest.mark.parametrize("scheme", BUILT_IN)

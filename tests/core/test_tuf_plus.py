@@ -8,11 +8,11 @@ from statistics import fmean, median
 import pytest
 
 from fairbed import InputError
-from fairbed.conformance import synthetic_packet
-from fairbed.datapath.config import Conditions
-from fairbed.datapath.histogram import quantiles
 from fairbed.datapath.labels import decode_tag
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.histogram import quantiles
 from fairbed.datapath.packet import TCP, Packet
+from fairbed.tools.conformance import synthetic_packet
 
 ECT = 2
 

@@ -7,7 +7,8 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6
 
 from fairbed.datapath import labels
-from fairbed.datapath.packet import Packet, wire_bytes
+from fairbed.datapath.family import IPV4
+from fairbed.datapath.packet import Packet
 
 words = st.integers(0, 0xFFFF)
 ENDS = {"src": "198.18.0.1", "dst": "198.18.0.2"}
@@ -104,4 +105,4 @@ def test_ipv6_is_marked_like_ipv4(traffic_class, flow_label):
 @pytest.mark.parametrize(("size", "mtu"), [(1500, 1500), (1501, 1500), (8000, 576), (2980, 1500)])
 def test_a_datagram_costs_what_its_fragments_do(size, mtu):
     pieces = (IP(**ENDS) / bytes(size - 20)).fragment((mtu - 20) & ~7)
-    assert wire_bytes(size, mtu) == sum(map(len, pieces))
+    assert IPV4.wire_bytes(size, mtu) == sum(map(len, pieces))

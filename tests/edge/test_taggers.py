@@ -6,17 +6,17 @@ import pytest
 from scapy.layers.inet import IP, TCP
 
 from fairbed import Packet
-from fairbed.conformance import synthetic_packet
-from fairbed.datapath.config import LineSpec
 from fairbed.datapath.labels import decode_rate, decode_tag
+from fairbed.datapath.link.conditions import LineSpec
 from fairbed.datapath.policy import Policy, Rule, Terms
 from fairbed.edge.access import Access
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.interleave import interleaved
 from fairbed.edge.labeller import Labeller
+from fairbed.edge.layer_tags import LayerTags
 from fairbed.edge.rtt import RttEstimator
-from fairbed.edge.source import LayerTags
 from fairbed.testbed.schemes import find_scheme
+from fairbed.tools.conformance import synthetic_packet
 
 A, B = "198.18.0.1", "198.18.0.2"
 

@@ -14,7 +14,7 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 import fairbed
-from fairbed.analysis.fidelity import OF_LOAD
+from fairbed.analysis.fidelity.verdict import OF_LOAD
 
 NOBODY = 65534
 ATTEMPTS = 3

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import fairbed
-from fairbed.testbed.idler import has_quota
+from fairbed.testbed.process.idler import has_quota
 
 SHORT = ["run", "trace", "--set", "duration=1.5", "--set", "warmup=0.5"]
 RATIONED = has_quota(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))

@@ -116,3 +116,16 @@ def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, roo
     runs = saved(cli.folder / "out")
     assert [run.scheme for run in runs] == [name for name in schemes.split(",") for _ in range(2)]
     assert all(run.host.worker and abs(run.flows[0].throughput_bps - 9e6) < 5e5 for run in runs)
+
+
+def test_verbose_shows_what_is_made_and_what_a_daemon_says_and_the_default_is_silent(cli):
+    (cli.folder / "mine.py").write_text(
+        "import fairbed, logging\nclass Mine(fairbed.Discipline):\n"
+        "  def enqueue(self, packet, now):\n"
+        "    if self.arrived == 1: logging.getLogger(__name__).info('a first packet')\n"
+        "    super().enqueue(packet, now)\n"
+    )
+    run = ["run", "weights", "--scheme", "mine.py:Mine", "--set", "duration=0.3", "--overwrite"]
+    loud, quiet = (cli(*flag, *run, "--set", "warmup=0").stderr for flag in (["-v"], []))
+    for said in ("namespace of core r1", "rule at forward of r1", "started the core", "a first"):
+        assert (said in loud, said in quiet) == (True, False), said

@@ -26,14 +26,17 @@ for i in itertools.count():
 """
 STEPPED = """
 import select, socket, subprocess, time
-from fairbed.datapath import clock, config, drivers, port
+from fairbed.datapath.system import clock
+from fairbed.datapath.link.conditions import LineSpec
+from fairbed.datapath.nfqueue import choice, spec
+from fairbed.datapath.nfqueue import port
 from fairbed.edge.access import Access
-from fairbed.testbed import rules
+from fairbed.testbed.network import rules
 subprocess.run(["ip", "link", "set", "lo", "up"])
-with rules.Table() as table:
+with rules.RuleTable() as table:
     table.queue("output", 0, rules.protocol(17))
-line = Access(True, {bytes([127, 0, 0, 1]): config.LineSpec(delay_s=0.05)}, None)
-queue = port.Port("", drivers.open_driver("netlink", config.QueueSpec(0)), line)
+line = Access(True, {bytes([127, 0, 0, 1]): LineSpec(delay_s=0.05)}, None)
+queue = port.Port("", choice.open_driver("netlink", spec.QueueSpec(0)), line)
 wall, real = clock.WallClock(), time.time
 for step_s in (3600, -3600):
     socket.socket(type=socket.SOCK_DGRAM).sendto(b"", ("127.0.0.1", 9))

@@ -187,6 +187,7 @@ BURST = """
 import socket, sys, time
 sock = socket.socket(socket.AF_INET6 if ":" in sys.argv[1] else socket.AF_INET, socket.SOCK_DGRAM)
 sock.setsockopt(*((41, 67) if ":" in sys.argv[1] else (0, 1)), 2)  # ECN-capable
+sock.setsockopt(socket.SOL_SOCKET, 32, 9 << 20)  # SO_SNDBUFFORCE: queued packets count against it
 for _ in range(int(sys.argv[3])):
     sock.sendto(bytes(int(sys.argv[2])), (sys.argv[1], 9))
 time.sleep(0.7)

@@ -3,7 +3,6 @@
 Run it under a release to record what later releases must keep: `python surface.py > NAME.json`.
 """
 
-import dataclasses
 import enum
 import inspect
 import json
@@ -53,9 +52,7 @@ def described(thing):
     }
     fields = [*getattr(thing, "model_fields", ())]
     fields += [each.name for each in getattr(thing, "fields_desc", ())]
-    fields += [
-        each.name for each in dataclasses.is_dataclass(thing) and dataclasses.fields(thing) or ()
-    ]
+    fields += [each.name for each in getattr(thing, "__dataclass_fields__", {}).values()]
     bases = [each.__name__ for each in thing.__mro__ if issubclass(each, BaseException)]
     return members | {name: {} for name in (*fields, *bases)}
 

@@ -1,0 +1,75 @@
+"""Turns what a run observed into its result."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+
+from fairbed.analysis.fidelity.audit import Audit
+from fairbed.analysis.fidelity.verdict import judge
+from fairbed.analysis.metrics.flows import dropped_by_sink, flow_result
+from fairbed.analysis.metrics.ideal import ideal_shares
+from fairbed.analysis.metrics.links import link_result
+from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.metrics.timeline import Timeline, seconds
+from fairbed.analysis.results.result import Machine, Period, Point, Run, Share
+from fairbed.datapath.family import packed
+from fairbed.datapath.stats import ControlStats, EdgeStats
+from fairbed.testbed.measurement import Measurement
+from fairbed.testbed.planning.plan import Plan
+
+
+def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, host: Machine) -> Run:
+    timeline = Timeline(plan, measurement)
+    shares = ideal_shares(timeline)
+    dropped = dropped_by_sink(timeline)
+    flows, notes = [], list(plan.notes)
+    for flow in plan.flows:
+        bits = sum(rates.get(flow.name, 0.0) * seconds([span]) for span, rates in shares.items())
+        ideal_bps = bits / seconds(timeline.windows[flow.name])
+        flows.append(flow_result(flow, timeline, ideal_bps, dropped[packed(flow.sink)], notes))
+    links = [link_result(link, measurement) for link in plan.links]
+    contenders = {f.name for f in plan.flows if f.type.contends} or {f.name for f in flows}
+    overall = [(f.throughput_bps, f.ideal_bps) for f in flows if f.name in contenders]
+    periods = []
+    for span, rates in shares.items() if len(shares) > 1 else ():
+        each = [
+            Share(
+                name=name,
+                throughput_bps=round(
+                    timeline.rate_bps(measurement.flows[name].received_bytes, [span])
+                ),
+                ideal_bps=round(ideal_bps),
+            )
+            for name, ideal_bps in rates.items()
+        ]
+        index = _fairness([(s.throughput_bps, s.ideal_bps) for s in each if s.name in contenders])
+        periods.append(Period(start_s=span[0], end_s=span[1], jain=index, flows=each))
+    return Run(
+        scheme=plan.scheme,
+        repeat=repeat,
+        seed=plan.seed,
+        point=point,
+        jain=_fairness(overall) or 0.0,
+        flows=flows,
+        links=links,
+        fidelity=judge(Audit(timeline, flows, links)),
+        periods=periods,
+        time_s=[round(time_s, 4) for time_s in measurement.times_s[1:]],
+        warmup_s=plan.warmup_s,
+        counters={
+            name: asdict(port.stage)
+            for daemon in measurement.marks[-1].daemons.values()
+            for name, port in daemon.ports.items()
+            if isinstance(port.stage, EdgeStats | ControlStats)
+        },
+        notes=notes,
+        started=datetime.fromtimestamp(measurement.started_at, UTC).isoformat(
+            timespec="milliseconds"
+        ),
+        host=host,
+    )
+
+
+def _fairness(rates: list[tuple[float, float]]) -> float | None:
+    """Jain's index of throughput / ideal, among the flows that could have had anything."""
+    ratios = [throughput / ideal for throughput, ideal in rates if ideal > 0]
+    return round(jain(ratios), 6) if ratios else None

@@ -1,0 +1,173 @@
+"""Fidelity checks of the machine: did its kernel, its daemons and its sources keep up?"""
+
+from collections.abc import Iterator
+
+from fairbed.analysis.fidelity.audit import Audit, about_flows
+from fairbed.analysis.metrics.timeline import seconds
+from fairbed.datapath.stats import LATE_S, PortStats
+from fairbed.testbed.measurement import Role
+from fairbed.testbed.traffic.flow import Flow
+
+MOST_LATE_PART = 0.02  # of packets, more than LATE_S late
+FEWEST_EVENTS = 250  # bulk TCP has a handful of timers, and one that is late is no trend
+LONGEST_STALL_S = 0.15
+MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is more:
+MEAN_LATENESS_PART = 0.05
+OVERRUN_S, OVERRUN_PART = 0.04, 0.01  # links idle after the end, which would count against them
+SATURATED = 0.9  # of one core for a process; of all cores for the machine
+STRAINED = 0.7
+FULL_LINK = 0.9
+LEAST_SOURCE_PART = 0.97
+MOST_IDLE_PART = 0.1
+
+
+def kernel_drops(audit: Audit) -> Iterator[str]:
+    for role, daemon in audit.last.daemons.items():
+        ports = daemon.ports.values()
+        kernel = [port.kernel for port in ports if port.kernel]
+        for lost, why in (
+            (
+                sum(x.socket_drops for x in kernel),
+                "read too slowly and its netlink socket overflowed",
+            ),
+            (sum(x.queue_drops for x in kernel), "held more packets than its kernel queue allows"),
+        ):
+            if lost:
+                yield f"the kernel dropped {lost} packets because the {role} daemon {why}"
+        if refused := sum(port.refused for port in ports):
+            yield f"the kernel had discarded {refused} packets that the {role} daemon held"
+        if len(kernel) < len(ports):
+            yield f"the kernel's account of the {role} daemon's queues could not be read"
+
+
+def host_drops(audit: Audit) -> Iterator[str]:
+    drops = audit.measurement.host_drops
+    for limit in dict.fromkeys(limit for _, limit in drops):
+        counts = {node: count for (node, each), count in drops.items() if each is limit}
+        where = f'"{next(iter(counts))}"' + (f" and {len(counts) - 1} more" * (len(counts) > 1))
+        yield f"{where} dropped {sum(counts.values())} packets itself, because {limit}"
+    if audit.measurement.lost_socket_reports:
+        yield "connections closed faster than they could be counted, so goodput is too low"
+
+
+def books(audit: Audit) -> Iterator[str]:
+    for role, daemon in audit.last.daemons.items():
+        if missing := sum(map(_unaccounted, daemon.ports.values())):
+            yield f"{missing} packets at the {role} daemon are not accounted for"
+
+
+def _unaccounted(port: PortStats) -> int:
+    """The daemon's books against themselves, and against the kernel's."""
+    decided = port.passed + port.dropped
+    own = abs(port.read - decided - port.held)
+    if (kernel := port.kernel) is None:
+        return own
+    # The kernel also holds what is still unread; each socket drop used up an ID.
+    kernel_decided = kernel.last_id - kernel.held - kernel.socket_drops
+    # Its counters are not read at one instant, so arrivals can put them a few ahead.
+    against_kernel = abs((kernel_decided - decided + 2**31) % 2**32 - 2**31)
+    return own + (against_kernel if against_kernel > 8 else 0)
+
+
+def stalls(audit: Audit) -> Iterator[str]:
+    for role in audit.last.daemons:
+        part, worst_s = audit.per_packet(role, lambda port: port.late), audit.worst_lateness_s(role)
+        yield from _late(f"the {role} daemon", part, worst_s)
+    if generators := audit.measurement.generators:
+        part = max(each.late / max(each.events, FEWEST_EVENTS) for each in generators)
+        yield from _late("the traffic generator", part, max(x.worst_s for x in generators))
+    if (late_s := audit.measurement.reroute_lateness_s) > LONGEST_STALL_S:
+        yield f"routes changed {1000 * late_s:.0f} ms after their link did"
+
+
+def _late(who: str, part: float, worst_s: float) -> Iterator[str]:
+    if worst_s > LONGEST_STALL_S:
+        yield f"{who} stalled: a packet was {1000 * worst_s:.0f} ms late"
+    elif part > MOST_LATE_PART:
+        yield f"{who} was over {1000 * LATE_S:.0f} ms late with {part:.1%} of its packets"
+
+
+def mean_lateness(audit: Audit) -> Iterator[str]:
+    least_rtt_s = min(flow.base_rtt_ms for flow in audit.results.values()) / 1000
+    for role in audit.last.daemons:
+        mean_s = audit.mean_lateness_s(role)
+        if mean_s > max(MEAN_LATENESS_S, MEAN_LATENESS_PART * least_rtt_s):
+            yield f"the {role} daemon released packets {1000 * mean_s:.1f} ms late on average"
+
+
+def last_reading(audit: Audit) -> Iterator[str]:
+    plan = audit.plan
+    overrun_s = audit.last.daemons[Role.CORE].time_s - plan.duration_s
+    if overrun_s > max(OVERRUN_S, OVERRUN_PART * (plan.duration_s - plan.warmup_s)):
+        yield f"the links' counters were read {1000 * overrun_s:.0f} ms after the run's end"
+
+
+def saturation(audit: Audit) -> Iterator[str]:
+    for name in audit.last.processors.workers_s:
+        if (cores := audit.cores[name]) > SATURATED:
+            yield f"{name} was saturated: it used {cores:.0%} of a processor"
+
+
+def _steady(audit: Audit, tcp: bool) -> list[Flow]:
+    return [flow for flow in audit.plan.flows if flow.type.is_steady and flow.type.is_tcp == tcp]
+
+
+def udp_sources(audit: Audit) -> Iterator[str]:
+    faults = {}
+    for flow in _steady(audit, tcp=False):
+        windows = audit.timeline.windows[flow.name]
+        span_s = seconds(windows)
+        expected = flow.packet_rate * span_s
+        # Jitter moves a count of n by about 0.3 sqrt(n); a start takes a moment.
+        slack = (2 + 1.5 * expected**0.5) / expected + 0.03 * len(windows) / span_s
+        if audit.results[flow.name].sent_bps < flow.rate_bps * (LEAST_SOURCE_PART - slack):
+            faults[flow.name] = (
+                "sent below the rate that the scenario asks: the source could not keep up"
+            )
+    return about_flows(faults)
+
+
+def tcp_sources(audit: Audit) -> Iterator[str]:
+    timeline = audit.timeline
+    stalled, held_back = {}, {}
+    for flow in _steady(audit, tcp=True):
+        samples, windows = audit.measurement.flows[flow.name], timeline.windows[flow.name]
+        inside = timeline.inside(windows)
+        idle = sum(not samples.has_data[index] for index in inside)
+        if not flow.emulated_vegas and idle > max(MOST_IDLE_PART * len(inside), 2 * len(windows)):
+            stalled[flow.name] = "had nothing to send for part of the run: its program stalled"
+        limited_s = timeline.growth(samples.buffer_limited_s, windows)
+        if not flow.window_packets and limited_s > 2 * MOST_IDLE_PART * seconds(windows):
+            held_back[flow.name] = (
+                "was held back by its socket buffers or a slow receiver, not by the network"
+            )
+    yield from (*about_flows(stalled), *about_flows(held_back))
+
+
+def congestion_control(audit: Audit) -> Iterator[str]:
+    ran = ((flow, audit.measurement.flows[flow.name].cc) for flow in audit.plan.flows)
+    return about_flows(
+        {
+            flow.name: f'ran "{cc}" in place of "{flow.kernel_cc}"'
+            for flow, cc in ran
+            if cc not in ("", flow.kernel_cc) and not flow.type.is_program
+        }
+    )
+
+
+def limited_tcp(audit: Audit) -> Iterator[str]:
+    added_s = sum(max(audit.mean_lateness_s(role), 0) for role in audit.last.daemons)
+    strained = audit.machine > SATURATED or max(audit.cores.values(), default=0) > STRAINED
+    faults = {}
+    for flow in _steady(audit, tcp=True):
+        result = audit.results[flow.name]
+        busiest = max(audit.utilization[ends] for path in audit.plan.paths(flow) for ends in path)
+        if busiest >= FULL_LINK or result.throughput_bps >= FULL_LINK * result.ideal_bps:
+            continue
+        if strained:
+            faults[flow.name] = "left its links unfilled while the processors were saturated"
+        elif added_s > 2 * MEAN_LATENESS_PART * result.base_rtt_ms / 1000:
+            faults[flow.name] = (
+                "left its links unfilled while the emulator's own delay added to its RTT"
+            )
+    return about_flows(faults)

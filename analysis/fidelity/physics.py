@@ -1,0 +1,139 @@
+"""Fidelity checks of what no real network could do. One that fails alone shows a bug in fairbed.
+
+Each sets what was counted against the plan, and shares no arithmetic with the link or the edge.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from functools import cache
+from itertools import groupby, pairwise
+
+from fairbed.analysis.fidelity.audit import Audit, about_flows
+from fairbed.analysis.metrics.links import sent_and_capacity_bits
+from fairbed.datapath.link.trace import OPPORTUNITY_BYTES
+from fairbed.datapath.stats import Snapshot
+from fairbed.testbed.measurement import Role
+from fairbed.testbed.planning.plan import LinkPlan, Plan
+from fairbed.testbed.traffic.flow import Flow
+
+TOLERANCE = 0.01
+READING_S = 0.005  # by which two counters that are read together can be apart
+EARLY_S = 0.0005  # by which a busy daemon may release a packet early: half its longest tick
+REROUTING_S = 0.2
+STRAY_PACKETS = 2  # between two counters at the moment of reading
+_HUGE_PACKET = 1e9  # for which a trace's framing costs nothing
+_CONTROL_BYTES = 4000  # of an iperf3 test, which go round the link
+
+
+def _name(link: LinkPlan) -> str:
+    return f'the link from "{link.ends[0]}" to "{link.ends[1]}"'
+
+
+def _slack_bits(link: LinkPlan, plan: Plan) -> float:
+    fastest_bps = max(step.rate_bps for step in link.schedule)
+    return 8 * (plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * READING_S
+
+
+def _backlogged(link: LinkPlan, snapshots: list[Snapshot]) -> Iterator[tuple[Snapshot, Snapshot]]:
+    """The first and last snapshot of each stretch in which the link's queue never ran dry."""
+
+    def stood(pair: tuple[Snapshot, Snapshot]) -> bool:
+        old, new = (each.link(link.name) for each in pair)
+        return bool(new.queue_packets and old.found_empty == new.found_empty)
+
+    for standing, group in groupby(pairwise(snapshots), stood):
+        if standing:
+            pairs = list(group)
+            yield pairs[0][0], pairs[-1][1]
+
+
+def backlog_is_served(audit: Audit) -> Iterator[str]:
+    for link in audit.plan.links:
+        for before, after in _backlogged(link, audit.measurement.core):
+            sent, capacity = sent_and_capacity_bits(link, before, after)
+            if sent < capacity * (1 - TOLERANCE) - _slack_bits(link, audit.plan):
+                yield (
+                    f"{_name(link)} sent only {sent / capacity:.0%} of its capacity from "
+                    f"{before.time_s:.1f} to {after.time_s:.1f} s, although it had a backlog"
+                )
+                return
+
+
+def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
+    """By the kernel's count of what left the router, which is after the link's delay."""
+    plan, first, last = audit.plan, audit.first, audit.last
+    control_bits = (
+        8 * _CONTROL_BYTES * sum(len(f.periods) for f in plan.flows if f.tool == "iperf3")
+    )
+    for link in plan.links:
+        late_s = max(m.daemons[Role.CORE].ports[link.name].worst_lateness_s for m in (first, last))
+        delay_s = max(step.delay_s + step.jitter_s for step in link.schedule)
+        since_s = max(first.daemons[Role.CORE].time_s - delay_s - late_s, 0.0)
+        possible = link.capacity_bits(since_s, last.time_s, _HUGE_PACKET)
+        carried = 8 * (last.link_bytes[link.name] - first.link_bytes[link.name])
+        if carried > possible * (1 + TOLERANCE) + _slack_bits(link, plan) + control_bits:
+            yield f"{_name(link)} carried {carried:,} bits, and only {possible:,.0f} are possible"
+            return
+
+
+def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
+    plan, end_s = audit.plan, audit.last.time_s
+
+    @cache
+    def capacity_bits(ends: tuple[str, str], start_s: float) -> float:
+        link = plan.link[ends]
+        return link.capacity_bits(start_s, end_s, _HUGE_PACKET) + _slack_bits(link, plan)
+
+    faults = {}
+    for flow in plan.flows:
+        start_s = flow.periods[0][0]
+        by_paths = sum(min(capacity_bits(e, start_s) for e in path) for path in plan.paths(flow))
+        possible = min(by_paths, (flow.access_bps or math.inf) * (end_s - start_s + READING_S))
+        got = 8 * audit.measurement.flows[flow.name].received_bytes[-1]
+        if got > possible * (1 + TOLERANCE):
+            faults[flow.name] = f"got {got:,} bits, and only {possible:,.0f} are possible"
+    return about_flows(faults)
+
+
+def packets_are_conserved(audit: Audit) -> Iterator[str]:
+    faults = {}
+    for flow in audit.plan.flows:
+        balance = audit.measurement.balances[flow.name]
+        found = balance.arrived + balance.dropped + balance.held
+        # A relay passes on only some layers, and what is lost ahead of it has its address.
+        least = 0 if flow.relays else balance.sent_before
+        if not least - STRAY_PACKETS <= found <= balance.sent_after + STRAY_PACKETS:
+            faults[flow.name] = (
+                f"sent {balance.sent_after} packets, but {balance.arrived} arrived, "
+                f"{balance.dropped} were dropped and {balance.held} were still held"
+            )
+    return about_flows(faults)
+
+
+def probes_take_their_time(audit: Audit) -> Iterator[str]:
+    faults = {}
+    for flow in (flow for flow in audit.plan.flows if flow.type.is_echoed):
+        for sent_s, rtt_s in audit.measurement.logs[flow.name].echoes:
+            if rtt_s < (least_s := _least_round_trip_s(flow, audit.plan, sent_s, sent_s + rtt_s)):
+                faults[flow.name] = (
+                    f"had an echo after {1000 * rtt_s:.1f} ms, and its path takes at least "
+                    f"{1000 * least_s:.1f} ms"
+                )
+                break
+    return about_flows(faults)
+
+
+def _least_round_trip_s(flow: Flow, plan: Plan, start_s: float, end_s: float) -> float:
+    first, last = (
+        bisect_right(plan.routings, max(time_s, 0.0), key=lambda routing: routing.at_s)
+        for time_s in (start_s - REROUTING_S, end_s)
+    )
+    if first != last:  # it may have gone part of each way
+        return 0.0
+    links = [plan.link[ends] for ends in plan.way_round(flow, start_s)]
+    delays_s = (
+        min(step.delay_s - step.jitter_s for step in link.between(start_s, end_s + READING_S))
+        for link in links
+    )
+    return max(flow.extra_delay_s + sum(delays_s) - EARLY_S * (len(links) + 1), 0.0)

@@ -1,0 +1,50 @@
+"""Did the emulator or the traffic source shape this result? docs/results.md lists the rules."""
+
+from collections.abc import Callable, Iterator
+
+from fairbed.analysis.fidelity import machine, physics
+from fairbed.analysis.fidelity.audit import Audit
+from fairbed.analysis.results.result import Fidelity
+
+NOTABLE_STEAL = 0.1  # no fault by itself, but the likely cause of others
+
+# Each check yields its reasons. The names are stored in results.
+CHECKS: dict[str, Callable[[Audit], Iterator[str]]] = {
+    "kernel_drops": machine.kernel_drops,
+    "host_drops": machine.host_drops,
+    "books": machine.books,
+    "stalls": machine.stalls,
+    "mean_lateness": machine.mean_lateness,
+    "last_reading": machine.last_reading,
+    "saturation": machine.saturation,
+    "udp_sources": machine.udp_sources,
+    "tcp_sources": machine.tcp_sources,
+    "congestion_control": machine.congestion_control,
+    "limited_tcp": machine.limited_tcp,
+    "backlog": physics.backlog_is_served,
+    "link_capacity": physics.links_keep_to_capacity,
+    "flow_capacity": physics.flows_keep_to_capacity,
+    "conservation": physics.packets_are_conserved,
+    "round_trips": physics.probes_take_their_time,
+}
+# These fail on a machine that is busy or too slow. Any other that fails by itself is a defect.
+OF_LOAD = frozenset(
+    (
+        "kernel_drops",
+        "stalls",
+        "mean_lateness",
+        "last_reading",
+        "saturation",
+        "udp_sources",
+        "limited_tcp",
+    )
+)
+
+
+def judge(audit: Audit) -> Fidelity:
+    found = {name: list(check(audit)) for name, check in CHECKS.items()}
+    reasons = [reason for each in found.values() for reason in each]
+    if reasons and audit.stolen > NOTABLE_STEAL:
+        reasons.append(f"the hypervisor took {audit.stolen:.0%} of this machine's processor time")
+    failed = [name for name in found if found[name]]
+    return Fidelity(ok=not reasons, reasons=reasons, failed=failed, figures=audit.figures())

@@ -1,0 +1,1 @@
+"""The arithmetic from a measurement to each flow's and link's figures."""

@@ -1,0 +1,36 @@
+"""Tells a source that hung, which fails the run, from a flow that was starved, which is a result.
+
+Both deliver nothing. But a starved UDP source still sends, and a starved TCP sender still has data
+or a SYN waiting in its socket.
+"""
+
+from fairbed.analysis.metrics.timeline import Timeline, seconds
+from fairbed.datapath.errors import RunError
+from fairbed.testbed.traffic.flow import Flow
+
+HUNG_S = 5.0  # a shorter silence only makes the run unfaithful
+_FEWEST_PACKETS = 10  # that a UDP source must have missed
+
+
+def require_working(flow: Flow, timeline: Timeline) -> None:
+    samples = timeline.measurement.flows[flow.name]
+    kind = flow.type
+    gap_s = 8 * flow.size / flow.rate_bps if kind.is_steady and flow.rate_bps else 0.0
+    expected = (kind.is_steady or kind.is_program) and gap_s < seconds(
+        flow.periods
+    ) / _FEWEST_PACKETS
+    if expected and not samples.sent_bytes[-1]:
+        raise RunError(f'flow "{flow.name}" never sent a packet, so its program did not work')
+    if not kind.is_steady:
+        return
+    for period in flow.periods:
+        since_s = period[0]
+        for index in timeline.inside([period]):
+            now_s = timeline.times_s[index]
+            if samples.has_data[index] or samples.sent_bytes[index] > samples.sent_bytes[index - 1]:
+                since_s = now_s
+            elif now_s - since_s > max(HUNG_S, _FEWEST_PACKETS * gap_s):
+                raise RunError(
+                    f'the {flow.tool} source of flow "{flow.name}" hung: '
+                    f"it sent nothing from {since_s:.1f} s on, for over {HUNG_S:g} s"
+                )

@@ -1,0 +1,72 @@
+"""One link direction's figures, from the core daemon's counters."""
+
+from itertools import pairwise
+from typing import Any
+
+from fairbed.analysis.results.result import Account, LinkResult, Percentiles, Series
+from fairbed.datapath.link.histogram import quantiles
+from fairbed.datapath.link.trace import FULL_PACKET
+from fairbed.datapath.stats import Snapshot
+from fairbed.testbed.measurement import Measurement, Role
+from fairbed.testbed.planning.plan import LinkPlan
+
+
+def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
+    early, late = (mark.daemons[Role.CORE] for mark in measurement.marks)
+    first, last, port = early.link(link.name), late.link(link.name), late.ports[link.name]
+    span_s = late.time_s - early.time_s
+    sent_bits, capacity_bits = sent_and_capacity_bits(link, early, late)
+    bins = _growth(first.queue_delay_bins, last.queue_delay_bins)
+    delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
+    return LinkResult(
+        **{"from": link.ends[0]},
+        to=link.ends[1],
+        scheme=link.scheme,
+        buffer=str(link.schedule[0].buffer),
+        capacity_bps=round(capacity_bits / span_s),
+        throughput_bps=round(sent_bits / span_s),
+        # Rounding can take a full link a few bytes over; the verdict looks for more.
+        utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else 0.0,
+        marks=last.marks - first.marks,
+        queue_delay_ms=Percentiles(p50=delays_ms[50], p90=delays_ms[90], p99=delays_ms[99]),
+        queue_delay_quantiles_ms=delays_ms,
+        drops={"overflow": 0} | _growth(first.drops, last.drops),
+        packets=Account(arrived=port.read, sent=port.passed, dropped=port.dropped, held=port.held),
+        series=_series(link, measurement.core) if port.read else {},
+    )
+
+
+def sent_and_capacity_bits(
+    link: LinkPlan, before: Snapshot, after: Snapshot
+) -> tuple[float, float]:
+    """Between two snapshots of the core daemon. The capacity is for packets of the sizes sent."""
+    old, new = before.link(link.name), after.link(link.name)
+    size, packets = new.sent_bytes - old.sent_bytes, new.sent - old.sent
+    mean_bytes = size / packets if size and packets else FULL_PACKET
+    return 8 * size, link.capacity_bits(before.time_s, after.time_s, mean_bytes)
+
+
+def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
+    return {key: count - before.get(key, 0) for key, count in after.items()}
+
+
+def _series(link: LinkPlan, snapshots: list[Snapshot]) -> Series:
+    rows: list[dict[str, float | None]] = []
+    for before, after in pairwise(snapshots):
+        old, new = before.link(link.name), after.link(link.name)
+        span_s = after.time_s - before.time_s
+        sent = new.sent - old.sent
+        waited_s = new.queue_delay_sum_s - old.queue_delay_sum_s
+        sent_bits, capacity_bits = sent_and_capacity_bits(link, before, after)
+        rows.append(
+            {
+                "throughput_bps": round(sent_bits / span_s),
+                "capacity_bps": round(capacity_bits / span_s),
+                "queue_delay_ms": round(1000 * waited_s / sent, 3) if sent else None,
+                "drops": after.ports[link.name].dropped - before.ports[link.name].dropped,
+                "marks": new.marks - old.marks,
+            }
+            | {name: float(f"{value:.5g}") for name, value in new.gauges.items()}
+        )
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}

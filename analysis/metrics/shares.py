@@ -1,0 +1,52 @@
+"""Ideal shares and Jain's index."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Contender:
+    path: Sequence[Hashable]
+    weight: float = 1.0
+    demand: float = math.inf
+    session: Hashable = None  # claims of one multicast session use a link once, at their highest
+    cost: Mapping[Hashable, float] = field(default_factory=dict)  # of a bit, where that is not 1
+
+
+def max_min(claims: Sequence[Contender], capacity: Mapping[Hashable, float]) -> list[float]:
+    """Weighted max-min rates over a network, by raising all rates until each meets a limit."""
+    rates = [0.0] * len(claims)
+    rising = set(range(len(claims)))
+    sessions: dict[Hashable, dict[Hashable, list[int]]] = {}
+    for index, claim in enumerate(claims):
+        for link in claim.path:
+            session = ("own", index) if claim.session is None else claim.session
+            sessions.setdefault(link, {}).setdefault(session, []).append(index)
+    while rising:
+        levels = {}
+        for link, members in sessions.items():
+            weight = used = 0.0
+            for indexes in members.values():
+                first = claims[indexes[0]]
+                if rising.isdisjoint(indexes):
+                    used += first.cost.get(link, 1.0) * max(rates[index] for index in indexes)
+                else:
+                    weight += first.cost.get(link, 1.0) * first.weight
+            if weight:
+                levels[link] = max(capacity[link] - used, 0.0) / weight
+        level = min(levels.values(), default=math.inf)
+        settled = {i for i in rising if claims[i].demand <= level * claims[i].weight}
+        if not settled:
+            full = {link for link in levels if levels[link] <= level}
+            settled = {index for index in rising if not full.isdisjoint(claims[index].path)}
+        for index in settled:
+            rates[index] = min(claims[index].demand, level * claims[index].weight)
+        rising -= settled
+    return rates
+
+
+def jain(values: Sequence[float]) -> float:
+    """From 1/n to 1; and 0 if nobody got anything."""
+    squares = sum(value * value for value in values)
+    return min(sum(values) ** 2 / (len(values) * squares), 1.0) if squares else 0.0

@@ -1,0 +1,82 @@
+"""Reads cumulative samples at any time, and knows when each flow counts."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
+
+from fairbed.testbed.measurement import Measurement, SenderLog, Span
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.traffic.flow import Flow
+from fairbed.testbed.traffic.observation import Observation
+
+
+class Timeline:
+    def __init__(self, plan: Plan, measurement: Measurement) -> None:
+        self.plan = plan
+        self.measurement = measurement
+        self.times_s = measurement.times_s
+        self.changes = plan.changes()
+        self.windows: dict[str, list[Span]] = {}  # active, and after the warm-up
+        bounds = set(plan.boundaries())
+        for flow in plan.flows:
+            ended_s = measurement.logs.get(flow.name, SenderLog()).ended_s
+            last_s = plan.duration_s
+            if ended_s is not None and ended_s < last_s:  # it was sampled at that moment
+                last_s = min(
+                    self.times_s[bisect_left(self.times_s, ended_s, hi=len(self.times_s) - 1)],
+                    last_s,
+                )
+                bounds.add(last_s)
+            spans = ((max(start, plan.warmup_s), min(stop, last_s)) for start, stop in flow.periods)
+            self.windows[flow.name] = [(start, stop) for start, stop in spans if stop > start]
+        self.periods: list[Span] = list(pairwise(sorted(bounds)))
+
+    def observation(self, flow: Flow) -> Observation:
+        measurement, name = self.measurement, flow.name
+        log, balance = measurement.logs.get(name, SenderLog()), measurement.balances[name]
+        times = self.times_s, self.windows[name], self.plan.warmup_s
+        return Observation(measurement.flows[name], log, balance, *times)
+
+    def at(self, counts: Sequence[float], time_s: float) -> float:
+        times = self.times_s
+        after = bisect_right(times, time_s)
+        if after == 0 or after == len(times):
+            return counts[min(after, len(times) - 1)]
+        part = (time_s - times[after - 1]) / (times[after] - times[after - 1])
+        return counts[after - 1] + part * (counts[after] - counts[after - 1])
+
+    def growth(self, counts: Sequence[float], windows: Sequence[Span]) -> float:
+        return sum(self.at(counts, stop) - self.at(counts, start) for start, stop in windows)
+
+    def rate_bps(self, byte_counts: Sequence[float], windows: Sequence[Span]) -> float:
+        return 8 * self.growth(byte_counts, windows) / seconds(windows)
+
+    def inside(self, windows: Sequence[Span]) -> list[int]:
+        """The indexes of the samples taken within the windows."""
+        return [
+            index
+            for start, stop in windows
+            for index in range(bisect_right(self.times_s, start), bisect_left(self.times_s, stop))
+        ]
+
+    def is_active(self, name: str, period: Span) -> bool:
+        return any(start <= period[0] and period[1] <= stop for start, stop in self.windows[name])
+
+    def base_rtt_s(self, flow: Flow) -> float:
+        """The mean over the time in which the flow counts."""
+        total = 0.0
+        for start_s, stop_s in self.windows[flow.name]:
+            inner = self.changes[
+                bisect_right(self.changes, start_s) : bisect_left(self.changes, stop_s)
+            ]
+            for low_s, high_s in pairwise((start_s, *inner, stop_s)):
+                total += self.plan.round_trip_s(flow, low_s) * (high_s - low_s)
+        return total / seconds(self.windows[flow.name])
+
+    def rate_series(self, byte_counts: Sequence[float]) -> list[float | None]:
+        steps = zip(pairwise(byte_counts), pairwise(self.times_s), strict=True)
+        return [round(8 * (b - a) / (end - start)) for (a, b), (start, end) in steps]
+
+
+def seconds(windows: Sequence[Span]) -> float:
+    return sum(stop - start for start, stop in windows)

@@ -1,0 +1,164 @@
+"""The report: one HTML page that needs nothing else, and that opens with the answer."""
+
+import base64
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from fairbed.analysis.report import run_figures, summary_figures
+from fairbed.analysis.report.highlights import extras
+from fairbed.analysis.report.style import Chart, Palette, styled
+from fairbed.analysis.report.topology import topology
+from fairbed.analysis.results.result import Result, Summary
+from fairbed.analysis.results.summary import fidelity_label, point_key, point_label, written
+
+_MOST_FACETS = 6
+_DETAILED_RUNS = 12  # schemes times points that get figures of their own
+
+
+@dataclass
+class Section:
+    title: str
+    note: str = ""
+    charts: list[Chart] = field(default_factory=list)
+    tables: dict[str, list[list[str]]] = field(default_factory=dict)
+    folded: bool = False
+
+
+@dataclass
+class Part:
+    """All that the page says about one result."""
+
+    name: str
+    result: Result
+    answers: list[str]
+    sections: list[Section]
+
+
+def answer(summaries: list[Summary]) -> str:
+    """Which scheme was fairest at one point. An unfaithful run is no candidate."""
+    ranked = sorted((each for each in summaries if each.faithful), key=lambda s: -s.jain.mean)
+    if not ranked:
+        return "No run was faithful, so there is no answer: see the fidelity verdicts."
+    best = ranked[0]
+    text = (
+        f"{best.scheme} {'was the fairest' if len(ranked) > 1 else 'gave'}: Jain's index "
+        f"{written(best.jain, 3)}, at a median queue delay of {best.queue_delay_ms.mean:.1f} ms "
+        f"and {best.utilization.mean:.0%} utilisation."
+    )
+    for other in ranked[1:2]:
+        if best.jain.mean - other.jain.mean <= max(
+            (best.jain.ci95 or 0) + (other.jain.ci95 or 0), 0.001
+        ):
+            text += f" {other.scheme} is too close to tell apart."
+    if left_out := [each.scheme for each in summaries if not each.faithful]:
+        text += f" Left out as unfaithful: {', '.join(left_out)}."
+    return text
+
+
+def _part(name: str, result: Result, palette: Palette) -> Part:
+    points: dict[str, list[Summary]] = {}
+    for summary in result.summary:
+        points.setdefault(point_key(summary.point), []).append(summary)
+    keys = list(points)
+    swept = bool(result.runs[0].point)
+    answers = [
+        f"At {point_label(each[0].point)}: {answer(each)}" if swept else answer(each)
+        for each in points.values()
+    ]
+    sections = [Section("The network", charts=[topology(result.scenario)])]
+    if swept:
+        curves = list(summary_figures.sweep_curves(result.summary, palette, _MOST_FACETS))
+        note = (
+            "Bars are 95% confidence intervals." if result.repeats > 1 else "One run at each point."
+        )
+        if len(curves) == 3 * _MOST_FACETS:
+            note += f" Only the first {_MOST_FACETS} settings of the other keys are drawn."
+        sections = [Section("The sweep", note, [*sections[0].charts, *curves])]
+    count = min(max(_DETAILED_RUNS // len(points[keys[0]]), 1), len(keys))
+    for number in sorted({round(i * (len(keys) - 1) / max(count - 1, 1)) for i in range(count)}):
+        details = _details(result, points[keys[number]], palette)
+        if not swept:
+            details[0].charts.insert(0, sections.pop().charts[0])
+            sections += details
+            continue
+        charts = [replace(c, name=f"point{number + 1}-{c.name}") for s in details for c in s.charts]
+        title = f"In detail: {point_label(points[keys[number]][0].point)}"
+        note = " ".join(section.note for section in details)
+        sections.append(Section(title, note, charts, details[0].tables, folded=True))
+    return Part(name, result, answers, sections)
+
+
+def _details(result: Result, summaries: list[Summary], palette: Palette) -> list[Section]:
+    runs = summary_figures.first_repeats([r for r in result.runs if r.point == summaries[0].point])
+    repeated = result.repeats > 1
+    shares = [
+        summary_figures.flow_rates(summaries, palette),
+        summary_figures.fairness_against_delay(summaries, palette),
+    ]
+    queues = [summary_figures.queue_delays(runs, palette), summary_figures.drops(runs, palette)]
+    queues += run_figures.link_over_time(runs, palette)
+    one = "Each scheme's first faithful repeat." if repeated else ""
+    return [
+        Section(
+            "Who got the bandwidth",
+            "Means, with 95% confidence intervals." * repeated,
+            shares,
+            extras(runs),
+        ),
+        Section("The queue", one, queues),
+        Section("The flows over time", one, list(run_figures.flows_over_time(runs, palette))),
+    ]
+
+
+def _data_url(chart: Chart) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(chart.image("svg")).decode()
+
+
+def fill_template(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {
+        "data_url": _data_url,
+        "written": written,
+        "point_label": point_label,
+        "fidelity_label": fidelity_label,
+        "pretty": lambda value: json.dumps(value, indent=2, ensure_ascii=False),
+    }
+    return environment.get_template(template).render(**values)
+
+
+class Report:
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        """`results` are by the name that each goes under."""
+        self.palette = Palette(run.scheme for result in results.values() for run in result.runs)
+        with styled():
+            self.parts = [_part(name, result, self.palette) for name, result in results.items()]
+            several = len(results) > 1
+            self.overview = (
+                list(summary_figures.folders_side_by_side(dict(results), self.palette))
+                if several
+                else []
+            )
+
+    def html(self) -> str:
+        return fill_template(
+            "report.html.j2", parts=self.parts, overview=self.overview, palette=self.palette
+        )
+
+    def charts(self) -> dict[str, Chart]:
+        """Every figure, by a name that is safe for a file."""
+        charts = {chart.name: chart for chart in self.overview}
+        for number, part in enumerate(self.parts, 1):
+            prefix = f"{number}-" if self.overview else ""
+            charts |= {prefix + c.name: c for section in part.sections for c in section.charts}
+        return charts

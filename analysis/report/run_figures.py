@@ -1,0 +1,101 @@
+"""Figures of what happened over time in one run."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+
+from fairbed.analysis.report.style import GREY, Chart, Palette, legend, new_chart
+from fairbed.analysis.results.result import Run, Series
+
+_NAMED_FLOWS = 9
+_DRAWN_FLOWS = 16  # above this, a band stands for them
+_MOST_POINTS = 240
+_DASHES = ("-", "--", ":")
+_FLOW_SERIES = (
+    ("throughput_bps", "rates over time", "Rate (Mbit/s)", 1e-6),
+    ("cwnd_packets", "congestion windows", "Window (packets)", 1.0),
+    ("layers", "layers joined", "Layers", 1.0),
+)
+_LINK_SERIES = (
+    ("queue_delay_ms", "Queue delay over time", "Queue delay (ms)", 1.0),
+    ("tag_threshold", "Tag threshold", "Lowest tag shed (64 steps double the rate)", 1.0),
+    ("fair_rate_bps", "The core's fair rate", "Fair rate (Mbit/s per unit of weight)", 1e-6),
+)
+
+
+def _thinned(run: Run, rows: Sequence[Sequence[float | None]], least: int = 1) -> tuple[Any, Any]:
+    """Times and rows, averaged over blocks of samples."""
+    table = np.ma.masked_invalid(np.array([run.time_s, *rows], dtype=float))
+    block = min(max(least, -(-len(run.time_s) // _MOST_POINTS)), len(run.time_s))
+    usable = len(run.time_s) // block * block
+    means = table[:, :usable].reshape(len(table), -1, block).mean(axis=2)
+    return means[0], means[1:]
+
+
+def _finish(chart: Chart, axes: Axes, run: Run, entries: list[tuple[Any, str]]) -> Chart:
+    if run.warmup_s:
+        entries.append((axes.axvspan(0, run.warmup_s, color="#eeeeee", zorder=0), "warm-up"))
+    axes.set_xlim(0, run.time_s[-1])
+    legend(chart, entries)
+    return chart
+
+
+def flows_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+    """One figure for each scheme, on a common scale."""
+    for key, what, y_label, scale in _FLOW_SERIES:
+        made = []
+        for number, run in enumerate(runs, 1):
+            series = {flow.name: flow.series[key] for flow in run.flows if key in flow.series}
+            if not series:
+                continue
+            title = f"{run.scheme}{'' if run.fidelity.ok else ' (unfaithful)'}: {what}"
+            chart, axes = new_chart(f"{key.partition('_')[0]}-{number}", title, "Time (s)", y_label)
+            entries = _draw_flows(axes, run, series, scale, palette.colour(run.scheme), key)
+            axes.set_title(axes.get_title("left"), loc="left", color=palette.colour(run.scheme))
+            made.append((_finish(chart, axes, run, entries), axes))
+        top = max((axes.get_ylim()[1] for _, axes in made), default=0)
+        for chart, axes in made:
+            axes.set_ylim(0, top)
+            yield chart
+
+
+def _draw_flows(
+    axes: Axes, run: Run, series: Series, scale: float, colour: str, key: str
+) -> list[tuple[Any, str]]:
+    times, rows = _thinned(run, list(series.values()), 3 if key == "throughput_bps" else 1)
+    rows = rows * scale
+    if len(rows) > _DRAWN_FLOWS:
+        low, middle, high = np.percentile(rows.filled(0), (10, 50, 90), axis=0)
+        return [
+            (axes.plot(times, middle, color=colour)[0], f"median of {len(rows)}"),
+            (axes.fill_between(times, low, high, color=colour, alpha=0.25, lw=0), "10% to 90%"),
+            (axes.plot(times, rows.max(axis=0), color=GREY, lw=0.8)[0], "highest"),
+        ]
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(rows)))
+    entries = [
+        (axes.plot(times, row, color=shades[i], lw=1.1, ls=_DASHES[i % 3])[0], name)
+        for i, (name, row) in enumerate(zip(series, rows, strict=True))
+    ]
+    return entries if len(entries) <= _NAMED_FLOWS else [*entries[:3], *entries[-3:]]
+
+
+def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+    for key, title, y_label, scale in _LINK_SERIES:
+        having = [run for run in runs if key in run.bottleneck.series]
+        if not having:
+            continue
+        chart, axes = new_chart(f"{key.replace('_', '-')}-over-time", title, "Time (s)", y_label)
+        entries: list[tuple[Any, str]] = []
+        for run in having:
+            times, rows = _thinned(run, [run.bottleneck.series[key]], 3)
+            colour, marker = palette.colour(run.scheme), palette.marker(run.scheme)
+            (line,) = axes.plot(
+                times, rows[0] * scale, color=colour, marker=marker, markevery=0.2, ms=4
+            )
+            entries.append((line, run.scheme + ("" if run.fidelity.ok else " (unfaithful)")))
+        if key != "tag_threshold":
+            axes.set_ylim(bottom=0)
+        yield _finish(chart, axes, having[0], entries)

@@ -1,0 +1,94 @@
+"""Draws a scenario's routers, links and where its flows start and end."""
+
+from collections import Counter
+from typing import Any
+
+from fairbed.analysis.report.style import GREY, Chart, new_chart, short
+
+_LABELLED_LINKS = 5
+
+
+def _places(links: list[dict[str, Any]]) -> dict[str, tuple[float, float]]:
+    """Columns by distance from the first router; routers in one column are stacked."""
+    depth: dict[str, int] = {}
+    for first in (link["from"] for link in links):
+        frontier = [] if first in depth else [first]
+        depth.setdefault(first, 0)
+        for router in frontier:
+            for link in links:
+                for near, far in ((link["from"], link["to"]), (link["to"], link["from"])):
+                    if near == router and far not in depth:
+                        depth[far] = depth[router] + 1
+                        frontier.append(far)
+    sizes, seen = Counter(depth.values()), Counter[int]()
+    places = {}
+    for router, column in depth.items():
+        places[router] = (float(column), (sizes[column] - 1) / 2 - seen[column])
+        seen[column] += 1
+    return places
+
+
+def _link_text(link: dict[str, Any], brief: bool) -> str:
+    rate = "trace" if "trace" in link else str(link.get("rate", "")) + "/s"
+    rate += ", changing" * ("schedule" in link)
+    details = ", ".join(str(link[key]) for key in ("delay", "buffer", "scheme") if key in link)
+    return rate if brief else f"{rate}\n{details}"
+
+
+def _count(flow: dict[str, Any]) -> int:
+    """A sweep's scenario leaves out a count that follows from a list."""
+    lists = (flow.get(key) for key in ("rtt", "rate", "weight", "access", "cc"))
+    count: int = flow.get("count") or max(len(x) if isinstance(x, list) else 1 for x in lists)
+    return count
+
+
+def topology(scenario: dict[str, Any]) -> Chart:
+    title = "Topology, before the sweep's changes" if scenario["sweep"] else "Topology"
+    chart, axes = new_chart("topology", title, "", "")
+    links = scenario["link"]
+    places = _places(links)
+    crowded = len(links) > _LABELLED_LINKS
+    size = 7 if len(links) > 2 else 9
+    for link in links:
+        (x0, y0), (x1, y1) = places[link["from"]], places[link["to"]]
+        axes.plot([x0, x1], [y0, y1], color=GREY, lw=2.5, zorder=1)
+        if len(links) <= 4 * _LABELLED_LINKS:
+            backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            axes.annotate(
+                _link_text(link, crowded),
+                ((x0 + x1) / 2, (y0 + y1) / 2),
+                (0, 12 if y0 == y1 else 0),
+                textcoords="offset points",
+                ha="center",
+                va="bottom" if y0 == y1 else "center",
+                fontsize=size,
+                bbox=backing,
+                rotation=60 if crowded and y0 == y1 else 0,
+            )
+    router_of: dict[str, str] = {host["name"]: host["at"] for host in scenario["host"]}
+    ends = {"out": Counter[str](), "in": Counter[str]()}
+    for flow in scenario["flow"]:
+        receivers = flow["to"] if isinstance(flow["to"], list) else [flow["to"]]
+        for way, node in (("out", flow["from"]), *(("in", each) for each in receivers)):
+            ends[way][router_of.get(node) or node] += _count(flow)
+    for router, place in places.items():
+        box = {"boxstyle": "round,pad=0.45", "facecolor": "#e8eef5", "edgecolor": "#33475b"}
+        axes.annotate(
+            short(router, 12), place, ha="center", va="center", fontsize=size + 1, bbox=box
+        )
+        unit = "" if crowded else " flows"
+        said = "\n".join(
+            f"{n[router]}{unit.rstrip('s') if n[router] == 1 else unit} {way}"
+            for way, n in ends.items()
+            if n[router]
+        )
+        axes.annotate(
+            said, place, (0, -15), textcoords="offset points", ha="center", va="top", fontsize=size
+        )
+    heights = [y for _, y in places.values()]
+    axes.set_ylim(min(heights) - 0.5, max(heights) + 0.5)
+    if not any(heights):
+        chart.figure.set_figheight(2.2)
+    axes.margins(x=0.15)
+    axes.set_axis_off()
+    return chart

@@ -1,0 +1,208 @@
+"""The result document, format 1. docs/results.md explains each key.
+
+Keys may be added but never renamed, and keys that this version does not know are kept.
+"""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+FORMAT = 1
+Series = dict[str, list[float | None]]
+Point = dict[str, Any]  # the swept keys' values, as the user wrote them
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(
+        extra="allow", populate_by_name=True, serialize_by_alias=True, defer_build=True
+    )
+
+
+class Percentiles(Record):
+    p50: float
+    p90: float
+    p99: float
+
+
+class Transfers(Record):
+    """The short transfers that began after the warm-up."""
+
+    started: int
+    unfinished: int
+    completion_ms: Percentiles | None = Field(description="of the finished ones")
+
+
+class Layer(Record):
+    rate_bps: float
+    delivery: float | None = Field(description="received / sent while the receiver was joined")
+
+
+class CommandOutcome(Record):
+    finished: bool
+    output: str = Field(description="the end of the client's output")
+
+
+class FlowResult(Record):
+    name: str
+    type: str
+    tool: str
+    cc: str | None = None
+    weight: float
+    base_rtt_ms: float = Field(description="propagation alone; the mean, if it changes")
+    access_bps: float | None = None
+    throughput_bps: float = Field(description="IP bits a second, at the receiver")
+    goodput_bps: float = Field(description="application bits a second, at the receiver")
+    sent_bps: float
+    ideal_bps: float = Field(description="the weighted max-min share")
+    loss: float = Field(description="the part of its wire packets that links and schemes dropped")
+    rtt_ms: float | None = Field(description="the median; null where nothing comes back")
+    retransmits: int | None = None
+    rtt_percentiles_ms: Percentiles | None = None
+    transfers: Transfers | None = None
+    layers: list[Layer] | None = None
+    command: CommandOutcome | None = None
+    series: Series = Field(default={}, description="one value for each of the run's time_s")
+
+
+class Account(Record):
+    """Packets over the whole run: arrived = sent + dropped + held."""
+
+    arrived: int
+    sent: int
+    dropped: int
+    held: int
+
+
+class LinkResult(Record):
+    source: str = Field(alias="from")
+    to: str
+    scheme: str
+    buffer: str | None = None
+    capacity_bps: float
+    throughput_bps: float
+    utilization: float
+    marks: int
+    queue_delay_ms: Percentiles
+    queue_delay_quantiles_ms: list[float] = Field(description="at 0%, 1%, ... 100%")
+    drops: dict[str, int]
+    packets: Account
+    series: Series = {}
+
+
+class Share(Record):
+    name: str
+    throughput_bps: float
+    ideal_bps: float
+
+
+class Period(Record):
+    """A stretch in which no flow starts or stops and no link changes."""
+
+    start_s: float
+    end_s: float
+    jain: float | None
+    flows: list[Share]
+
+
+class Fidelity(Record):
+    ok: bool
+    reasons: list[str]
+    failed: list[str] = Field(default=[], description="the names of the checks that failed")
+    figures: dict[str, float] = Field(default={}, description="what the verdict was drawn from")
+
+
+class Machine(Record):
+    name: str
+    kernel: str
+    cores: int
+    fairbed: str
+    python: str
+    iperf3: str | None
+    driver: str
+    compiled: bool
+    tool: str
+    privileged: bool
+    worker: str | None = Field(default=None, description="its address, if it ran on a cluster")
+
+
+class Run(Record):
+    scheme: str
+    repeat: int
+    seed: int
+    point: Point
+    jain: float
+    flows: list[FlowResult]
+    links: list[LinkResult]
+    fidelity: Fidelity
+    periods: list[Period] = []
+    time_s: list[float] = Field(default=[], description="the end of each interval of the series")
+    warmup_s: float
+    counters: dict[str, dict[str, int]] = Field(
+        default={}, description="of edges and SF-FC managers"
+    )
+    notes: list[str] = []
+    started: str
+    host: Machine
+    captures: str | None = None
+
+    def flow(self, name: str) -> FlowResult:
+        """The flow with this name."""
+        for flow in self.flows:
+            if flow.name == name:
+                return flow
+        raise KeyError(f"no flow is {name!r}; there are {[f.name for f in self.flows][:20]}")
+
+    @property
+    def bottleneck(self) -> LinkResult:
+        """The busiest link; among those that are all but full, the one with the longest queue."""
+        return max(
+            self.links, key=lambda link: (min(link.utilization, 0.95), link.queue_delay_ms.p50)
+        )
+
+
+class Estimate(Record):
+    mean: float
+    ci95: float | None = Field(description="half the width of the interval; null for one run")
+
+
+class Summary(Record):
+    """One scheme at one point, over its repeats."""
+
+    scheme: str
+    point: Point
+    runs: int = Field(description="how many are in the means")
+    unfaithful: int = Field(description="how many failed the fidelity check")
+    faithful: bool = Field(description="false if the means are of unfaithful runs, having no other")
+    jain: Estimate
+    utilization: Estimate
+    queue_delay_ms: Estimate
+    queue_delay_p99_ms: Estimate
+    throughput_bps: dict[str, Estimate]
+    ideal_bps: dict[str, float]
+
+
+class Result(Record):
+    """A fairbed result."""
+
+    format: Literal[1] = 1
+    name: str
+    scenario: dict[str, Any]
+    host: Machine
+    seed: int
+    repeats: int
+    complete: bool
+    command: str
+    inputs: dict[str, str] = Field(default={}, description="SHA-256 of each trace and plug-in file")
+    summary: list[Summary] = []
+    runs: list[Run]
+
+    def run(self, scheme: str, repeat: int = 1, point: Point | None = None) -> Run:
+        """The one run of this scheme, repeat and sweep point."""
+        found = [
+            run
+            for run in self.runs
+            if (run.scheme, run.repeat) == (scheme, repeat) and point in (None, run.point)
+        ]
+        if len(found) != 1:
+            raise KeyError(f"{len(found)} runs match {scheme!r}, repeat {repeat}, point {point}")
+        return found[0]

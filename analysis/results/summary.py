@@ -1,0 +1,84 @@
+"""Means and confidence intervals over repeats.
+
+A mean is never a mixture. It is of the faithful runs, with the others counted beside it; only
+where there is no faithful run is it of the unfaithful ones, and then it says so.
+"""
+
+import json
+import math
+from collections.abc import Sequence
+from statistics import fmean, stdev
+
+from fairbed.analysis.results.result import Estimate, Run, Summary
+
+# Student's t at 97.5%, for 1 to 10 degrees of freedom.
+_T = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
+_Z = 1.959964
+
+
+def student_t(degrees: int) -> float:
+    if degrees <= len(_T):
+        return _T[degrees - 1]
+    # The Cornish-Fisher series, good to 0.001 from here on.
+    return _Z + 2.37227 / degrees + 2.82250 / degrees**2 + 2.55585 / degrees**3
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    n = len(values)
+    half_width = student_t(n - 1) * stdev(values) / math.sqrt(n) if n > 1 else None
+    return Estimate(mean=fmean(values), ci95=half_width)
+
+
+def point_key(point: dict[str, object]) -> str:
+    return json.dumps(point, sort_keys=True)
+
+
+def point_label(point: dict[str, object]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in point.items())
+
+
+def groups(runs: Sequence[Run]) -> list[list[Run]]:
+    """The repeats of each scheme at each point."""
+    grouped: dict[tuple[str, str], list[Run]] = {}
+    for run in runs:
+        grouped.setdefault((point_key(run.point), run.scheme), []).append(run)
+    return list(grouped.values())
+
+
+def usable(repeats: Sequence[Run]) -> list[Run]:
+    return [run for run in repeats if run.fidelity.ok] or list(repeats)
+
+
+def summarise(runs: Sequence[Run]) -> list[Summary]:
+    return [_summarise(repeats) for repeats in groups(runs)]
+
+
+def _summarise(repeats: list[Run]) -> Summary:
+    runs = usable(repeats)
+    by_flow = list(zip(*(run.flows for run in runs), strict=True))
+    return Summary(
+        scheme=runs[0].scheme,
+        point=runs[0].point,
+        runs=len(runs),
+        unfaithful=sum(not run.fidelity.ok for run in repeats),
+        faithful=runs[0].fidelity.ok,
+        jain=estimate([run.jain for run in runs]),
+        utilization=estimate([run.bottleneck.utilization for run in runs]),
+        queue_delay_ms=estimate([run.bottleneck.queue_delay_ms.p50 for run in runs]),
+        queue_delay_p99_ms=estimate([run.bottleneck.queue_delay_ms.p99 for run in runs]),
+        throughput_bps={
+            same[0].name: estimate([f.throughput_bps for f in same]) for same in by_flow
+        },
+        ideal_bps={same[0].name: fmean(f.ideal_bps for f in same) for same in by_flow},
+    )
+
+
+def written(value: Estimate, digits: int, scale: float = 1.0) -> str:
+    interval = "" if value.ci95 is None else f" ± {value.ci95 * scale:.{digits}f}"
+    return f"{value.mean * scale:.{digits}f}{interval}"
+
+
+def fidelity_label(summary: Summary) -> str:
+    if not summary.faithful:
+        return "UNFAITHFUL"
+    return f"{summary.unfaithful} UNFAITHFUL left out" if summary.unfaithful else "ok"

@@ -1,0 +1,49 @@
+"""A link direction's state. Plain data, whether or not the daemon is compiled."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fairbed.datapath.units import Amount
+
+_FIELDS = {"rate": "rate_bps", "delay": "delay_s", "buffer": "buffer", "up": "up"}
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """From `at_s` on. The impairments' settings are by their scenario keys."""
+
+    rate_bps: float
+    delay_s: float
+    buffer: Amount
+    impairments: Mapping[str, Any] = field(default_factory=dict)
+    up: bool = True
+    at_s: float = 0.0
+
+    @property
+    def jitter_s(self) -> float:
+        return float(self.impairments.get("jitter", 0.0))
+
+    def by_key(self) -> dict[str, Any]:
+        return {key: getattr(self, name) for key, name in _FIELDS.items()} | {**self.impairments}
+
+    def changed(self, values: Mapping[str, Any]) -> "Conditions":
+        """With some scenario keys set anew."""
+        own = {_FIELDS[key]: value for key, value in values.items() if key in _FIELDS}
+        others = {key: value for key, value in values.items() if key not in _FIELDS}
+        return replace(self, impairments={**self.impairments, **others}, **own)
+
+    def stepped(self, before: "Conditions", after: "Conditions") -> "Conditions":
+        """With what a schedule's step changes. The rest may have been set by hand, and stays."""
+        old = before.by_key()
+        return self.changed({k: new for k, new in after.by_key().items() if new != old.get(k)})
+
+
+@dataclass(frozen=True)
+class LineSpec:
+    """A host's access line."""
+
+    delay_s: float = 0.0
+    rate_bps: float = math.inf
+    buffer_bytes: float = math.inf

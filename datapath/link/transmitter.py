@@ -1,0 +1,235 @@
+"""One direction of a link: discipline, then rate, then delay.
+
+The link keeps its own clock, which moves by arrival stamps and transmission times. How late the
+daemon wakes therefore changes neither the capacity nor which packets are dropped.
+"""
+
+import math
+from collections import deque
+from random import Random
+from typing import Final
+
+from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.histogram import bin_of
+from fairbed.datapath.link.impairments import Fate, impairments
+from fairbed.datapath.link.stage import Stage
+from fairbed.datapath.link.trace import Trace, TracePlayer
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.stats import LinkStats
+
+TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate over this long
+_LEAST_TRACE_RATE_BPS: Final = 12_000.0
+
+
+class Link(Stage):
+    def __init__(
+        self,
+        discipline: Discipline,
+        schedule: tuple[Conditions, ...],
+        rng: Random,
+        trace: Trace | None = None,
+    ) -> None:
+        super().__init__()
+        self.discipline = discipline
+        self.dropped = discipline.dropped
+        self.rng = rng
+        self.trace = trace
+        self.player: TracePlayer | None = None
+        self.pending = deque(schedule[1:])
+        self.conditions = self.scheduled = schedule[0]
+        self.rate_bps = self.delay_s = 0.0
+        self.impairments = impairments(self.conditions.impairments, rng)
+        self.up = True
+        self.epoch = math.inf
+        self.next_change = math.inf
+        self.clock = 0.0
+        self.free_at = 0.0  # when the transmitter can start on another packet
+        # `free_at` follows from these, since adding up small times would add up their rounding.
+        self.busy_since = 0.0
+        self.busy_bits = 0.0
+        self.leaving: Packet | None = None  # the last one that the transmitter started on
+        self.leaving_jitter_s = 0.0
+        self.last_due = 0.0
+        self.due_before = 0.0  # of the packet ahead of the one that is leaving
+        self.in_flight: deque[Packet] = deque()
+        self.sent_bytes = 0
+        self.lost: dict[str, int] = {}
+        self.delay_sum_s = 0.0
+        self.delay_bins: dict[int, int] = {}
+        self.apply(self.conditions, 0.0)
+
+    def begin(self, epoch: float) -> None:
+        self.epoch = epoch
+        self.player = TracePlayer(self.trace) if self.trace else None
+        self.next_change = epoch
+
+    def apply(self, conditions: Conditions, now: float) -> None:
+        """Change the link, also for the packet that is leaving.
+
+        Only going down loses packets: that one, and those in the buffer.
+        """
+        leaving = self.leaving if self.free_at > now else None
+        if leaving is not None and not conditions.up:
+            self._abandon(leaving, now)
+        elif self.player is None:
+            self.busy_bits = max(self.free_at - now, 0.0) * self.rate_bps
+            self.busy_since = now
+            self.free_at = now + self.busy_bits / conditions.rate_bps
+        if conditions.impairments != self.conditions.impairments:
+            self.impairments = impairments(conditions.impairments, self.rng)
+        self.conditions = conditions
+        self.rate_bps = conditions.rate_bps
+        self.delay_s = conditions.delay_s
+        self.up = conditions.up
+        if leaving is not None and self.in_flight and self.in_flight[-1] is leaving:
+            due = self.free_at + max(self.delay_s + self.leaving_jitter_s, 0.0)
+            leaving.time = self.last_due = max(due, self.due_before)
+        self._tell_discipline(self.discipline.link.rate_bps if self.player else self.rate_bps)
+        while not self.up and (packet := self.discipline.take(now)) is not None:
+            self._lose(packet, Drop.LINK_DOWN)
+
+    def _abandon(self, leaving: Packet, now: float) -> None:
+        self.sent_bytes -= self._unsent_bytes(now)
+        self.free_at = now
+        if self.player is not None:
+            self.player.abandon(leaving.size)
+        if self.in_flight and self.in_flight[-1] is leaving:
+            self.last_due = self.due_before
+            self._lose(self.in_flight.pop(), Drop.LINK_DOWN)
+
+    def _unsent_bytes(self, now: float) -> int:
+        """Of the packet that is leaving."""
+        if self.leaving is None or self.free_at <= now:
+            return 0
+        if self.player is not None:
+            return min(self.player.unsent_bytes(now - self.epoch), self.leaving.size)
+        return min(int((self.free_at - now) * self.rate_bps / 8.0), self.leaving.size)
+
+    def _tell_discipline(self, rate_bps: float) -> None:
+        self.discipline.link.rate_bps = rate_bps
+        self.discipline.link.buffer = self.conditions.buffer
+        self.discipline.link_changed()
+
+    def _change(self) -> None:
+        at = self.next_change
+        while self.pending and self.epoch + self.pending[0].at_s <= at:
+            step = self.pending.popleft()
+            self.apply(self.conditions.stepped(self.scheduled, step), at)
+            self.scheduled = step
+        self.next_change = self.epoch + self.pending[0].at_s if self.pending else math.inf
+        if self.trace is not None:
+            bits = self.trace.bits(at - self.epoch, at - self.epoch + TRACE_RATE_WINDOW_S)
+            self._tell_discipline(max(bits / TRACE_RATE_WINDOW_S, _LEAST_TRACE_RATE_BPS))
+            self.next_change = min(self.next_change, at + TRACE_RATE_WINDOW_S)
+
+    def arrive(self, packets: list[Packet]) -> None:
+        discipline = self.discipline
+        for packet in packets:
+            now = packet.time
+            if now < self.clock:
+                now = packet.time = self.clock
+            if now >= self.next_change or (discipline.packets and self.free_at <= now):
+                self.advance(now)
+            self.clock = now
+            if not self.up:
+                self._lose(packet, Drop.LINK_DOWN)
+                continue
+            discipline.offer(packet, now)
+            if self.free_at <= now:
+                self.free_at = self.busy_since = now
+                self.busy_bits = 0.0
+                if self.player is not None:
+                    self.player.resume(now - self.epoch)
+                self._transmit(now)
+
+    def advance(self, now: float) -> None:
+        while self.next_change <= now:
+            self._transmit(self.next_change)
+            self._change()
+        self._transmit(now)
+        if now > self.clock:
+            self.clock = now
+
+    def _transmit(self, now: float) -> None:
+        discipline = self.discipline
+        while discipline.packets and self.free_at <= now:
+            start = self.free_at
+            packet = discipline.take(start)
+            if packet is None:
+                if discipline.packets:
+                    raise RuntimeError(
+                        f"{type(discipline).__name__}.dequeue gave nothing while "
+                        f"{discipline.packets} packets are neither sent nor dropped"
+                    )
+                return
+            waited_s = start - packet.time
+            self.delay_sum_s += waited_s
+            index = bin_of(waited_s)
+            self.delay_bins[index] = self.delay_bins.get(index, 0) + 1
+            self.sent_bytes += packet.size
+            self.leaving = packet
+            if self.player is None:
+                self.busy_bits += 8.0 * packet.size
+                self.free_at = self.busy_since + self.busy_bits / self.rate_bps
+            else:
+                self.free_at = self.epoch + self.player.finish(packet.size)
+            self.leaving_jitter_s = 0.0
+            if self.impairments:
+                fate = Fate(packet)
+                for impair in self.impairments:
+                    impair(fate)
+                if fate.lost:
+                    self._lose(packet, Drop.LINK_LOSS)
+                    continue
+                self.leaving_jitter_s = fate.extra_s
+            due = self.free_at + self.delay_s + self.leaving_jitter_s
+            self.due_before = self.last_due
+            if due > self.last_due:  # neither jitter nor a shorter delay reorders
+                self.last_due = due
+            packet.time = self.last_due
+            self.in_flight.append(packet)
+
+    def _lose(self, packet: Packet, reason: str) -> None:
+        self.lost[reason] = self.lost.get(reason, 0) + 1
+        self.dropped.append(packet)
+
+    def release(self, now: float, until: float) -> list[Packet]:
+        self.advance(now)
+        due: list[Packet] = []
+        in_flight = self.in_flight
+        while in_flight and in_flight[0].time <= until:
+            due.append(in_flight.popleft())
+        return due
+
+    def next_due(self) -> float:
+        """A change can bring a packet's time forward, so it counts too."""
+        if self.in_flight:
+            return min(self.in_flight[0].time, self.next_change)
+        return min(self.free_at, self.next_change) if self.discipline.packets else math.inf
+
+    def flush(self, now: float) -> list[Packet]:
+        packets = list(self.in_flight)
+        self.in_flight.clear()
+        while (packet := self.discipline.take(now)) is not None:
+            packets.append(packet)
+        return packets
+
+    def held(self) -> int:
+        return self.discipline.packets + len(self.in_flight)
+
+    def stats(self, detailed: bool) -> LinkStats:
+        discipline = self.discipline
+        return LinkStats(
+            rate_bps=discipline.link.rate_bps if self.up else 0.0,
+            sent=discipline.sent,
+            sent_bytes=self.sent_bytes - self._unsent_bytes(self.clock),
+            found_empty=discipline.found_empty,
+            queue_packets=discipline.packets,
+            queue_bytes=discipline.bytes,
+            queue_delay_sum_s=self.delay_sum_s,
+            marks=discipline.marks,
+            drops={str(reason): n for reason, n in (discipline.drops | self.lost).items()},
+            gauges=discipline.gauges(),
+            queue_delay_bins=dict(self.delay_bins) if detailed else {},
+        )

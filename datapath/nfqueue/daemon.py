@@ -1,0 +1,106 @@
+"""What the edge and core daemons share: the life of a process that a testbed supervises.
+
+The supervisor sends a configuration, waits until the daemon is ready, and then makes the calls
+below. The daemon ends when the channel closes.
+"""
+
+import gc
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fairbed.datapath.errors import FairbedError
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.nfqueue.loop import Loop
+from fairbed.datapath.stats import Census, Snapshot
+from fairbed.datapath.system import clock, linux
+from fairbed.datapath.system.channel import Call, Channel, Progress
+
+logger = logging.getLogger(__name__)
+
+
+def serve(build: Callable[[Any], Loop]) -> None:
+    channel = Channel.to_parent()
+    try:
+        loop = build(channel.receive())
+    except FairbedError as error:
+        channel.send(error)
+        return
+
+    def answer() -> None:
+        try:
+            call: Call[Loop, object] = channel.receive()
+        except EOFError:
+            loop.running = False
+        else:
+            channel.send(call.perform(loop))
+
+    loop.add_reader(channel.fileno(), answer)
+    for port in loop.ports:
+        logger.info("serving %s on queue %d", port.name, port.driver.spec.number)
+    channel.send(Progress.READY)
+    run(loop)
+
+
+def run(loop: Loop, on_stop: Callable[[], None] = lambda: None) -> None:
+    linux.prefer_punctuality()
+    gc.freeze()
+    gc.set_threshold(100_000)  # packets make no cycles, and each collection is a stall
+    try:
+        loop.run()
+        on_stop()
+    finally:
+        loop.close()
+
+
+@dataclass(frozen=True)
+class Begin:
+    epoch: float  # on the monotonic clock
+
+    def perform(self, loop: Loop) -> None:
+        for port in loop.ports:
+            port.stage.begin(clock.from_monotonic(self.epoch))
+            port.due = 0.0
+
+
+@dataclass(frozen=True)
+class TakeSnapshot:
+    """Its time counts from `epoch`. A mark is detailed, and starts the worst lateness anew."""
+
+    epoch: float
+    detailed: bool = False
+    is_mark: bool = False
+
+    def perform(self, loop: Loop) -> Snapshot:
+        snapshot = loop.stats(self.detailed or self.is_mark)
+        for port in loop.ports if self.is_mark else ():
+            port.worst_lateness_s = 0.0
+        return replace(snapshot, time_s=clock.to_monotonic(snapshot.time_s) - self.epoch)
+
+
+class Halt:
+    def perform(self, loop: Loop) -> None:
+        loop.halt()
+
+
+class TakeCensus:
+    def perform(self, loop: Loop) -> list[Census]:
+        return [port.census(loop.wall) for port in loop.ports]
+
+
+@dataclass(frozen=True)
+class ChangeLinks:
+    """Sets some scenario keys of some links, and returns the conditions of all."""
+
+    values: Mapping[str, Mapping[str, object]]
+
+    def perform(self, loop: Loop) -> dict[str, Conditions]:
+        now = loop.stats(detailed=False).time_s
+        links = {port.name: port.stage for port in loop.ports if isinstance(port.stage, Link)}
+        for name, values in self.values.items():
+            links[name].apply(links[name].conditions.changed(values), now)
+        for port in loop.ports:
+            port.due = now
+        return {name: replace(link.conditions, at_s=0.0) for name, link in links.items()}

@@ -1,0 +1,116 @@
+"""The daemons' event loop.
+
+Waking costs more than a packet does. While events come faster than the tick, the loop sleeps a
+tick and handles them together, releasing half a tick early so that the mean error is zero. When
+they are sparse it wakes for each one: a little early, and then spins, because a processor that has
+been idle can take a millisecond to come back.
+"""
+
+import math
+import select
+import time
+from collections.abc import Callable
+from typing import Final
+
+from fairbed.datapath.nfqueue.port import Port
+from fairbed.datapath.stats import Snapshot
+from fairbed.datapath.system import clock
+
+_DENSE_STREAK: Final = 8
+_STEP_S: Final = 50e-6  # from waking to the verdict
+_SPIN_S: Final = 0.001
+_SPIN_PART: Final = 0.06  # of the time, at most
+_SPIN_BURST: Final = 10
+_LONGEST_WAIT_S: Final = 1.0
+
+
+def tick_for(rate_bps: float) -> float:
+    """The time of a full-sized packet on the fastest link, within useful bounds."""
+    return min(max(12_000 / rate_bps, 0.00025), 0.001)
+
+
+class Loop:
+    def __init__(self, tick_s: float) -> None:
+        self.tick_s = tick_s
+        self.epoll = select.epoll()
+        self.wall = clock.WallClock()
+        self.ports: list[Port] = []
+        self.readers: dict[int, Callable[[], None]] = {}
+        self.timers: list[Callable[[float], float]] = []
+        self.running = True
+        self.spun_until = 0.0  # the time by which past spinning is paid for
+
+    def add_port(self, port: Port) -> None:
+        self.ports.append(port)
+        self.epoll.register(port.fd, select.EPOLLIN)
+
+    def add_reader(self, fd: int, on_readable: Callable[[], None]) -> None:
+        self.readers[fd] = on_readable
+        self.epoll.register(fd, select.EPOLLIN)
+
+    def add_timer(self, on_time: Callable[[float], float]) -> None:
+        """Call `on_time(now)` at once, and again at each time that it returns."""
+        self.timers.append(on_time)
+
+    def run(self) -> None:
+        tick_s = self.tick_s
+        timers_due = woke = lead_s = 0.0
+        streak = 0  # of wake-ups that came close together
+        while self.running:
+            now = self.wall.read()
+            ready = dict(self.epoll.poll(0))
+            due = math.inf
+            behind = False
+            for port in self.ports:
+                readable = port.fd in ready
+                if readable or port.due <= now + lead_s:
+                    behind |= port.step(readable, now, lead_s, self.wall)
+                due = min(due, port.due)
+            for fd, on_readable in self.readers.items():
+                if fd in ready:
+                    on_readable()
+            if timers_due <= now:
+                timers_due = min([timer(now) for timer in self.timers], default=math.inf)
+            if behind:
+                continue
+            streak = streak + 1 if now - woke < 3 * tick_s else max(streak // 2 - 1, 0)
+            woke = now
+            if streak >= _DENSE_STREAK and (ready or due < now + 2 * tick_s):
+                streak = min(streak, 8 * _DENSE_STREAK)
+                lead_s = tick_s / 2
+                pause_s = now + tick_s - clock.now()
+                if pause_s > 0:
+                    time.sleep(pause_s)
+            else:
+                lead_s = _STEP_S
+                self._wait(due - lead_s, min(timers_due, now + _LONGEST_WAIT_S))
+
+    def _wait(self, due: float, latest: float) -> None:
+        """Until a packet comes or `due`. The last stretch is spun, while the budget allows."""
+        now = clock.now()
+        self.spun_until = max(self.spun_until, now - _SPIN_S * _SPIN_BURST / _SPIN_PART)
+        early_s = _SPIN_S if self.spun_until < now and due < latest else 0.0
+        wait_s = max(min(due, latest) - early_s - now, 0.0)
+        if select.select([self.epoll], [], [], wait_s)[0] or not early_s:  # epoll rounds to 1 ms
+            return
+        began = now = clock.now()
+        while now < due and not self.epoll.poll(0):
+            now = clock.now()
+        self.spun_until += (now - began) / _SPIN_PART
+
+    def stats(self, detailed: bool) -> Snapshot:
+        now = self.wall.read()
+        for port in self.ports:  # bring each link's clock up to the moment that is reported
+            port.step(True, now, 0.0, self.wall)
+        return Snapshot(now, {port.name: port.stats(detailed) for port in self.ports})
+
+    def halt(self) -> None:
+        """Give no more verdicts, so that every packet stays where it is."""
+        for port in self.ports:
+            self.epoll.unregister(port.fd)
+            port.due = math.inf
+
+    def close(self) -> None:
+        for port in self.ports:
+            port.close()
+        self.epoll.close()

@@ -1,0 +1,151 @@
+"""Joins one kernel queue to one stage, and keeps the account of what the emulator itself did.
+
+    read = passed + dropped + held by the stage
+
+Lateness is how long after its ideal time a packet really left. It covers slow reads too, since a
+packet's ideal time follows from the kernel's arrival stamp.
+"""
+
+from typing import Final
+
+from fairbed.datapath.family import IPV4
+from fairbed.datapath.link.stage import Stage
+from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver
+from fairbed.datapath.nfqueue.pcap import PcapWriter
+from fairbed.datapath.nfqueue.spec import HEADER_BYTES
+from fairbed.datapath.packet import Packet
+from fairbed.datapath.stats import LATE_S, Census, PortStats
+from fairbed.datapath.system import clock
+
+_LATE_S: Final[float] = LATE_S
+_ANY: Final = 1 << 30
+
+
+class Port:
+    def __init__(
+        self, name: str, driver: Driver, stage: Stage, watched: frozenset[bytes] = frozenset()
+    ) -> None:
+        """Drops are also counted for each destination address in `watched`."""
+        self.name = name
+        self.driver = driver
+        self.stage = stage
+        self.fd = driver.fileno()
+        self.watched = watched
+        spec = driver.spec
+        # Longer packets than this need a second look.
+        self.usual_bytes = min(
+            spec.mtu or _ANY, spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
+        )
+        self.captures: tuple[PcapWriter, PcapWriter] | None = None
+        self.due = 0.0
+        self.wall_steps = 0  # as of the last time that the queue was read empty
+        self.read = 0
+        self.passed = 0
+        self.dropped = 0
+        self.drops_by_destination: dict[bytes, int] = {}
+        self.late = 0
+        self.lateness_sum_s = 0.0
+        self.worst_lateness_s = 0.0
+
+    def step(self, readable: bool, now: float, lead_s: float, wall: clock.WallClock) -> bool:
+        """Read, then give the verdicts due by `now + lead_s`. True if more waits to be read."""
+        stage = self.stage
+        known_until = now
+        behind = False
+        if readable:
+            packets = self._read(now, wall)
+            behind = len(packets) == READ_BUDGET
+            if behind:  # the stage's clock must not pass packets that are still unread
+                known_until = packets[-1].time
+            if self.captures is not None:
+                self.captures[0].write(packets, wall.offset_s)
+            stage.arrive(packets)
+        passed = stage.release(known_until, now + lead_s)
+        dropped = stage.dropped
+        if passed or dropped:
+            if passed:
+                self._count_passed(passed, wall.offset_s)
+            self.driver.decide(passed, dropped)
+            if dropped:
+                self._count_dropped(dropped)
+                dropped.clear()
+        self.due = stage.next_due()
+        return behind
+
+    def _read(self, now: float, wall: clock.WallClock) -> list[Packet]:
+        packets = self.driver.read(now, wall.offset_s)
+        self.read += len(packets)
+        wall.read()
+        if wall.steps != self.wall_steps:  # their stamps may be from either side of the step
+            for packet in packets:
+                packet.time = now
+            if len(packets) < READ_BUDGET:
+                self.wall_steps = wall.steps
+        for packet in packets:
+            if packet.size > self.usual_bytes:
+                self._take_oversized(packet)
+        return packets
+
+    def _take_oversized(self, packet: Packet) -> None:
+        spec = self.driver.spec
+        if len(packet.data) < packet.size and spec.copy_bytes > HEADER_BYTES:
+            packet.freeze()
+        if spec.mtu and packet.ipv4:
+            packet.size = IPV4.wire_bytes(packet.size, spec.mtu)
+
+    def census(self, wall: clock.WallClock) -> Census:
+        """Of a halted port. It empties the stage, so the port cannot go on afterwards."""
+        now = wall.read()
+        waiting = self.stage.flush(now)
+        self._count_dropped(self.stage.dropped)
+        self.stage.dropped.clear()
+        while True:
+            unread = self._read(now, wall)
+            waiting += unread
+            if len(unread) < READ_BUDGET:
+                break
+        held: dict[bytes, int] = {}
+        self._tally(waiting, held)
+        return Census(self.drops_by_destination, held)
+
+    def _count_passed(self, passed: list[Packet], wall_offset_s: float) -> None:
+        now = clock.now()
+        self.passed += len(passed)
+        for packet in passed:
+            lateness_s = now - packet.time
+            self.lateness_sum_s += lateness_s
+            if lateness_s > _LATE_S:
+                self.late += 1
+        self.worst_lateness_s = max(self.worst_lateness_s, now - passed[0].time)
+        if self.captures is not None:
+            self.captures[1].write(passed, wall_offset_s)
+
+    def _count_dropped(self, dropped: list[Packet]) -> None:
+        self.dropped += len(dropped)
+        self._tally(dropped, self.drops_by_destination)
+
+    def _tally(self, packets: list[Packet], counts: dict[bytes, int]) -> None:
+        for packet in packets:
+            destination = packet.destination
+            if destination in self.watched:
+                counts[destination] = counts.get(destination, 0) + 1
+
+    def stats(self, detailed: bool) -> PortStats:
+        return PortStats(
+            read=self.read,
+            passed=self.passed,
+            dropped=self.dropped,
+            held=self.stage.held(),
+            late=self.late,
+            lateness_sum_s=self.lateness_sum_s,
+            worst_lateness_s=self.worst_lateness_s,
+            refused=self.driver.refused,
+            stage=self.stage.stats(detailed),
+            kernel=self.driver.kernel_counters() if detailed else None,
+            drops_by_destination=dict(self.drops_by_destination) if detailed else {},
+        )
+
+    def close(self) -> None:
+        self.driver.close()
+        for capture in self.captures or ():
+            capture.file.close()

@@ -1,0 +1,18 @@
+"""How a kernel queue is bound. Plain data, whether or not the daemon is compiled."""
+
+from dataclasses import dataclass
+
+HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
+WHOLE_PACKET = 65531  # the most that NFQUEUE carries
+LIBRARY_MTU = 3900  # netfilterqueue reads into 4096 bytes, metadata included
+# The kernel doubles it. More only lets an overload build a longer queue.
+SOCKET_BUFFER_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class QueueSpec:
+    number: int
+    copy_bytes: int = HEADER_BYTES
+    capacity: int = 1 << 18  # packets that the kernel holds before it drops
+    socket_bytes: int = SOCKET_BUFFER_BYTES
+    mtu: int = 0  # if given, a longer packet counts as the fragments that it will leave as

@@ -1,0 +1,98 @@
+"""What a daemon has counted since its start. The names of the fields are also users' names."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+LATE_S = 0.010  # a packet or a timer counts as late from here on
+
+
+@dataclass(frozen=True)
+class LinkStats:
+    rate_bps: float
+    sent: int  # that the discipline has let go
+    sent_bytes: int
+    found_empty: int
+    queue_packets: int
+    queue_bytes: int
+    queue_delay_sum_s: float
+    marks: int
+    drops: dict[str, int]
+    gauges: dict[str, float]
+    queue_delay_bins: dict[int, int]  # only in detailed statistics
+
+
+@dataclass(frozen=True)
+class EdgeStats:
+    labelled: int
+    unlabelled: int
+    overwritten: int  # labels that an untrusted sender wrote itself
+    trusted: int
+    flows: int
+    flows_evicted: int
+    flows_expired: int
+
+
+@dataclass(frozen=True)
+class ControlStats:
+    """Of an SF-FC manager."""
+
+    reports_sent: int
+    reports_received: int
+    malformed: int
+    from_host_side: int
+
+
+@dataclass(frozen=True)
+class KernelStats:
+    """The kernel's own account of a queue."""
+
+    held: int = 0
+    queue_drops: int = 0
+    socket_drops: int = 0
+    last_id: int = 0
+
+
+StageStats = LinkStats | EdgeStats | ControlStats | None
+
+
+@dataclass(frozen=True)
+class PortStats:
+    read: int = 0
+    passed: int = 0
+    dropped: int = 0
+    held: int = 0
+    late: int = 0
+    lateness_sum_s: float = 0.0
+    worst_lateness_s: float = 0.0
+    refused: int = 0  # verdicts on packets that the kernel no longer had
+    stage: StageStats = None
+    kernel: KernelStats | None = None  # these two only in detailed statistics
+    drops_by_destination: dict[bytes, int] = field(default_factory=dict)
+
+    def public(self) -> dict[str, Any]:
+        """As `status --json` and a router's /json show them."""
+        own = {key: value for key, value in asdict(self).items() if value is not None}
+        flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
+        hidden = ("found_empty", "queue_delay_bins", "drops_by_destination")
+        return {key: value for key, value in flat.items() if key not in hidden}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All of a daemon's ports at one moment."""
+
+    time_s: float
+    ports: dict[str, PortStats]
+
+    def link(self, name: str) -> LinkStats:
+        stats = self.ports[name].stage
+        assert isinstance(stats, LinkStats)
+        return stats
+
+
+@dataclass(frozen=True)
+class Census:
+    """Where a halted queue's packets are, by their destination address."""
+
+    dropped: dict[bytes, int]
+    held: dict[bytes, int]

@@ -1,0 +1,47 @@
+"""Finds the compiled copy of the packet path that `fairbed compile` makes.
+
+The copy is filed under a digest of its sources, so after any edit it is simply not found. Only a
+testbed's daemons load it, and only for built-in schemes: a compiled class cannot have Python
+subclasses.
+"""
+
+import hashlib
+import importlib
+import os
+import sys
+from functools import cache
+from pathlib import Path
+
+PACKAGES = ("datapath", "edge", "core")
+_ROOT = Path(__file__).parents[2]
+HOME = _ROOT / "datapath" / "_native"
+SWITCH = "FAIRBED_PURE"
+
+
+def sources() -> dict[str, Path]:
+    """The packet path's files, by their place under `fairbed/`."""
+    return {
+        str(path.relative_to(_ROOT)): path
+        for package in PACKAGES
+        for path in sorted((_ROOT / package).rglob("*.py"))
+    }
+
+
+@cache
+def folder() -> Path:
+    digest = hashlib.sha256(sys.version.encode())
+    for path in sources().values():
+        digest.update(path.read_bytes())
+    return HOME / digest.hexdigest()[:16]
+
+
+def available() -> bool:
+    return not os.environ.get(SWITCH) and HOME.is_dir() and folder().is_dir()
+
+
+def activate() -> None:
+    """Call it before any of the compiled modules has been imported."""
+    sys.path.append(str(folder()))
+    for package in (*PACKAGES, "datapath/system", "datapath/link", "datapath/nfqueue", "core/sffc"):
+        module = importlib.import_module(f"fairbed.{package.replace('/', '.')}")
+        module.__path__.insert(0, str(folder() / "fairbed" / package))

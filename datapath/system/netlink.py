@@ -1,0 +1,193 @@
+"""Netlink layouts: NFQUEUE, and the two dumps that a run samples too often to use pyroute2 for.
+
+Netlink's own headers are in host order; netfilter's values are big-endian.
+"""
+
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from typing import Final
+
+NETLINK_SOCK_DIAG: Final = 4
+NETLINK_NETFILTER: Final = 12
+SOL_NETLINK: Final = 270
+NETLINK_NO_ENOBUFS: Final = 5
+NETLINK_CAP_ACK: Final = 10
+SO_TIMESTAMP: Final = 29
+SO_SNDBUFFORCE: Final = 32
+SO_RCVBUFFORCE: Final = 33
+
+NLMSG_ERROR: Final = 2
+NLMSG_DONE: Final = 3
+NLM_F_REQUEST: Final = 0x1
+NLM_F_ACK: Final = 0x4
+NLM_F_DUMP: Final = 0x300
+NLM_F_CREATE: Final = 0x400
+HEADER: Final = struct.Struct("=IHHII")  # length, type, flags, sequence, port
+ATTRIBUTE: Final = struct.Struct("=HH")  # length, type
+_ATTRIBUTE_TYPE_BITS: Final = 0x3FFF
+NFGEN: Final = struct.Struct("!BBH")  # family, version, queue number
+
+NFQNL_MSG_PACKET: Final = 0x300
+NFQNL_MSG_VERDICT: Final = 0x301
+NFQNL_MSG_CONFIG: Final = 0x302
+NFQA_VERDICT_HDR: Final = 2
+NFQA_TIMESTAMP: Final = 4
+NFQA_PAYLOAD: Final = 10
+NFQA_CAP_LEN: Final = 13
+NFQA_CFG_CMD: Final = 1
+NFQA_CFG_PARAMS: Final = 2
+NFQA_CFG_QUEUE_MAXLEN: Final = 3
+NFQNL_CFG_CMD_BIND: Final = 1
+NFQNL_COPY_PACKET: Final = 2
+NF_DROP: Final = 0
+NF_ACCEPT: Final = 1
+
+NFNL_SUBSYS_NFTABLES: Final = 10
+NFNL_MSG_BATCH_BEGIN: Final = 0x10
+NFNL_MSG_BATCH_END: Final = 0x11
+NFT_MSG_NEWSET: Final = 0xA09
+NFTA_SET_TABLE: Final = 1
+NFTA_SET_NAME: Final = 2
+NFTA_SET_FLAGS: Final = 3
+NFTA_SET_KEY_LEN: Final = 5
+NFTA_SET_DESC: Final = 9
+NFTA_SET_ID: Final = 10
+NFTA_SET_DESC_SIZE: Final = 1
+NFT_SET_EVAL: Final = 0x20
+NFT_MSG_GETSETELEM: Final = 0xA0D
+NFTA_SET_ELEM_LIST_ELEMENTS: Final = 3
+NFTA_SET_ELEM_KEY: Final = 1
+NFTA_SET_ELEM_EXPR: Final = 7
+NFTA_EXPR_DATA: Final = 2
+NFTA_COUNTER_BYTES: Final = 1
+NFTA_COUNTER_PACKETS: Final = 2
+
+SOCK_DIAG_BY_FAMILY: Final = 20
+INET_DIAG_INFO: Final = 2
+INET_DIAG_CONG: Final = 4
+TCP_DESTROY_GROUPS: Final = 0b101  # IPv4 and IPv6 sockets
+DIAG_REQUEST: Final = struct.Struct("=BBBxI48x")  # family, protocol, extensions, states
+TCP_SYN_SENT: Final = 2
+TCP_STATES_WITH_INFO: Final = 0b1011_1011_0110  # not listening, half-open or in TIME_WAIT
+# struct inet_diag_msg: family, state, both ports, peer, cookie, bytes unsent or unacknowledged.
+DIAG_SOCKET: Final = struct.Struct("!BB2xHH16x16s4x8s8x4s8x")
+# struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, min_rtt,
+# rwnd_limited, sndbuf_limited. Times are microseconds.
+TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQ12xI24xQQ")
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def message(kind: int, flags: int, body: bytes) -> bytes:
+    return HEADER.pack(HEADER.size + len(body), kind, flags, 0, 0) + body
+
+
+def attributes(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+    """Each attribute's type and value, up to the first that does not fit."""
+    while offset + 4 <= len(data):
+        length, kind = ATTRIBUTE.unpack_from(data, offset)
+        if length < 4 or offset + length > len(data):
+            return
+        yield kind & _ATTRIBUTE_TYPE_BITS, data[offset + 4 : offset + length]
+        offset += (length + 3) & ~3
+
+
+def messages(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Each message's type and body, up to the first that does not fit."""
+    offset = 0
+    while offset + HEADER.size <= len(data):
+        length, kind, _, _, _ = HEADER.unpack_from(data, offset)
+        if length < HEADER.size or offset + length > len(data):
+            return
+        yield kind, data[offset + HEADER.size : offset + length]
+        offset += (length + 3) & ~3
+
+
+def ask(sock: socket.socket, request: bytes) -> Iterator[bytes]:
+    """Send a request and yield the bodies of its answer, until the end or the acknowledgement."""
+    sock.send(request)
+    while True:
+        for kind, body in messages(sock.recv(1 << 16)):
+            if kind in (NLMSG_DONE, NLMSG_ERROR):
+                code = -struct.unpack_from("=i", body)[0]
+                if code > 0:
+                    raise OSError(code, os.strerror(code))
+                return
+            yield body
+
+
+def enlarge_receive_buffer(sock: socket.socket, size: int) -> None:
+    """Past the host's limit for real root; up to it for anyone else."""
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, size)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+
+
+def enlarge_send_buffer(sock: socket.socket, size: int) -> None:
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, size)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
+
+
+def _set_names(family: int, table: str, name: str) -> bytes:
+    """The start of a message about a set, or about its elements, which number these alike."""
+    return (
+        NFGEN.pack(family, 0, 0)
+        + attribute(NFTA_SET_TABLE, table.encode() + b"\0")
+        + attribute(NFTA_SET_NAME, name.encode() + b"\0")
+    )
+
+
+def new_counter_set(family: int, table: str, name: str, key_bytes: int) -> bytes:
+    """A transaction that makes a set which rules fill, keyed by an address and a protocol."""
+    batch = NFGEN.pack(socket.AF_UNSPEC, 0, NFNL_SUBSYS_NFTABLES)
+    body = (
+        _set_names(family, table, name)
+        + attribute(NFTA_SET_FLAGS, NFT_SET_EVAL.to_bytes(4))
+        + attribute(NFTA_SET_KEY_LEN, key_bytes.to_bytes(4))
+        + attribute(NFTA_SET_ID, (1).to_bytes(4))
+        + attribute(NFTA_SET_DESC, attribute(NFTA_SET_DESC_SIZE, (1 << 17).to_bytes(4)))
+    )
+    return (
+        message(NFNL_MSG_BATCH_BEGIN, NLM_F_REQUEST, batch)
+        + message(NFT_MSG_NEWSET, NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE, body)
+        + message(NFNL_MSG_BATCH_END, NLM_F_REQUEST, batch)
+    )
+
+
+def set_dump(family: int, table: str, name: str) -> bytes:
+    return message(NFT_MSG_GETSETELEM, NLM_F_REQUEST | NLM_F_DUMP, _set_names(family, table, name))
+
+
+def queue_binding(number: int, copy_bytes: int, capacity: int) -> bytes:
+    """One message that binds and configures a queue, so that it is never bound but unready."""
+    return message(
+        NFQNL_MSG_CONFIG,
+        NLM_F_REQUEST | NLM_F_ACK,
+        NFGEN.pack(socket.AF_UNSPEC, 0, number)
+        + attribute(NFQA_CFG_CMD, struct.pack("!BxH", NFQNL_CFG_CMD_BIND, 0))
+        + attribute(NFQA_CFG_PARAMS, struct.pack("!IB", copy_bytes, NFQNL_COPY_PACKET))
+        + attribute(NFQA_CFG_QUEUE_MAXLEN, struct.pack("!I", capacity)),
+    )
+
+
+def verdict_prefix(number: int, verdict: int) -> bytes:
+    """A verdict without payload, less its last four bytes: the packet's ID."""
+    header = attribute(NFQA_VERDICT_HDR, struct.pack("!II", verdict, 0))
+    body = NFGEN.pack(socket.AF_UNSPEC, 0, number) + header
+    return message(NFQNL_MSG_VERDICT, NLM_F_REQUEST, body)[:-4]
+
+
+# A verdict with payload, up to the payload: message length, `verdict_prefix` without its own
+# length, the packet's ID as the kernel sent it, and the payload attribute's header.
+REWRITE_VERDICT: Final = struct.Struct("=I24sIHH")
+PACKET_ID: Final = struct.Struct("=I")  # kept in the kernel's byte order: it is only handed back
+PACKET_ID_OFFSET: Final = 24
+FIRST_ATTRIBUTE_OFFSET: Final = 20
+TIMESTAMP: Final = struct.Struct("!QQ")

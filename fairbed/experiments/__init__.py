@@ -1,0 +1,1 @@
+"""Many runs: sweeps and repeats, here or on a cluster, saved in a folder."""

@@ -1,0 +1,180 @@
+"""Runs tasks on the workers of a Dask distributed scheduler.
+
+A task travels as a scenario document with the contents of its trace and plug-in files, and the
+worker plans it against its own kernel.
+"""
+
+import contextlib
+import logging
+import secrets
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fairbed.analysis.results.result import Point, Run
+from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
+from fairbed.experiments.experiment import input_files
+from fairbed.experiments.prerequisites import obstacle
+from fairbed.experiments.scheduler import Hooks
+from fairbed.experiments.task import Task
+from fairbed.testbed.reading.document import Tables, from_tables
+from fairbed.testbed.reading.validation import validate
+from fairbed.version import __version__
+
+_CONNECT_S = 10
+_WORKERS_S = 30.0
+_POLL_S = 0.2
+_ONE_AT_A_TIME = threading.Lock()  # in a worker process, however many clients it serves
+
+
+def examine_worker() -> tuple[str, str | None]:
+    with _ONE_AT_A_TIME:
+        return __version__, obstacle()
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    scenario: Tables
+    files: dict[str, bytes]
+    schemes: dict[str, str]  # a built-in one's name, or a plug-in's reference
+    scheme: str
+    rest: tuple[int, int, Point, str]  # of the task
+
+
+def _parcel(task: Task) -> _Parcel:
+    spec, known = task.checked.spec, task.checked.schemes
+    return _Parcel(
+        spec.document() | {"sweep": {}},
+        {str(path): path.read_bytes() for path in input_files(task.checked)},
+        {name: known[name].discipline if known[name].file() else name for name in spec.schemes},
+        task.scheme,
+        (task.repeat, task.seed, task.point, task.driver),
+    )
+
+
+def perform_parcel(parcel: _Parcel) -> str:
+    """On a worker: unpack the files, run, and return the run as JSON."""
+    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="fairbed-") as folder:
+        moved = {}
+        for number, (path, content) in enumerate(parcel.files.items()):
+            moved[path] = f"{folder}/{number}{Path(path).suffix}"
+            Path(moved[path]).write_bytes(content)
+        for link in parcel.scenario["link"]:
+            for side in (link, link.get("reverse", {})):
+                if "trace" in side:
+                    side["trace"] = moved.get(side["trace"], side["trace"])
+        local = {}
+        for name, reference in parcel.schemes.items():
+            path, _, attribute = reference.rpartition(":")
+            local[name] = f"{moved[path]}:{attribute}" if path else name
+        checked = validate(from_tables(parcel.scenario), list(local.values()))
+        run = Task(checked, local[parcel.scheme], *parcel.rest).perform()
+    names = {there: here for here, there in local.items()}
+    run.scheme = parcel.scheme
+    for each in run.links:
+        each.scheme = names.get(each.scheme, each.scheme)
+    return run.model_dump_json()
+
+
+class _Pool:
+    """The scheduler's workers, each examined once as it appears."""
+
+    def __init__(self, client: Any, warn: Callable[[str], None]) -> None:
+        self.client = client
+        self.warn = warn
+        self.able: dict[str, bool] = {}
+        self.exams: dict[str, Any] = {}
+
+    def refresh(self) -> list[str]:
+        present = self.client.nthreads()
+        for worker in present.keys() - self.able.keys() - self.exams.keys():
+            self.exams[worker] = self.client.submit(
+                _call, "examine_worker", workers=[worker], pure=False
+            )
+        for worker, exam in list(self.exams.items()):
+            if worker in present and not exam.done():
+                continue
+            del self.exams[worker]
+            if worker in present:
+                self.able[worker] = self._passed(worker, exam)
+        return [worker for worker in present if self.able.get(worker)]
+
+    def _passed(self, worker: str, exam: Any) -> bool:
+        try:
+            version, reason = exam.result()
+        except Exception as error:
+            version, reason = __version__, f"{type(error).__name__}: {error}"
+        if version != __version__:
+            reason = f"it has fairbed {version}, and this is {__version__}"
+        if reason:
+            self.warn(f"worker {worker} cannot run testbeds and is left out: {reason}")
+        return not reason
+
+
+# A lambda is sent by value, so a worker without fairbed fails this one task, and can be named.
+_call = lambda name, *args: getattr(  # noqa: E731
+    __import__("importlib").import_module("fairbed.experiments.cluster"), name
+)(*args)
+
+
+def run_on_cluster(tasks: Sequence[Task], address: str, hooks: Hooks) -> None:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            '--cluster needs Dask; install it with pip install "dask[distributed]"'
+        ) from error
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise SetupError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        try:
+            _dispatch(client, list(tasks), hooks, _Pool(client, hooks.on_warning))
+        except OSError as error:
+            raise RunError(f"lost the Dask scheduler at {address}: {error}") from error
+
+
+def _dispatch(client: Any, waiting: list[Task], hooks: Hooks, pool: _Pool) -> None:
+    """Each able worker has one run at a time. If it is lost, that run goes back in the queue."""
+    busy: dict[str, tuple[Task, Any, float]] = {}
+    last_able = time.monotonic()
+    while waiting or busy:
+        able, now = pool.refresh(), time.monotonic()
+        last_able = now if able or pool.exams else last_able
+        if now - last_able > (_WORKERS_S if any(pool.able.values()) or not pool.able else 0):
+            raise SetupError("the cluster has no worker that can run testbeds")
+        for worker, (task, future, _) in list(busy.items()):
+            if future.done() and worker in able:
+                with contextlib.suppress(TimeoutError):  # its worker has just gone, with the result
+                    hooks.on_finish(task, _fetch(future, worker))
+                    del busy[worker]
+            elif worker not in able:
+                pool.warn(f"worker {worker} was lost; its run of {task.title()} will be done again")
+                future.cancel()
+                waiting.insert(0, busy.pop(worker)[0])
+        for worker in able:
+            if waiting and worker not in busy:
+                task = waiting.pop(0)
+                key = f"fairbed-{secrets.token_hex(8)}"
+                future = client.submit(
+                    _call, "perform_parcel", _parcel(task), workers=[worker], key=key
+                )
+                busy[worker] = task, future, now
+        hooks.on_progress({task: now - since for task, _, since in busy.values()})
+        time.sleep(_POLL_S)
+
+
+def _fetch(future: Any, worker: str) -> Run:
+    try:
+        run = Run.model_validate_json(future.result(timeout=_CONNECT_S))
+    except (FairbedError, CancelledError) as error:
+        raise RunError(f"on worker {worker}: {error}") from error
+    run.host.worker = worker
+    return run

@@ -1,0 +1,219 @@
+"""An experiment: a scenario's schemes, at each point of its sweep, a number of times."""
+
+import hashlib
+import itertools
+import math
+import secrets
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from fairbed.analysis.results.loading import run_key
+from fairbed.analysis.results.result import Point, Result, Run
+from fairbed.analysis.results.summary import point_key, point_label, summarise
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.nfqueue.choice import choose_driver
+from fairbed.experiments.task import Task
+from fairbed.testbed import limits
+from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
+from fairbed.testbed.reading.document import Document, Tables, from_tables
+from fairbed.testbed.reading.validation import Checked, validate
+
+_SEEDS = 2**31
+
+
+@dataclass(frozen=True)
+class Request:
+    document: Document
+    schemes: Sequence[str] = ()
+    sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    repeat: int = 1
+    seed: int | None = None
+    driver: str = "auto"
+    allow_commands: bool = False
+
+
+def refuse_commands(checked: Checked) -> None:
+    for flow in checked.spec.flow:
+        for argv in flow.kind().programs():
+            raise InputError(
+                f'flow "{flow.name}" runs a program ({shlex.join(argv)}); '
+                "read the scenario, then pass --allow-commands"
+            )
+
+
+class Experiment:
+    """Everything is checked here, for every point, before the first run starts."""
+
+    def __init__(self, request: Request, earlier: Result | None = None) -> None:
+        self.request = request
+        document = request.document
+        base = validate(document, request.schemes)
+        sweep = base.spec.sweep | {key: list(values) for key, values in request.sweep.items()}
+        _check_sweep(sweep, len(base.spec.schemes), request.repeat)
+        if request.seed is not None and not 0 <= request.seed < _SEEDS:
+            raise InputError(f"the seed must be from 0 to {_SEEDS - 1}")
+        seed = earlier.seed if earlier else secrets.randbelow(10**6)
+        self.seed = seed if request.seed is None else request.seed
+        self.scenario = _recorded(base, document, sweep)
+        self.tasks: list[Task] = []
+        self.inputs: dict[str, str] = {}
+        for values in itertools.product(*sweep.values()):
+            self._add_point(dict(zip(sweep, values, strict=True)), base)
+        self.runs: dict[tuple[str, str, int], Run] = {}
+        self.repeats = request.repeat
+        self.resumed = earlier is not None
+        if earlier is not None:
+            self._adopt(earlier)
+
+    def _add_point(self, point: Point, base: Checked) -> None:
+        request = self.request
+        try:
+            checked = validate(request.document.edit(point), request.schemes) if point else base
+        except InputError as error:
+            raise InputError(f"at {point_label(point)}:\n{error}") from error
+        if not request.allow_commands:
+            refuse_commands(checked)
+        for path in input_files(checked):
+            if str(path) not in self.inputs:
+                self.inputs[str(path)] = hashlib.sha256(path.read_bytes()).hexdigest()
+        for scheme in checked.spec.schemes:
+            first = Task(checked, scheme, 1, self.seed, point, request.driver)
+            _ = first.outline  # planning finds the mistakes that depend on the scheme
+            self.tasks.append(first)
+            # The schemes of one repeat share a seed, and so meet the same traffic.
+            for later in range(1, request.repeat):
+                self.tasks.append(replace(first, repeat=later + 1, seed=self.seed + later))
+
+    def _adopt(self, earlier: Result) -> None:
+        differences = [
+            key
+            for key in sorted(earlier.scenario.keys() | self.scenario.keys())
+            if earlier.scenario.get(key) != self.scenario.get(key)
+        ]
+        differences += ["a trace or plug-in file"] * (earlier.inputs != self.inputs)
+        differences += ["the seed"] * (earlier.seed != self.seed)
+        driver = choose_driver(self.request.driver, 0)
+        differences += ["the driver"] * any(run.host.driver != driver for run in earlier.runs)
+        if not differences and not self._same_buffers(earlier):
+            differences.append("the default buffer of a link's way back")
+        if differences:
+            raise InputError(
+                "the folder was made from another scenario "
+                f"(it differs in {', '.join(differences)}); "
+                "resume with the same one, or choose another folder"
+            )
+        if earlier.repeats > self.repeats:
+            raise InputError(
+                f"the folder has {earlier.repeats} repeats; pass --repeat {earlier.repeats}"
+            )
+        self.runs = {run_key(run): run for run in earlier.runs}
+
+    def _same_buffers(self, earlier: Result) -> bool:
+        """A run that records no buffers had the forward default on the way back too.
+
+        Only a sweep leaves that default out of its scenario.
+        """
+        if all(run.links[0].buffer for run in earlier.runs):
+            return True
+        return all(
+            link.reverse is None
+            or link.reverse.buffer is None
+            or "buffer" in given.get("reverse", {})
+            for task in self.tasks
+            for link, given in zip(
+                task.checked.spec.link,
+                from_tables(self.scenario).edit(task.point).tables["link"],
+                strict=True,
+            )
+        )
+
+    def first_repeats(self) -> list[Task]:
+        return [task for task in self.tasks if task.repeat == 1]
+
+    def forget_unfaithful(self) -> None:
+        self.runs = {key: run for key, run in self.runs.items() if run.fidelity.ok}
+
+    def missing(self) -> list[Task]:
+        """Shuffled, so that a machine's drift does not line up with a scheme or a point."""
+        tasks = [task for task in self.tasks if task.key() not in self.runs]
+        Random(self.seed).shuffle(tasks)
+        return tasks
+
+    def warnings(self) -> list[str]:
+        tasks = self.first_repeats()
+        heaviest = max(tasks, key=lambda task: task.outline.packet_rate)
+        said = list(dict.fromkeys(note for task in tasks for note in task.outline.notes))
+        if (packet_rate := heaviest.outline.packet_rate) > PLAINLY_TOO_MANY:
+            said.append(
+                f"{heaviest.title()} needs about {packet_rate:,.0f} packets a second "
+                "through the daemons, which is beyond this emulator: expect it to be unfaithful "
+                "(`fairbed bench` finds this machine's limit)"
+            )
+        return said
+
+    def add(self, run: Run) -> None:
+        self.runs[run_key(run)] = run
+
+    def result(self) -> Result:
+        """What has been done so far, which must be at least one run."""
+        runs = [self.runs[task.key()] for task in self.tasks if task.key() in self.runs]
+        words = ["fairbed", "run", "results.json", "--seed", str(self.seed)]
+        words += ["--scheme", ",".join(self.scenario["schemes"])]
+        words += ["--repeat", str(self.repeats)] * (self.repeats > 1)
+        words += ["--driver", self.request.driver] * (self.request.driver != "auto")
+        words += ["--allow-commands"] * self.request.allow_commands
+        return Result(
+            name=Path(self.request.document.name).stem,
+            scenario=self.scenario,
+            host=runs[0].host,
+            seed=self.seed,
+            repeats=self.repeats,
+            complete=len(runs) == len(self.tasks),
+            command=shlex.join(words),
+            inputs=self.inputs,
+            summary=summarise(runs),
+            runs=runs,
+        )
+
+
+def input_files(checked: Checked) -> list[Path]:
+    sides = (side for link in checked.spec.link for side in (link, link.reverse))
+    traces = [Path(side.trace) for side in sides if side and side.trace]
+    return traces + [path for scheme in checked.schemes.values() if (path := scheme.file())]
+
+
+def _check_sweep(sweep: dict[str, list[Any]], schemes: int, repeat: int) -> None:
+    if repeat < 1:
+        raise InputError("the number of repeats must be at least 1")
+    for key, values in sweep.items():
+        if key.lower().partition(".")[0] in ("schemes", "sweep"):
+            raise InputError(f"{key} cannot be swept; list the schemes with --scheme")
+        if not values or len({point_key({key: value}) for value in values}) < len(values):
+            raise InputError(f"the sweep of {key} needs at least one value, and none twice")
+    runs = math.prod(len(values) for values in sweep.values()) * schemes * repeat
+    if runs > limits.RUNS:
+        raise InputError(f"{runs} runs are past the limit of {limits.RUNS}; split the sweep")
+
+
+def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) -> Tables:
+    """The resolved scenario. In a sweep, defaults that follow from other keys stay open."""
+    scenario: Tables = base.spec.document() | {"sweep": sweep}
+    if sweep:
+        written = document.tables
+        pairs: list[tuple[Any, Any, tuple[str, ...]]] = [(scenario, written, ("warmup", "tool"))]
+        for array, derived in (("link", ("rate", "buffer")), ("flow", ("count",))):
+            pairs += [(a, b, derived) for a, b in zip(scenario[array], written[array], strict=True)]
+        for resolved, given in zip(scenario["link"], written["link"], strict=True):
+            if given.get("reverse") is None:
+                resolved.pop("reverse", None)
+            else:
+                pairs.append((resolved["reverse"], given["reverse"], ("buffer",)))
+        for resolved, given, keys in pairs:
+            for key in keys:
+                if key not in given:
+                    resolved.pop(key, None)
+    return scenario

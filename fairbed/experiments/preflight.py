@@ -1,0 +1,53 @@
+"""What can be known of this machine and of a plug-in before the first run, for all runs."""
+
+import shutil
+import traceback
+from collections.abc import Iterable
+from random import Random
+
+from fairbed.datapath.discipline import LinkInfo
+from fairbed.datapath.errors import InputError
+from fairbed.experiments.experiment import Experiment
+from fairbed.experiments.task import Task
+from fairbed.testbed.process import awake
+from fairbed.testbed.rights import require_rewriting
+
+
+def require_runnable(experiments: Iterable[Experiment], cluster: str | None) -> None:
+    """A cluster's workers are examined as they join, and have programs of their own."""
+    tasks = {
+        (id(task.checked), task.scheme): task for each in experiments for task in each.missing()
+    }.values()
+    for task in tasks:
+        _try_plug_ins(task)
+    if cluster:
+        return
+    awake.mode()
+    for task in tasks:
+        _find_programs(task)
+    rewriting = {task.scheme: task for task in tasks if task.outline.rewrites}
+    require_rewriting([task.plan() for task in rewriting.values()])
+
+
+def _find_programs(task: Task) -> None:
+    for flow in task.checked.spec.flow:
+        for argv in flow.kind().programs():
+            if shutil.which(argv[0]) is None:
+                raise InputError(f'flow "{flow.name}": there is no program "{argv[0]}" to run')
+
+
+def _try_plug_ins(task: Task) -> None:
+    """Make each one as a daemon would, for every state of its links."""
+    if all(scheme.is_built_in() for scheme in task.checked.schemes.values()):
+        return
+    plan = task.plan()
+    try:
+        if plan.tagger is not None:
+            kind, params = plan.tagger.load()
+            kind(params, 1.0, Random(0), 0.0)
+        for link in plan.links:
+            kind, params = link.discipline.load()
+            for rate_bps, buffer in {(step.rate_bps, step.buffer) for step in link.schedule}:
+                kind(params, LinkInfo(rate_bps, buffer, plan.mtu, plan.policy(link)), Random(0))
+    except Exception as error:
+        raise InputError(f"{task.title()} cannot be set up:\n{traceback.format_exc()}") from error

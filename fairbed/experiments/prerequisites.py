@@ -1,0 +1,86 @@
+"""Tries for real whether testbeds can run here, and names the remedy if they cannot."""
+
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from fairbed.datapath.errors import FairbedError, NamespaceError, RunError
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    subject: str
+    ok: bool
+    detail: str
+    required: bool = True
+
+
+def _setting(path: str) -> str:
+    try:
+        return Path(path).read_text().strip()
+    except OSError:
+        return ""
+
+
+def _namespace_remedy() -> str:
+    if Path("/.dockerenv").exists() or Path("/run/.containerenv").exists():
+        return "this is a container: start it with --privileged, and load modules on its host"
+    if os.geteuid() == 0:
+        return "root needs CAP_SYS_ADMIN and CAP_NET_ADMIN; in Docker, add --privileged"
+    if _setting("/proc/sys/kernel/apparmor_restrict_unprivileged_userns") == "1":
+        return "Ubuntu's AppArmor limits user namespaces: use sudo, or give Python a userns profile"
+    return "unprivileged user namespaces are switched off or limited here: use sudo"
+
+
+def _module_remedy() -> str:
+    remedy = (
+        "sudo modprobe -a veth nf_tables nfnetlink_queue nft_queue nft_compat xt_NFQUEUE tcp_diag"
+    )
+    if "microsoft" in platform.release().lower():
+        return f"WSL needs version 2 and a recent kernel (`wsl --update`), then {remedy}"
+    return remedy
+
+
+def try_testbed(scheme: str, driver: str = "netlink") -> FairbedError | None:
+    """Send packets through a real testbed; the error, if that fails."""
+    from fairbed.scenario import Scenario, document_of
+    from fairbed.testbed.planning.assembly import make_plan
+    from fairbed.testbed.reading.validation import validate
+    from fairbed.testbed.run import measure
+
+    scenario = Scenario(duration="0.2s", warmup=0, tool="builtin").link("a", "b", rate="10Mbit")
+    document = document_of(scenario.flow("test", "a", "b", cc="reno"))
+    try:
+        measurement = measure(make_plan(validate(document, [scheme]), scheme, 0, driver))
+    except FairbedError as error:
+        return error
+    came = measurement.flows["test"].application_bytes[-1]
+    return None if came else RunError("no data came through")
+
+
+def essentials() -> Iterator[Diagnosis]:
+    if sys.platform != "linux":
+        remedy = "use a Linux virtual machine (Lima, UTM or Multipass on macOS; WSL2 on Windows)"
+        yield Diagnosis("Linux", False, f"this is {platform.system()}: {remedy}")
+        return
+    yield Diagnosis("Linux", True, platform.release())
+    failure = try_testbed("fifo")
+    if isinstance(failure, NamespaceError):
+        yield Diagnosis("namespaces", False, f"{failure.args[0]}: {_namespace_remedy()}")
+        return
+    yield Diagnosis("namespaces", True, "as root" if os.geteuid() == 0 else "in a user namespace")
+    detail = (
+        f"{failure.args[0]}. Try: {_module_remedy()}" if failure else "a TCP transfer came through"
+    )
+    yield Diagnosis("veth, nftables and NFQUEUE", not failure, detail)
+    if not failure:
+        failure = try_testbed("tuf")
+        yield Diagnosis("rewriting packets", not failure, str(failure or "a label arrived"))
+
+
+def obstacle() -> str | None:
+    """Why testbeds cannot run here, if they cannot."""
+    return next((f"{each.subject}: {each.detail}" for each in essentials() if not each.ok), None)

@@ -1,0 +1,1 @@
+"""The daemons on an ordinary Linux router."""

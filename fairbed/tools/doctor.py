@@ -1,0 +1,40 @@
+"""`fairbed doctor`: the prerequisites, and then what is only good to have."""
+
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+from fairbed.experiments.prerequisites import Diagnosis, essentials, try_testbed
+from fairbed.testbed.traffic import congestion
+
+_STOCK_BUFFER_BYTES = 1 << 20
+
+
+def examine() -> Iterator[Diagnosis]:
+    for finding in essentials():
+        yield finding
+        if not finding.ok:
+            return
+    failure = (
+        "not installed"
+        if find_spec("netfilterqueue") is None
+        else try_testbed("tuf", "netfilterqueue")
+    )
+    remedy = "the netlink driver is the default; for this one, install libnetfilter-queue-dev and "
+    remedy += "a compiler, then pip install netfilterqueue"
+    detail = f"{failure}: {remedy}" if failure else "works"
+    yield Diagnosis("netfilterqueue driver", not failure, detail, required=False)
+    iperf3 = shutil.which("iperf3")
+    detail = iperf3 or "not installed: the built-in generator is used; sudo apt install iperf3"
+    yield Diagnosis("iperf3", bool(iperf3), detail, required=False)
+    yield Diagnosis("congestion controls", True, " ".join(congestion.loaded()), required=False)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 30)
+        size = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    roomy = os.geteuid() == 0 or size >= _STOCK_BUFFER_BYTES
+    detail = (
+        "large enough" if roomy else f"{size // 1000} kB: fast links will overflow them; use sudo"
+    )
+    yield Diagnosis("socket buffers", roomy, detail, required=False)

@@ -1,0 +1,29 @@
+"""What a caller can ask of a supervisor."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from fairbed.testbed.planning.plan import Plan
+
+
+@dataclass(frozen=True)
+class Measure:
+    plan: Plan
+    captures_folder: int | None = None  # a descriptor
+
+
+@dataclass(frozen=True)
+class StayUp:
+    """Under a name, with no end and no result."""
+
+    plan: Plan
+    name: str
+    traffic: bool
+    detach: bool  # outlive the caller
+    scenario: Mapping[str, object]  # to show
+    derived: tuple[str, ...]  # keys of that scenario which only follow from others
+
+
+@dataclass(frozen=True)
+class TryRewriting:
+    driver: str

@@ -1,0 +1,193 @@
+"""nftables rules, written with pyroute2 into one table of the caller's network namespace."""
+
+import logging
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import Enum, auto
+from typing import Any, Self
+
+from pyroute2 import NetlinkError
+from pyroute2.nftables.expressions import genex, verdict
+from pyroute2.nftables.main import NFTables
+
+from fairbed.datapath.errors import PrerequisiteError, SetupError
+from fairbed.datapath.family import IPV4
+from fairbed.datapath.system import linux, netlink
+
+logger = logging.getLogger(__name__)
+Expressions = list[Any]
+
+TABLE = "fairbed"
+NFPROTO_INET = 1
+_NF_ACCEPT, _NF_DROP = 1, 0
+_REGISTER = 1
+_REGISTER_WORDS = (8, 9)  # the first two 32-bit parts of that register
+_NETWORK_HEADER, _TRANSPORT_HEADER = 1, 2
+_META_IIF, _META_OIF, _META_IIFNAME, _META_OIFNAME, _META_L4PROTO = 4, 5, 6, 7, 16
+_NAME_BYTES = 16
+EQUAL, UNEQUAL, BELOW = 0, 1, 2
+_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS = 6, b"\x1f\xff"
+_QUEUE_BYPASS = 1
+SOURCE_PORT, DESTINATION_PORT, UDP_LENGTH = 0, 2, 4
+
+
+class End(Enum):
+    SOURCE = auto()
+    DESTINATION = auto()
+
+
+def _address_at(end: End) -> int:
+    return IPV4.source_at if end is End.SOURCE else IPV4.destination_at
+
+
+def _value(data: bytes) -> dict[str, Any]:
+    return {"attrs": [("NFTA_DATA_VALUE", data)]}
+
+
+def _compare(data: bytes, operation: int = EQUAL) -> Any:
+    return genex("cmp", {"sreg": _REGISTER, "op": operation, "data": _value(data)})
+
+
+def _meta(key: int, register: int = _REGISTER) -> Any:
+    return genex("meta", {"dreg": register, "key": key})
+
+
+def _load(base: int, offset: int, length: int, register: int = _REGISTER) -> Any:
+    return genex("payload", {"dreg": register, "base": base, "offset": offset, "len": length})
+
+
+def _interface(interface: int | str, by_index: int, by_name: int) -> Expressions:
+    """An index is quicker to compare, but only a name outlives a restart of PPP or a VPN."""
+    if isinstance(interface, int):
+        return [_meta(by_index), _compare(struct.pack("=I", interface))]
+    return [_meta(by_name), _compare(os.fsencode(interface).ljust(_NAME_BYTES, b"\0"))]
+
+
+def arrives_on(interface: int | str) -> Expressions:
+    return _interface(interface, _META_IIF, _META_IIFNAME)
+
+
+def leaves_on(interface: int | str) -> Expressions:
+    return _interface(interface, _META_OIF, _META_OIFNAME)
+
+
+def protocol(number: int) -> Expressions:
+    return [_meta(_META_L4PROTO), _compare(bytes([number]))]
+
+
+def transport_word(offset: int, value: int, operation: int = EQUAL) -> Expressions:
+    """A 16-bit field of the TCP or UDP header."""
+    return [_load(_TRANSPORT_HEADER, offset, 2), _compare(struct.pack("!H", value), operation)]
+
+
+def _masked(at: int, mask: bytes, operation: int) -> Expressions:
+    """Compares some bits of the IP header with zero."""
+    zero = bytes(len(mask))
+    registers = {"sreg": _REGISTER, "dreg": _REGISTER, "len": len(mask)}
+    masked = genex("bitwise", registers | {"mask": _value(mask), "xor": _value(zero)})
+    return [_load(_NETWORK_HEADER, at, len(mask)), masked, _compare(zero, operation)]
+
+
+def even_address(end: End) -> Expressions:
+    return _masked(_address_at(end) + IPV4.address_bytes - 1, b"\1", EQUAL)
+
+
+def later_fragment() -> Expressions:
+    return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL)
+
+
+def accept() -> Expressions:
+    return list(verdict(_NF_ACCEPT))
+
+
+def drop() -> Expressions:
+    return list(verdict(_NF_DROP))
+
+
+class RuleTable:
+    """Makes the table and its chains as they are needed. Leaving the block keeps the rules."""
+
+    def __init__(
+        self, name: str = TABLE, family: int = IPV4.socket_family, node: str = "this router"
+    ) -> None:
+        self.name = name
+        self.node = node
+        self.chains: set[str] = set()
+        try:
+            self.nft = NFTables(nfgen_family=family)
+            self.nft.table("add", name=name)
+        except (NetlinkError, OSError) as error:
+            raise PrerequisiteError(f"cannot use nftables ({error})") from error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.nft.close()
+
+    def delete(self) -> None:
+        self.nft.table("del", name=self.name)
+
+    def add(self, hook: str, *parts: Expressions, priority: int = 0) -> None:
+        if hook not in self.chains:
+            self.nft.chain(
+                "add", table=self.name, name=hook, hook=hook, priority=priority, policy=_NF_ACCEPT
+            )
+            self.chains.add(hook)
+        self.nft.rule("add", table=self.name, chain=hook, expressions=parts)
+        names = (dict(each["attrs"])["NFTA_EXPR_NAME"] for part in parts for each in part)
+        logger.info("added a rule at %s of %s: %s", hook, self.node, " ".join(names))
+
+    def queue(
+        self, hook: str, number: int, *match: Expressions, bypass: bool = False, priority: int = 0
+    ) -> None:
+        """Send matching packets to a queue. With `bypass` they pass while no daemon is bound."""
+        flags = _QUEUE_BYPASS if bypass else 0
+        native = genex("queue", {"num": number, "total": 1, "flags": flags})
+        info = struct.pack("=HHH2x", number, 1, flags)
+        target = genex("target", {"name": "NFQUEUE", "rev": 3, "info": info})
+        for expression in list(_queue_order):
+            try:
+                chosen = native if expression == "queue" else target
+                self.add(hook, *match, [chosen], priority=priority)
+            except NetlinkError:
+                continue
+            _queue_order.sort(key=expression.__ne__)
+            return
+        raise SetupError(
+            "the kernel has neither nftables' queue expression nor the NFQUEUE target; "
+            "load nft_queue, or nft_compat and xt_NFQUEUE"
+        )
+
+    def count(self, hook: str, name: str, end: End, *match: Expressions) -> None:
+        """Count packets and bytes in the set `name`, by one address and the protocol."""
+        # pyroute2 0.9 cannot create a set that rules fill.
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER) as sock:
+            made = netlink.new_counter_set(
+                IPV4.socket_family, self.name, name, IPV4.address_bytes + 4
+            )
+            list(netlink.ask(sock, made))
+        counter = {"attrs": [("NFTA_EXPR_NAME", "counter")]}
+        key = {"set_name": name, "op": 0, "sreg_key": _REGISTER_WORDS[0], "expr": counter}
+        self.add(
+            hook,
+            *match,
+            [
+                _load(_NETWORK_HEADER, _address_at(end), IPV4.address_bytes, _REGISTER_WORDS[0]),
+                _meta(_META_L4PROTO, _REGISTER_WORDS[1]),
+                genex("dynset", key),
+            ],
+        )
+
+
+@contextmanager
+def rule_table(network: int, node: str) -> Iterator[RuleTable]:
+    with linux.inside(network), RuleTable(node=node) as table:
+        yield table
+
+
+# A refused transaction waits out an RCU grace period, so what worked last is tried first.
+_queue_order = ["queue", "target"]

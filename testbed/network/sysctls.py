@@ -1,0 +1,65 @@
+"""The kernel settings of each node. They hold in its own namespace only."""
+
+from fairbed.testbed.planning.plan import Plan
+
+EVERY_NODE = {
+    "ipv4/conf/all/rp_filter": "0",
+    "ipv4/conf/default/rp_filter": "0",
+    "ipv4/conf/all/send_redirects": "0",
+    "ipv4/conf/default/send_redirects": "0",
+    "ipv4/ip_default_ttl": "255",
+    "ipv6/conf/default/disable_ipv6": "1",
+}
+ROUTER = {"ipv4/ip_forward": "1"}
+# Everything that a namespace would inherit from the machine, or that differs between kernels.
+_HOST = {
+    # A namespace may default only to an allowed algorithm; BBR would leave pacing switched on.
+    "ipv4/tcp_congestion_control": "reno",
+    "ipv4/tcp_wmem": "4096 16384 67108864",
+    "ipv4/tcp_notsent_lowat": "262144",
+    "ipv4/tcp_sack": "1",
+    "ipv4/tcp_timestamps": "1",
+    "ipv4/tcp_window_scaling": "1",
+    "ipv4/tcp_no_metrics_save": "1",
+    "ipv4/tcp_slow_start_after_idle": "1",
+    "ipv4/tcp_ecn": "2",  # answer requests; a route's feature makes them
+    "ipv4/tcp_ecn_fallback": "0",
+    "ipv4/tcp_syn_retries": "100",  # a starved flow is a result, not an error
+    "ipv4/tcp_synack_retries": "100",
+    "ipv4/tcp_retries2": "100",
+    "ipv4/ip_local_port_range": "32768 60999",
+    "ipv4/ip_unprivileged_port_start": "0",
+    "ipv4/ip_forward": "0",
+}
+_FIRST_RECEIVE_BUFFER = 131_072  # Linux's own, which it chose for packets of 1500 bytes
+_LARGEST_BUFFER = 64 << 20
+REASSEMBLY_BYTES = 512 << 20
+_REASSEMBLY_S = 30  # Linux's own
+_MEMORY_PER_BYTE = 3  # of a fragment that waits for the others
+
+
+def of_host(plan: Plan, host: str) -> dict[str, str]:
+    """Keeps the host's own limits out of the results.
+
+    Autotuning leaves the receive window too small behind a long queue, and with jumbo packets. So
+    bulk TCP starts with the largest buffer. A user's program does not, since it may read slowly.
+
+    Datagrams that have lost a fragment wait in memory, and once that is full Linux refuses all
+    fragments. So there is more of it, and where that would not do either they wait less long.
+    """
+    kinds = [flow.type for flow in plan.flows if flow.hosts[1] == host]
+    buffer = _FIRST_RECEIVE_BUFFER * max(plan.mtu, 1500) // 1500
+    if any(kind.is_tcp for kind in kinds) and not any(kind.is_program for kind in kinds):
+        buffer = _LARGEST_BUFFER
+    fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
+    incoming_bps = sum(
+        min(flow.rate_bps or fastest_bps, fastest_bps)
+        for flow in plan.flows
+        if flow.hosts[1] == host and flow.fragments(plan.mtu)
+    )
+    wait_s = 8 * REASSEMBLY_BYTES / (_MEMORY_PER_BYTE * (incoming_bps or fastest_bps))
+    return _HOST | {
+        "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",
+        "ipv4/ipfrag_high_thresh": str(REASSEMBLY_BYTES),
+        "ipv4/ipfrag_time": str(int(min(max(wait_s, 1), _REASSEMBLY_S))),
+    }

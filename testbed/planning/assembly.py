@@ -1,0 +1,204 @@
+"""Works out the plan of one run from a checked scenario, a scheme and a seed."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import takewhile
+from operator import eq
+from pathlib import Path
+
+from fairbed.core.sffc.discipline import Sffc
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.family import IPV4
+from fairbed.datapath.nfqueue.choice import choose_driver
+from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.system import native
+from fairbed.datapath.units import Amount
+from fairbed.testbed.planning.addresses import Addresses
+from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
+from fairbed.testbed.reading import defaults
+from fairbed.testbed.reading.routes import round_trip_s, routings
+from fairbed.testbed.reading.schedules import schedules
+from fairbed.testbed.reading.spec import FlowSpec, Spec
+from fairbed.testbed.reading.tracefile import load_trace
+from fairbed.testbed.reading.validation import Checked
+from fairbed.testbed.schemes import Scheme
+from fairbed.testbed.traffic import congestion, iperf3
+from fairbed.testbed.traffic.flow import Flow, FlowPlan
+from fairbed.testbed.values import Spread
+
+
+def make_plan(checked: Checked, scheme: str, seed: int, driver: str = "auto") -> Plan:
+    return _Planner(checked, scheme).plan(seed, choose_driver(driver, checked.spec.mtu))
+
+
+def _host_name(spec: Spec, node: str | None) -> str:
+    return f"{node}.host" if spec.router_of(node) == node else node or ""
+
+
+class _Planner:
+    def __init__(self, checked: Checked, scheme: str) -> None:
+        self.spec = spec = checked.spec
+        self.scheme = scheme
+        self.link_schemes = [checked.schemes[link.scheme or scheme] for link in spec.link]
+        self.schedules = schedules(spec)
+        self.routings = routings(self.schedules)
+        self.notes: dict[str, None] = {}
+        self.iperf3_version = iperf3.version_numbers()
+        self.ends: dict[str, Counter[str]] = {router: Counter() for router in spec.routers()}
+        for host in spec.host:
+            self.ends[host.at][host.name] = 0
+        for flow in spec.flow:
+            for node in (flow.source, *(flow.to or ())):
+                self.ends[spec.router_of(node)][_host_name(spec, node)] += flow.count or 1
+        self.addresses = Addresses({router: dict(hosts) for router, hosts in self.ends.items()})
+        self.least_access_bps = min(
+            (min(f.access.values) for f in spec.flow if f.access), default=1
+        )
+
+    def plan(self, seed: int, driver: str) -> Plan:
+        spec = self.spec
+        links = tuple(self._links())
+        ecn = any(getattr(link.discipline.load()[1], "ecn", False) for link in links)
+        tagger = self._tagger()
+        flows = tuple(each for flow in spec.flow for each in self._flows(flow, ecn))
+        return Plan(
+            scheme=self.scheme,
+            seed=seed,
+            driver=driver,
+            compiled=native.available() and all(x.discipline.is_built_in() for x in links),
+            duration_s=spec.duration,
+            warmup_s=spec.warmup or 0.0,
+            mtu=spec.mtu,
+            ecn=ecn,
+            tagger=tagger,
+            watches_acks=tagger is not None and tagger.load()[0].watches_acks,
+            routers=tuple(
+                RouterPlan(name, block, *self.addresses.of_router(name))
+                for name in spec.routers()
+                for block in [self.addresses.routers[name]]
+            ),
+            hosts=tuple(self._hosts()),
+            links=links,
+            flows=flows,
+            routings=self.routings,
+            notes=tuple(self.notes),
+            iperf3_version=self.iperf3_version,
+        )
+
+    def _recipes(self, scheme: Scheme) -> tuple[Recipe, Recipe | None]:
+        return scheme.recipes(self.spec.scheme.get(scheme.key, {}))
+
+    def _tagger(self) -> Recipe | None:
+        labelling = {scheme.tagger: scheme for scheme in self.link_schemes if scheme.tagger}
+        if len(labelling) > 1:
+            names = " and ".join(scheme.name for scheme in labelling.values())
+            raise InputError(f"{names} each need the packet's one label; unpin a link's scheme")
+        return next((self._recipes(scheme)[1] for scheme in labelling.values()), None)
+
+    def _links(self) -> Iterator[LinkPlan]:
+        for index, (link, scheme) in enumerate(zip(self.spec.link, self.link_schemes, strict=True)):
+            recipe = self._recipes(scheme)[0]
+            kind, params = recipe.load()
+            for name, ends, trace in (
+                (f"link{index}", (link.source, link.to), link.trace),
+                (
+                    f"link{index}-reverse",
+                    (link.to, link.source),
+                    link.reverse and link.reverse.trace,
+                ),
+            ):
+                yield LinkPlan(
+                    name=name,
+                    ends=ends,
+                    schedule=self.schedules[ends],
+                    trace=load_trace(Path(trace)) if trace else None,
+                    scheme=scheme.name,
+                    discipline=recipe,
+                    rewrites=kind.rewrites(params),
+                    labelled=scheme.tagger is not None,
+                    signals=issubclass(kind, Sffc),
+                )
+
+    def _hosts(self) -> Iterator[HostPlan]:
+        declared = {host.name: host for host in self.spec.host}
+        for router, hosts in self.ends.items():
+            for name in hosts:
+                where = name, router, self.addresses.hosts[name], self.addresses.of_host(name)
+                if name in declared:
+                    yield HostPlan(*where, declared[name].weight, declared[name].trusted)
+                else:
+                    yield HostPlan(*where, declared=False)
+
+    def _tool(self, flow: FlowSpec, emulated_vegas: bool) -> str:
+        kind = flow.kind()
+        if kind.is_program:
+            return "command"
+        if emulated_vegas:
+            note = "this kernel has no Vegas: the built-in sender applied its rule over Reno"
+            self.notes[note] = None
+        if not kind.is_steady or flow.window or emulated_vegas:
+            return "builtin"
+        tool = flow.tool or self.spec.tool or "builtin"
+        if tool == "iperf3" and (why := iperf3.unfit(self.iperf3_version, not kind.is_tcp)):
+            self.notes[f"{why}: the built-in generator sent the traffic"] = None
+            return "builtin"
+        return tool
+
+    def _relays(self, flow: FlowSpec, receiver: str) -> tuple[str, ...]:
+        """The routers at which other receivers' ways part from this one's, as routes first are."""
+        spec, source = self.spec, self.spec.router_of(flow.source)
+        ways = {
+            node: [source, *(to for _, to in self.routings[0].path(source, spec.router_of(node)))]
+            for node in flow.to or ()
+        }
+        own = ways.pop(receiver)
+        shared = (sum(1 for _ in takewhile(bool, map(eq, own, way))) for way in ways.values())
+        return tuple(own[length - 1] for length in sorted(set(shared)))
+
+    def _flows(self, flow: FlowSpec, scheme_marks: bool) -> Iterator[Flow]:
+        spec = self.spec
+        size, kind = flow.size or spec.mtu, flow.kind()
+        sender = _host_name(spec, flow.source)
+        receivers = flow.to or []
+        window = flow.window and flow.window.in_packets(IPV4.tcp_payload(size))
+        host_weight = next((host.weight for host in spec.host if host.name == sender), 1.0)
+        for index, name in enumerate(flow.names()):
+            cc, rtt_s, access_bps, weight, rate_bps = (
+                spread.at(index, flow.count or 1) if isinstance(spread, Spread) else None
+                for spread in (flow.cc, flow.rtt, flow.access, flow.weight, flow.rate)
+            )
+            if spec.weights == "access" and access_bps:
+                weight = access_bps / self.least_access_bps
+            emulated_vegas = cc == "vegas" and not congestion.kernel_has(cc)
+            source = self.addresses.take(sender, odd=False)
+            for node in receivers:
+                routers = spec.router_of(flow.source), spec.router_of(node)
+                path_s = round_trip_s(self.schedules, self.routings[0], *routers)
+                pipe = Amount(max((access_bps or 0) * (rtt_s or path_s) / 8, 10 * size))
+                yield FlowPlan(
+                    name=name if len(receivers) == 1 else f"{name}@{node}",
+                    session=name,
+                    type=kind,
+                    tool=self._tool(flow, emulated_vegas),
+                    hosts=(sender, _host_name(spec, node)),
+                    routers=routers,
+                    source=source,
+                    # A command's data may go either way, so both of its ends count as senders.
+                    sink=self.addresses.take(_host_name(spec, node), odd=not kind.is_program),
+                    periods=tuple(defaults.periods(flow, spec)),
+                    rtt_s=rtt_s or path_s,
+                    extra_delay_s=max(round((rtt_s or path_s) - path_s, 9), 0.0),
+                    size=size,
+                    weight=weight or host_weight,
+                    ecn=bool(cc and (scheme_marks or cc == "dctcp"))
+                    if flow.ecn is None
+                    else flow.ecn,
+                    access_bps=access_bps,
+                    access_at_sink=flow.access_at == "to",
+                    access_buffer_bytes=(flow.access_buffer or pipe).in_bytes(min(size, spec.mtu)),
+                    cc=cc or "",
+                    emulated_vegas=emulated_vegas,
+                    window_packets=int(window) if window else None,
+                    rate_bps=rate_bps or kind.own_rate_bps(),
+                    relays=self._relays(flow, node),
+                )

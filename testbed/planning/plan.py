@@ -1,0 +1,167 @@
+"""Everything about one run, decided before anything starts. Plain data that crosses processes."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from ipaddress import IPv4Network
+from itertools import pairwise
+from operator import attrgetter
+
+from fairbed.datapath.family import packed
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.trace import FULL_PACKET, Trace
+from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.policy import Policy, Terms
+from fairbed.testbed.reading.routes import Ends, Routing
+from fairbed.testbed.traffic.flow import Flow
+
+_MOST_QUEUE_S = 20.0
+
+
+@dataclass(frozen=True)
+class RouterPlan:
+    name: str
+    block: IPv4Network  # itself, its edge router and its hosts
+    address: str
+    edge_address: str
+
+
+@dataclass(frozen=True)
+class HostPlan:
+    name: str
+    router: str
+    block: IPv4Network  # its own address, and one for each flow that ends here
+    address: str
+    weight: float = 1.0
+    trusted: bool = False
+    declared: bool = True  # false for the host that a router's flows share
+
+
+@dataclass(frozen=True)
+class LinkPlan:
+    """One direction."""
+
+    name: str
+    ends: Ends
+    schedule: tuple[Conditions, ...]
+    trace: Trace | None
+    scheme: str
+    discipline: Recipe
+    rewrites: bool
+    labelled: bool  # its scheme has a tagger
+    signals: bool  # it exchanges SF-FC's control packets
+
+    def _index(self, time_s: float) -> int:
+        return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
+
+    def at(self, time_s: float) -> Conditions:
+        return self.schedule[self._index(time_s)]
+
+    def between(self, start_s: float, end_s: float) -> tuple[Conditions, ...]:
+        """Every step that is in force at some time between the two."""
+        return self.schedule[self._index(start_s) : self._index(end_s) + 1]
+
+    def capacity_bits(
+        self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET
+    ) -> float:
+        """In IP bits. On a trace that depends on the packets' mean size, since each is framed."""
+        steps = self.between(start_s, end_s)
+        bits = 0.0
+        for step, high in zip(steps, [*(each.at_s for each in steps[1:]), end_s], strict=True):
+            low = max(step.at_s, start_s)
+            if step.up and high > low:
+                trace = self.trace
+                bits += (
+                    trace.bits(low, high, packet_bytes) if trace else step.rate_bps * (high - low)
+                )
+        return bits
+
+
+@dataclass(frozen=True)
+class Plan:
+    scheme: str
+    seed: int
+    driver: str
+    compiled: bool  # whether the daemons use the compiled packet path
+    duration_s: float
+    warmup_s: float
+    mtu: int
+    ecn: bool
+    tagger: Recipe | None
+    watches_acks: bool
+    routers: tuple[RouterPlan, ...]
+    hosts: tuple[HostPlan, ...]
+    links: tuple[LinkPlan, ...]
+    flows: tuple[Flow, ...]
+    routings: tuple[Routing, ...]
+    notes: tuple[str, ...] = ()
+    iperf3_version: tuple[int, ...] = ()
+
+    @cached_property
+    def link(self) -> dict[Ends, LinkPlan]:
+        return {link.ends: link for link in self.links}
+
+    @cached_property
+    def crossing(self) -> dict[Ends, list[Flow]]:
+        """The flows whose data crosses each link at some time."""
+        found: dict[Ends, list[Flow]] = {}
+        for flow in self.flows:
+            for ends in {ends for path in self.paths(flow) for ends in path}:
+                found.setdefault(ends, []).append(flow)
+        return found
+
+    def policy(self, link: LinkPlan | None = None) -> Policy:
+        """What is configured at a link; with none, at the edges."""
+        by_source = {
+            packed(flow.source): Terms(flow.weight, flow.access_bps, flow.type.writes_labels())
+            for flow in (self.flows if link is None else self.crossing.get(link.ends, ()))
+        }
+        for host in self.hosts:
+            if host.weight != 1 or host.trusted:
+                by_source[packed(host.address)] = Terms(host.weight, None, host.trusted)
+        return Policy(by_source)
+
+    def rewrites(self) -> bool:
+        return self.tagger is not None or any(link.rewrites for link in self.links)
+
+    def _routing(self, time_s: float) -> Routing:
+        index = bisect_right(self.routings, time_s, key=attrgetter("at_s"))
+        return self.routings[max(index - 1, 0)]
+
+    def path(self, flow: Flow, time_s: float = 0.0) -> list[Ends]:
+        stops = pairwise((flow.routers[0], *flow.relays, flow.routers[1]))
+        return [ends for leg in stops for ends in self._routing(time_s).path(*leg)]
+
+    def paths(self, flow: Flow) -> set[tuple[Ends, ...]]:
+        """Every one that the flow takes at some time."""
+        return {tuple(self.path(flow, routing.at_s)) for routing in self.routings}
+
+    def way_round(self, flow: Flow, time_s: float) -> list[Ends]:
+        """The path, and then the way back."""
+        return self.path(flow, time_s) + self._routing(time_s).path(*reversed(flow.routers))
+
+    def round_trip_s(self, flow: Flow, time_s: float) -> float:
+        """Propagation alone."""
+        delays = (self.link[ends].at(time_s).delay_s for ends in self.way_round(flow, time_s))
+        return flow.extra_delay_s + sum(delays)
+
+    def drain_s(self) -> float:
+        """The longest wait, after the end, for packets that their sources account for."""
+        end_s = self.duration_s
+        waits_s = [0.0]
+        for flow in (flow for flow in self.flows if flow.type.is_read):
+            steps = [self.link[ends].at(end_s) for ends in self.way_round(flow, end_s)]
+            queues_s = sum(8 * step.buffer.in_bytes(self.mtu) / step.rate_bps for step in steps)
+            waits_s.append(self.round_trip_s(flow, end_s) + min(queues_s, _MOST_QUEUE_S) + 1.0)
+        return max(waits_s)
+
+    def changes(self) -> list[float]:
+        """The times at which any link changes, from 0 on."""
+        return sorted({step.at_s for link in self.links for step in link.schedule})
+
+    def boundaries(self) -> list[float]:
+        """The times after the warm-up at which flows come or go or a link changes."""
+        times = {time for flow in self.flows for period in flow.periods for time in period}
+        times.update(self.changes())
+        inner = sorted(time for time in times if self.warmup_s < time < self.duration_s)
+        return [self.warmup_s, *inner, self.duration_s]

@@ -1,0 +1,37 @@
+"""The user behind this process: who ran sudo, and the environment that their commands get."""
+
+import os
+import pwd
+from pathlib import Path
+from typing import Any
+
+
+def sudo_user() -> tuple[int, int] | None:
+    """Their user and group IDs, if this process is the machine's root on their behalf."""
+    user, group = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
+    if os.geteuid() != 0 or not (user.isdecimal() and group.isdecimal()) or int(user) == 0:
+        return None
+    only_root_is_mapped = Path("/proc/self/uid_map").read_text().split()[2:] == ["1"]
+    return None if only_root_is_mapped else (int(user), int(group))
+
+
+def without_proxies() -> dict[str, str]:
+    """The environment, less the proxies, which are out of reach inside a testbed."""
+    return {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+
+
+def as_invoker() -> dict[str, Any]:
+    """Options for `Popen`: under sudo, a user's command runs with that user's rights."""
+    environment = without_proxies()
+    invoker = sudo_user()
+    if invoker is None:
+        return {"env": environment}
+    user, group = invoker
+    try:
+        entry = pwd.getpwuid(user)
+    except KeyError:
+        groups = []
+    else:
+        groups = os.getgrouplist(entry.pw_name, group)
+        environment |= {"HOME": entry.pw_dir, "USER": entry.pw_name, "LOGNAME": entry.pw_name}
+    return {"env": environment, "user": user, "group": group, "extra_groups": groups}

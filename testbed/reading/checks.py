@@ -1,0 +1,211 @@
+"""The rules of a scenario that span several keys. Each yields the key at fault and the remedy."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from fairbed.datapath.params import suggest
+from fairbed.datapath.units import format_time
+from fairbed.testbed import limits
+from fairbed.testbed.reading import defaults
+from fairbed.testbed.reading.document import Key
+from fairbed.testbed.reading.routes import round_trip_s, routings
+from fairbed.testbed.reading.schedules import schedules
+from fairbed.testbed.reading.spec import FLOW_TYPES, DirectionSpec, FlowSpec, LinkSpec, Spec
+from fairbed.testbed.traffic import congestion
+
+Problems = Iterator[tuple[Key, str]]
+_KEYS_OF = {name: {*kind.shared_keys, *vars(kind())} for name, kind in FLOW_TYPES.items()}
+_TYPED_KEYS = set().union(*_KEYS_OF.values())
+_LEAST_TCP_SIZE = 576
+_SHORTEST_WINDOW_S = 0.1
+
+
+def check_size(spec: Spec) -> Problems:
+    flows = sum((flow.count or 1) * len(flow.to or "1") for flow in spec.flow)
+    for key, what, count, limit in (
+        ("flow", "flows", flows, limits.FLOWS),
+        ("link", "links", len(spec.link), limits.LINKS),
+        ("link", "routers", len(spec.routers()), limits.ROUTERS),
+        ("host", "hosts", len(spec.host), limits.HOSTS),
+    ):
+        if count > limit:
+            yield (key,), f"{count} {what} are past the limit of {limit}"
+
+
+def check_times(spec: Spec) -> Problems:
+    if spec.duration < _SHORTEST_WINDOW_S:
+        yield ("duration",), "must be at least 100ms"
+    elif spec.warmup is not None and spec.warmup > spec.duration - _SHORTEST_WINDOW_S + 1e-9:
+        yield (
+            ("warmup",),
+            f"{format_time(spec.warmup)} leaves nothing to measure in a duration of "
+            f"{format_time(spec.duration)}, which includes it; shorten warmup or lengthen duration",
+        )
+
+
+def check_link(link: LinkSpec, spec: Spec) -> Problems:
+    if link.source == link.to:
+        yield ("to",), "a link needs two different routers"
+    earlier = spec.link[: next(i for i, other in enumerate(spec.link) if other is link)]
+    if any({other.source, other.to} == {link.source, link.to} for other in earlier):
+        yield (), "these routers already have a link, and it is two-way; see the key reverse"
+    if link.rate is None and link.trace is None:
+        yield (), 'needs a rate, like rate = "10Mbit", or a trace'
+    for key, side in (((), link), (("reverse",), link.reverse or DirectionSpec())):
+        if side.buffer is not None and side.buffer.in_bytes(spec.mtu) < spec.mtu:
+            yield (*key, "buffer"), f"{side.buffer} is less than one packet of {spec.mtu} bytes"
+        delay_s = link.delay if side.delay is None else side.delay
+        jitter_s = link.jitter if side.jitter is None else side.jitter
+        if jitter_s > delay_s and (side.jitter is not None or side.delay is not None):
+            yield (*key, "jitter"), f"must not exceed the delay, {format_time(delay_s)}"
+    back = link.reverse or DirectionSpec()
+    jitter_under_schedule_s = max(link.jitter, back.jitter or 0.0 if back.delay is None else 0.0)
+    steps = link.schedule or []
+    if len(steps) > limits.PERIODS:
+        yield ("schedule",), f"has more steps than the limit of {limits.PERIODS}; use a trace"
+    if any(after.at <= before.at for before, after in pairwise(steps)):
+        yield ("schedule",), "its times must increase"
+    for index, step in enumerate(steps):
+        if step.rate is None and step.delay is None and step.up is None:
+            yield ("schedule", index), "changes nothing; give rate, delay or up"
+        if step.rate is not None and link.trace is not None:
+            yield ("schedule", index, "rate"), "the trace sets this link's rate; keep one of them"
+        if step.delay is not None and step.delay < jitter_under_schedule_s:
+            yield ("schedule", index, "delay"), "must not be below the link's jitter"
+
+
+def check_held(spec: Spec) -> Problems:
+    """In each direction, and at each step of its schedule."""
+    both = schedules(spec)
+    for index, link in enumerate(spec.link):
+        most = max(
+            step.buffer.in_packets(spec.mtu) + step.rate_bps * step.delay_s / (8 * spec.mtu)
+            for step in (*both[link.source, link.to], *both[link.to, link.source])
+        )
+        if most > limits.PACKETS_IN_FLIGHT:
+            yield (
+                ("link", index),
+                f"buffer and delay hold over the limit of {limits.PACKETS_IN_FLIGHT} packets",
+            )
+
+
+def check_names(spec: Spec, flows: dict[int, FlowSpec], routers: list[str]) -> Problems:
+    taken = dict.fromkeys(routers, "a router")
+    taken |= {f"{name}.{part}": "a router's" for name in routers for part in ("edge", "host")}
+    for index, host in enumerate(spec.host):
+        if host.name in taken:
+            yield ("host", index, "name"), f'"{host.name}" is already {taken[host.name]} name'
+        taken[host.name] = "another host's"
+        if host.at not in routers:
+            yield ("host", index, "at"), f'no link has "{host.at}"; {suggest(host.at, routers)}'
+    seen: set[str] = set()
+    for index, flow in flows.items():
+        if twice := seen.intersection([flow.name or "", *flow.names()]):
+            yield ("flow", index, "name"), f'"{min(twice)}" is used twice; name each flow apart'
+        seen.update(flow.names(), [flow.name or ""])
+
+
+def check_flow(flow: FlowSpec, spec: Spec) -> Problems:
+    kind = flow.kind()
+    for key in sorted(_TYPED_KEYS - _KEYS_OF[flow.type]):
+        if getattr(flow, key) is not None:
+            kinds = " or ".join(name for name, keys in _KEYS_OF.items() if key in keys)
+            yield (key,), f'a "{flow.type}" flow has no {key}; remove it, or set type to {kinds}'
+    for key, example in kind.required.items():
+        if getattr(flow, key) is None:
+            yield (), f'a "{flow.type}" flow needs {key}, like {key} = {example}'
+    for key, spread in defaults.spreads(flow).items():
+        if spread.is_range and (flow.count or 1) < 2:
+            yield (key,), "a range needs a count of 2 or more"
+        elif not spread.is_range and (flow.count or 1) % len(spread.values):
+            yield (key,), f"{len(spread.values)} values do not go into a count of {flow.count}"
+    if spec.weights == "access" and kind.contends and (flow.weight or not flow.access):
+        yield (), 'with weights = "access", each flow needs access and no weight'
+    for key in ("access_at", "access_buffer"):
+        if getattr(flow, key) is not None and flow.access is None:
+            yield (key,), "has no effect without access"
+    yield from (((key,), message) for key, message in kind.problems())
+    yield from _check_periods(flow, spec)
+    yield from _check_packets(flow, spec)
+    yield from _check_sender(flow)
+
+
+def _check_periods(flow: FlowSpec, spec: Spec) -> Problems:
+    if flow.active is not None and (flow.start is not None or flow.stop is not None):
+        yield ("active",), "give either active, or start and stop"
+    times = [time for period in flow.active or () for time in period]
+    periods = defaults.periods(flow, spec)
+    warmup_s = spec.warmup or 0.0
+    if flow.active is not None and not 0 < len(flow.active) <= limits.PERIODS:
+        yield ("active",), f"needs 1 to {limits.PERIODS} periods"
+    elif any(after <= before for before, after in pairwise(times)):
+        yield ("active",), 'its times must increase, like [["0s", "4s"], ["8s", "12s"]]'
+    elif not periods:
+        yield ("start",), f"the run is over by then: duration is {format_time(spec.duration)}"
+    elif periods[0][1] <= periods[0][0]:
+        yield ("stop",), "must be after start"
+    elif periods[-1][1] <= warmup_s < spec.duration:
+        yield (
+            ("stop",),
+            f"the flow ends within the warm-up of {format_time(warmup_s)}; shorten that",
+        )
+    elif flow.kind().is_program and len(periods) > 1:
+        yield ("active",), "a command runs once; give start and stop"
+
+
+def _check_packets(flow: FlowSpec, spec: Spec) -> Problems:
+    size = flow.size or spec.mtu
+    piece = min(size, spec.mtu)
+    if size > spec.mtu and not flow.kind().may_fragment:
+        others = " and ".join(name for name, kind in FLOW_TYPES.items() if kind.may_fragment)
+        yield ("size",), f"{size} is above the MTU of {spec.mtu}; only {others} may fragment"
+    if size < _LEAST_TCP_SIZE and flow.kind().is_tcp:
+        yield ("size",), f"TCP needs packets of at least {_LEAST_TCP_SIZE} bytes"
+    if flow.window is not None and flow.window.in_packets(size) < 2:
+        yield ("window",), "must be at least two packets"
+    if flow.access_buffer is not None and flow.access_buffer.in_packets(piece) < 1:
+        yield ("access_buffer",), f"{flow.access_buffer} is less than one packet of {piece} bytes"
+
+
+def _check_sender(flow: FlowSpec) -> Problems:
+    emulated = False
+    for name in dict.fromkeys(flow.cc.values if flow.cc else ()):
+        if congestion.kernel_has(name):
+            continue
+        if name == "vegas" and flow.kind().is_steady:
+            emulated = True
+        else:
+            advice = f"{suggest(name, congestion.loaded())} (or `sudo modprobe tcp_{name}`)"
+            yield ("cc",), f'this kernel has no congestion control "{name}"; {advice}'
+    if flow.ecn is False and flow.cc and "dctcp" in flow.cc.values:
+        yield ("ecn",), "without ECN the kernel runs Reno in place of DCTCP; remove ecn"
+    if flow.tool == "iperf3" and (not flow.kind().is_steady or flow.window or emulated):
+        what = "an exact window" if flow.window else "Vegas here" if emulated else flow.type
+        yield ("tool",), f"iperf3 cannot do {what}; remove tool"
+
+
+def check_paths(spec: Spec, flows: dict[int, FlowSpec]) -> Problems:
+    links = schedules(spec)
+    routing = routings(links)[0]
+    nodes = [*spec.routers(), *(host.name for host in spec.host)]
+    for index, flow in flows.items():
+        if flow.source is None or not flow.to:
+            yield ("flow", index), "needs from and to: a router or a host each"
+            continue
+        if len(flow.to) > 1 and (not flow.kind().may_branch or len(set(flow.to)) < len(flow.to)):
+            yield ("flow", index, "to"), "only a layered flow has several receivers, all different"
+        ends = [("from", flow.source), *(("to", node) for node in flow.to)]
+        unknown = [(key, node) for key, node in ends if node not in nodes]
+        for key, node in unknown:
+            yield ("flow", index, key), f'no router or host is "{node}"; {suggest(node, nodes)}'
+        source = spec.router_of(flow.source)
+        for target in () if unknown else map(spec.router_of, flow.to):
+            least_s = round_trip_s(links, routing, source, target)
+            if not routing.path(source, target):
+                yield ("flow", index), f'no path of links leads from "{source}" to "{target}"'
+            elif flow.rtt and min(flow.rtt.values) < least_s - 1e-9:
+                yield (
+                    ("flow", index, "rtt"),
+                    f"{format_time(min(flow.rtt.values))} is below the path's own round trip of "
+                    f"{format_time(least_s)}; raise it, or lower the links' delay",
+                )

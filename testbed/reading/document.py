@@ -1,0 +1,206 @@
+"""A scenario before validation: plain tables, where they came from, and edits by dotted key."""
+
+import copy
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import suggest
+from fairbed.testbed import limits
+from fairbed.testbed.reading.textfile import UNDECODED, read_text
+
+BUNDLED = Path(__file__).parents[1] / "scenarios"  # stored results name the trace there
+Key = tuple[str | int, ...]
+Tables = dict[str, Any]  # a scenario's, as TOML or JSON has them
+
+_ARRAYS = ("link", "flow", "host")
+_PIECES = re.compile(
+    r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(?P<comment>#.*)'''
+    r"""|[\u201c-\u201e](?P<curly>[^\u201c-\u201e"\n]*)[\u201c-\u201e"]"""
+    r"""|[\u2018\u2019](?P<single>[^\u2018\u2019'\n]*)[\u2018\u2019']"""
+    r"""|(?P<switch>(?<==)[ \t]*(?:True|TRUE|False|FALSE)\b)"""
+)
+_UNQUOTED = re.compile(r"=[ \t]*(?!true|false)[\d.]*[ \t]*[a-df-z%]", re.I)
+_HEADER = re.compile(r"\s*(\[\[?)\s*([^\]]+?)\s*\]")
+
+
+@dataclass(frozen=True)
+class Document:
+    tables: Tables
+    name: str = "scenario"
+    folder: Path = Path()  # where relative paths start
+    text: str = ""
+    edited: frozenset[Key] = frozenset()
+
+    def where(self, key: Key) -> str:
+        """The start of a message about one key."""
+        dotted = ".".join(str(part) for part in key)
+        line = 0 if key in self.edited else self._line_of(key)
+        return ": ".join(part for part in (self.name, line and f"line {line}", dotted) if part)
+
+    def _line_of(self, key: Key) -> int:
+        """The line of the key or, failing that, of the nearest table around it."""
+        around = (key[:depth] for depth in range(len(key), 0, -1))
+        return next((self._lines[each] for each in around if each in self._lines), 0)
+
+    @cached_property
+    def _lines(self) -> dict[Key, int]:
+        """Where each table and key first appears."""
+        table: Key = ()
+        counts: dict[str, int] = {}
+        lines: dict[Key, int] = {}
+        for number, line in enumerate(self.text.lower().split("\n"), 1):
+            if header := _HEADER.match(line):
+                first, *rest = (part.strip(" \"'") for part in header[2].split("."))
+                if header[1] == "[[" and not rest:
+                    counts[first] = counts.get(first, -1) + 1
+                found = table = (first, *([counts[first]] if first in counts else []), *rest)
+            else:
+                found = (*table, line.partition("=")[0].strip(" \t\"'"))
+            lines.setdefault(found, number)
+        return lines
+
+    def edit(self, changes: Mapping[str, object]) -> "Document":
+        """A copy with each dotted key set. Links go by number; flows and hosts also by name."""
+        tables = copy.deepcopy(self.tables)
+        edited = {_set(tables, dotted, value) for dotted, value in changes.items()}
+        return replace(self, tables=tables, edited=self.edited | edited)
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.toml"))}
+
+
+def read_document(source: str | Path) -> Document:
+    """A TOML file, a bundled scenario by name, or the scenario inside a `results.json`."""
+    path = Path(source)
+    if not path.exists() or path.is_dir():
+        if str(source) not in bundled():
+            raise InputError(
+                f'"{source}" is neither a file nor a bundled scenario; {suggest(source, bundled())}'
+            )
+        path = bundled()[str(source)]
+    is_json = path.suffix.lower() == ".json"
+    text = read_text(path, 1 << 30 if is_json else limits.SCENARIO_BYTES)
+    try:
+        tables = json.loads(text) if is_json else _parse_toml(text, str(source))
+    except (tomllib.TOMLDecodeError, json.JSONDecodeError) as error:
+        hint = '; text and quantities need quotes, like rate = "10Mbit"'
+        needs_quotes = not is_json and _UNQUOTED.search(_PIECES.sub('""', text))
+        raise InputError(f"{source}: {error}{hint if needs_quotes else ''}") from error
+    except RecursionError as error:
+        raise InputError(f"{source}: nested deeper than {limits.NESTING} levels") from error
+    if not isinstance(tables, dict):
+        raise InputError(f"{source}: this is not a scenario")
+    tables = tables.get("scenario", tables) if is_json else tables
+    return from_tables(tables, str(source), path.absolute().parent, "" if is_json else text)
+
+
+def from_tables(
+    tables: Mapping[str, Any], name: str = "scenario", folder: Path = Path(), text: str = ""
+) -> Document:
+    lowered = _lowered(tables, name, ())
+    for array in _ARRAYS:  # [link] where [[link]] was meant
+        if isinstance(lowered.get(array), dict):
+            lowered[array] = [lowered[array]]
+    if isinstance(lowered.get("sweep"), dict):
+        lowered["sweep"] = _flattened(lowered["sweep"], "")
+    return Document(lowered, name, folder.absolute(), text)
+
+
+def _parse_toml(text: str, name: str) -> Tables:
+    def mend(match: re.Match[str]) -> str:
+        if match["comment"]:
+            return ""
+        if match["switch"]:
+            return match["switch"].lower()
+        quoted = match["curly"] if match["curly"] is not None else match["single"]
+        return match[0] if quoted is None else json.dumps(quoted, ensure_ascii=False)
+
+    clean = _PIECES.sub(mend, text)
+    if bad := UNDECODED.search(clean):
+        line = clean.count("\n", 0, bad.start()) + 1
+        raise InputError(f"{name}: line {line}: the text is not UTF-8; save the file as UTF-8")
+    try:
+        return tomllib.loads(clean)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError as error:  # a number with thousands of digits
+        raise InputError(f"{name}: {error}") from error
+
+
+def _lowered(value: Any, name: str, key: Key) -> Any:
+    if len(key) > limits.NESTING:
+        raise InputError(f"{name}: nested deeper than {limits.NESTING} levels")
+    if isinstance(value, list | tuple):
+        return [_lowered(item, name, (*key, index)) for index, item in enumerate(value)]
+    if not isinstance(value, Mapping):
+        return value
+    table: Tables = {}
+    for written, item in value.items():
+        word = str(written).strip()
+        word = word if key[:1] == ("sweep",) else word.lower()  # those may hold a flow's name
+        if word in table:
+            raise InputError(f'{name}: "{word}" is there twice, in different letter cases')
+        table[word] = _lowered(item, name, (*key, word))
+    return table
+
+
+def _flattened(table: Tables, prefix: str) -> Tables:
+    flat: Tables = {}
+    for key, value in table.items():
+        flat |= (
+            _flattened(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {prefix + key: value}
+        )
+    return flat
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML if it is that, and otherwise the text itself."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+    return value if isinstance(value, str | int | float | list | dict) else text.strip()
+
+
+def _set(tables: Tables, dotted: str, value: object) -> Key:
+    node: Any = tables
+    key: list[str | int] = []
+    rest = dotted.strip()
+    while True:
+        part: str | int
+        if isinstance(node, list):
+            part, rest = _find_item(node, rest, dotted)
+        elif isinstance(node, dict):
+            word, _, rest = rest.partition(".")
+            part = word.lower()
+            if rest:
+                node.setdefault(part, [] if not key and part in _ARRAYS else {})
+        else:
+            raise InputError(f"{dotted}: {'.'.join(map(str, key))} is a value and has no keys")
+        key.append(part)
+        if not rest:
+            node[part] = _lowered(value, dotted, tuple(key))
+            return tuple(key)
+        node = node[part]
+
+
+def _find_item(items: list[Any], rest: str, dotted: str) -> tuple[int, str]:
+    names = {str(index): index for index in range(len(items))}
+    for index, item in enumerate(items):
+        if isinstance(item, dict) and ("name" in item or "type" in item):
+            names[str(item.get("name", item.get("type")))] = index
+    for name in sorted(names, key=len, reverse=True):
+        if rest == name or rest.startswith(f"{name}."):
+            return names[name], rest[len(name) + 1 :]
+    word = rest.partition(".")[0]
+    raise InputError(f'{dotted}: there is no "{word}"; {suggest(word, names)}')

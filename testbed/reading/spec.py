@@ -1,0 +1,140 @@
+"""The scenario format, key by key. Rules that span several keys are in `checks`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+
+from fairbed.testbed import values as v
+from fairbed.testbed.traffic.flow import FlowType
+from fairbed.testbed.traffic.types import flow_types
+
+FLOW_TYPES = flow_types()
+Tool = Annotated[str, v.keyword("iperf3", "builtin")]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in self if value is not None}
+
+
+class StepSpec(Keys):
+    at: v.Moment
+    rate: v.Rate | None = None
+    delay: v.Delay | None = None
+    up: v.Switch | None = None
+
+
+class ImpairmentSpec(Keys):
+    """Each key has a file of its name among the link's impairments."""
+
+    loss: v.Probability | None = None
+    jitter: v.Delay | None = None
+
+
+class DirectionSpec(ImpairmentSpec):
+    rate: v.Rate | None = None
+    delay: v.Delay | None = None
+    buffer: v.Amount | None = None
+    trace: str | None = None
+
+
+class LinkSpec(DirectionSpec):
+    source: v.Name = Field(alias="from")
+    to: v.Name
+    delay: v.Delay = 0.001
+    loss: v.Probability = 0.0
+    jitter: v.Delay = 0.0
+    scheme: v.Name | None = None
+    up: v.Switch = True
+    schedule: list[StepSpec] | None = None
+    reverse: DirectionSpec | None = None
+
+
+class HostSpec(Keys):
+    name: v.Name
+    at: v.Name
+    weight: v.Weight = 1.0
+    trusted: v.Switch = False
+
+
+class _AnyFlow(Keys):
+    name: v.Name | None = None
+    source: v.Name | None = Field(None, alias="from")
+    to: v.Names | None = None
+    type: Annotated[str, v.keyword(*FLOW_TYPES)] = "tcp"
+    tool: Tool | None = None
+    count: v.Count | None = None
+    rtt: v.Delays | None = None
+    weight: v.Weights | None = None
+    access: v.Rates | None = None
+    access_at: v.End | None = None
+    access_buffer: v.Amount | None = None
+    start: v.Moment | None = None
+    stop: v.Moment | None = None
+    active: list[tuple[v.Moment, v.Moment]] | None = None
+    # These are for the types that list them in `shared_keys`.
+    size: v.Size | None = None
+    ecn: v.Switch | None = None
+    cc: v.Words | None = None
+    window: v.Amount | None = None
+    rate: v.Rates | None = None
+
+    def names(self) -> list[str]:
+        """The name of each flow that this table stands for."""
+        if self.count is None:
+            return [self.name or self.type]
+        return [f"{self.name}-{number}" for number in range(1, self.count + 1)]
+
+    def kind(self) -> FlowType:
+        """Its type, with that type's own keys."""
+        given, kind = self.given(), FLOW_TYPES[self.type]
+        return kind(**{x.name: given[x.name] for x in dataclasses.fields(kind) if x.name in given})
+
+
+if TYPE_CHECKING:
+    FlowSpec = _AnyFlow
+else:
+    _OWN_KEYS = (key for kind in FLOW_TYPES.values() for key in dataclasses.fields(kind))
+    FlowSpec = create_model(
+        "FlowSpec", __base__=_AnyFlow, **{key.name: (key.type | None, None) for key in _OWN_KEYS}
+    )
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+class Spec(Keys):
+    """A fairbed scenario."""
+
+    description: str | None = None
+    duration: v.Moment = 12.0
+    warmup: v.Moment | None = None
+    mtu: v.Mtu = 1500
+    schemes: Annotated[list[str], BeforeValidator(_listed)] = Field(
+        ["fifo", "drr", "tuf"], min_length=1
+    )
+    tool: Tool | None = None
+    weights: Annotated[str, v.keyword("given", "access")] = "given"
+    link: list[LinkSpec] = []
+    host: list[HostSpec] = []
+    flow: list[FlowSpec] = []
+    scheme: dict[str, dict[str, Any]] = {}
+    sweep: dict[str, list[Any]] = {}
+
+    def routers(self) -> list[str]:
+        return list(dict.fromkeys(end for link in self.link for end in (link.source, link.to)))
+
+    def router_of(self, node: str | None) -> str:
+        return next((host.at for host in self.host if host.name == node), node or "")
+
+    def document(self) -> dict[str, Any]:
+        """The scenario as a file would have it."""
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)

@@ -1,0 +1,199 @@
+"""Turns a document into a checked scenario, or reports all of its mistakes at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from fairbed.datapath import params
+from fairbed.datapath.errors import InputError
+from fairbed.testbed import limits
+from fairbed.testbed.reading import checks, defaults
+from fairbed.testbed.reading.document import Document, Key
+from fairbed.testbed.reading.spec import (
+    DirectionSpec,
+    FlowSpec,
+    HostSpec,
+    Keys,
+    LinkSpec,
+    Spec,
+    StepSpec,
+)
+from fairbed.testbed.reading.tracefile import load_trace
+from fairbed.testbed.schemes import Scheme, find_scheme, is_path
+
+T = TypeVar("T", bound=Keys)
+_MOST_PROBLEMS = 50
+_INNER_TABLES: dict[object, type[Keys]] = {"reverse": DirectionSpec, "schedule": StepSpec}
+_SHAPES = {
+    "missing": "is required",
+    "list_type": "must be a list, in square brackets",
+    "tuple_type": 'must be a pair, like ["0s", "4s"]',
+    "dict_type": "must be a table",
+    "model_type": "must be a table",
+    "string_type": "must be text, in quotes",
+    "too_short": "must not be empty",
+}
+
+
+@dataclass(frozen=True)
+class Checked:
+    spec: Spec
+    schemes: dict[str, Scheme]  # every one that the scenario can use, by name
+
+
+def validate(document: Document, schemes: Sequence[str] = (), *, live: bool = False) -> Checked:
+    """`schemes` replace the scenario's own, and only they may name a file to load."""
+    return _Validation(document).run(schemes, live)
+
+
+class _Validation:
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.problems: list[tuple[Key, str]] = []
+
+    def run(self, chosen: Sequence[str], live: bool) -> Checked:
+        tables = dict(self.document.tables)
+        written = {name: tables.pop(name, []) for name in ("link", "host", "flow")}
+        spec = self._table(Spec, tables, ())
+        if spec is None:  # go on with the keys that are right
+            wrong = {key[0] for key, _ in self.problems}
+            spec = Spec.model_validate({k: v for k, v in tables.items() if k not in wrong})
+            spec.duration = limits.DURATION_S if "duration" in wrong else spec.duration
+            spec.warmup = 0.0 if wrong & {"duration", "warmup"} else spec.warmup
+        before = len(self.problems)
+        links = self._array(LinkSpec, "link", written["link"])
+        hosts = self._array(HostSpec, "host", written["host"])
+        sound = len(self.problems) == before
+        flows = self._array(FlowSpec, "flow", written["flow"])
+        spec.link, spec.host, spec.flow = [*links.values()], [*hosts.values()], [*flows.values()]
+        self._add((), checks.check_size(spec), fatal=True)
+        if not written["link"]:
+            self.problems.append(((), "a scenario needs a [[link]] with from, to and rate"))
+        if not written["flow"] and not live:
+            self.problems.append(((), "a run needs a [[flow]]; `fairbed up` works without one"))
+        for index, link in links.items():
+            self._find_traces(link, index)
+        defaults.fill(spec)
+        self._add((), checks.check_size(spec), fatal=True)
+        self._add((), checks.check_times(spec))
+        for index, link in links.items():
+            self._add(("link", index), checks.check_link(link, spec))
+        for index, flow in flows.items():
+            self._add(("flow", index), checks.check_flow(flow, spec))
+        if sound and links:
+            self._add((), checks.check_names(spec, flows, spec.routers()))
+            if all(link.rate for link in spec.link):
+                self._add((), checks.check_held(spec))
+                self._add((), checks.check_paths(spec, flows))
+        schemes = self._schemes(spec, links, chosen)
+        self._raise_any()
+        return Checked(spec, schemes)
+
+    def _add(self, prefix: Key, problems: checks.Problems, fatal: bool = False) -> None:
+        found = [((*prefix, *key), message) for key, message in problems]
+        self.problems += found
+        if fatal and found:
+            self._raise_any()
+
+    def _raise_any(self) -> None:
+        shown = self.problems[:_MOST_PROBLEMS]
+        lines = [f"{self.document.where(key)}: {message}" for key, message in shown]
+        if len(self.problems) > len(shown):
+            lines.append(f"and {len(self.problems) - len(shown)} more")
+        if lines:
+            raise InputError("\n".join(lines))
+
+    def _table(self, model: type[T], table: object, prefix: Key) -> T | None:
+        try:
+            return model.model_validate(table)
+        except ValidationError as failure:
+            errors = failure.errors()
+        for error in errors:
+            key = error["loc"]
+            cause = error.get("ctx", {}).get("error", error["msg"])
+            message = _SHAPES.get(error["type"], str(cause))
+            if error["type"] == "extra_forbidden":
+                known = _INNER_TABLES.get(key[0], model) if len(key) > 1 else model
+                message = f"unknown key; {params.suggest(key[-1], known.known_keys())}"
+                if prefix and key[-1] in Spec.known_keys():
+                    message = "unknown key here; move it above the first [[table]]"
+            self.problems.append(((*prefix, *key), message))
+        return None
+
+    def _array(self, model: type[T], name: str, written: object) -> dict[int, T]:
+        if not isinstance(written, list):
+            self.problems.append(((name,), f"write each as a [[{name}]] table"))
+            return {}
+        tables = {
+            index: self._table(model, each, (name, index)) for index, each in enumerate(written)
+        }
+        return {index: table for index, table in tables.items() if table is not None}
+
+    def _find_traces(self, link: LinkSpec, index: int) -> None:
+        for key, side in ((("trace",), link), (("reverse", "trace"), link.reverse)):
+            if side is not None and side.trace is not None:
+                path = self.document.folder / Path(side.trace).expanduser()
+                try:
+                    load_trace(path)
+                    side.trace = str(path)
+                except (InputError, ValueError) as error:
+                    self.problems.append((("link", index, *key), str(error)))
+                    side.trace, link.rate = None, link.rate or 1e6
+
+    def _schemes(
+        self, spec: Spec, links: dict[int, LinkSpec], chosen: Sequence[str]
+    ) -> dict[str, Scheme]:
+        compared = [find_scheme(name) for name in chosen]
+        own = {scheme.key: scheme for scheme in compared if scheme.file()}
+        if not chosen:
+            compared = [
+                found for name in spec.schemes if (found := self._named(name, ("schemes",), {}))
+            ]
+        if len({scheme.name for scheme in compared}) < len(compared):
+            self.problems.append((("schemes",), "a scheme is there twice; see --repeat"))
+        spec.schemes = [scheme.name for scheme in compared]
+        schemes = {scheme.name: scheme for scheme in compared}
+        for index, link in links.items():
+            if link.scheme and (pinned := self._named(link.scheme, ("link", index, "scheme"), own)):
+                schemes[link.scheme] = pinned
+        for key, values in spec.scheme.items():
+            if scheme := self._named(key, ("scheme", key), own):
+                self._parameters(scheme, values)
+        for scheme in schemes.values():
+            given = spec.scheme.get(scheme.key, {})
+            written = {name: p.write(p.default) for name, p in scheme.parameters().items()}
+            if (
+                values := {name: value for name, value in written.items() if value is not None}
+                | given
+            ):
+                spec.scheme[scheme.key] = values
+        return schemes
+
+    def _named(self, name: str, key: Key, own: dict[str, Scheme]) -> Scheme | None:
+        if is_path(name):
+            self.problems.append((key, f"a scenario never loads code; pass --scheme {name}"))
+            return None
+        try:
+            return own.get(name.lower()) or find_scheme(name)
+        except InputError as error:
+            self.problems.append((key, str(error)))
+            return None
+
+    def _parameters(self, scheme: Scheme, values: dict[str, Any]) -> None:
+        known = scheme.parameters()
+        before = len(self.problems)
+        for name, value in values.items():
+            try:
+                if name not in known:
+                    raise InputError(f"unknown parameter; {params.suggest(name, known)}")
+                values[name] = known[name].write(known[name].parse(value))
+            except InputError as error:
+                self.problems.append((("scheme", scheme.key, name), str(error)))
+        try:
+            for kind in scheme.classes() if len(self.problems) == before else ():
+                kind.Params(**params.parse(kind.Params, values))
+        except ValueError as error:
+            self.problems.append((("scheme", scheme.key), str(error)))

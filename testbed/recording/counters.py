@@ -1,0 +1,122 @@
+"""Reads what a host's kernel has counted, whichever program made the traffic."""
+
+import errno
+import socket
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fairbed.datapath.family import IPV4
+from fairbed.datapath.system import netlink
+from fairbed.testbed.network import rules
+
+SENT = "sent"  # wire packets, as they reach the sender's edge router
+ARRIVED, LATER_FRAGMENTS = "arrived", "later"  # wire packets, as they reach the receiver
+RECEIVED = "received"  # whole datagrams there
+HEARD = "heard"
+
+
+@dataclass(frozen=True)
+class TcpSocket:
+    cookie: bytes
+    peer: bytes
+    ports: tuple[int, int]  # its own, and the peer's
+    has_data: bool
+    rtt_s: float
+    cwnd_packets: int
+    retransmits: int
+    acked_bytes: int  # the SYN counts as one
+    received_bytes: int
+    buffer_limited_s: float
+    cc: str  # empty once it is closed
+
+
+def _netlink_socket(family: int) -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
+
+
+class PacketCounters:
+    """A node's nftables counters. Open it inside the node's namespace."""
+
+    def __init__(self) -> None:
+        self.netfilter = _netlink_socket(netlink.NETLINK_NETFILTER)
+
+    def packets(self, name: str) -> Iterator[tuple[bytes, int, int, int]]:
+        """Address, protocol, bytes and packets for each entry of a counter set."""
+        seen = set()  # a dump repeats entries if the set grows meanwhile
+        for body in netlink.ask(
+            self.netfilter, netlink.set_dump(IPV4.socket_family, rules.TABLE, name)
+        ):
+            top = dict(netlink.attributes(body, netlink.NFGEN.size))
+            for _, element in netlink.attributes(top.get(netlink.NFTA_SET_ELEM_LIST_ELEMENTS, b"")):
+                parts = dict(netlink.attributes(element))
+                key = parts[netlink.NFTA_SET_ELEM_KEY][netlink.ATTRIBUTE.size :]
+                expression = dict(netlink.attributes(parts[netlink.NFTA_SET_ELEM_EXPR]))
+                counter = dict(netlink.attributes(expression[netlink.NFTA_EXPR_DATA]))
+                if key not in seen:
+                    seen.add(key)
+                    size = int.from_bytes(counter[netlink.NFTA_COUNTER_BYTES])
+                    packets = int.from_bytes(counter[netlink.NFTA_COUNTER_PACKETS])
+                    yield key[:-4], key[-4], size, packets
+
+
+class TcpSockets:
+    """A host's TCP sockets. Open it inside the host's namespace."""
+
+    def __init__(self, dual_stack: bool) -> None:
+        self.families = [socket.AF_INET, *([socket.AF_INET6] if dual_stack else [])]
+        self.diag = _netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        self.closings = _netlink_socket(netlink.NETLINK_SOCK_DIAG)
+        netlink.enlarge_receive_buffer(self.closings, 8 << 20)
+        self.closings.bind((0, netlink.TCP_DESTROY_GROUPS))
+        self.closings.setblocking(False)
+        self.overflowed = False
+
+    def open_sockets(self) -> Iterator[TcpSocket]:
+        wanted = 1 << netlink.INET_DIAG_INFO - 1 | 1 << netlink.INET_DIAG_CONG - 1
+        for family in self.families:
+            body = netlink.DIAG_REQUEST.pack(
+                family, socket.IPPROTO_TCP, wanted, netlink.TCP_STATES_WITH_INFO
+            )
+            flags = netlink.NLM_F_REQUEST | netlink.NLM_F_DUMP
+            request = netlink.message(netlink.SOCK_DIAG_BY_FAMILY, flags, body)
+            for answer in netlink.ask(self.diag, request):
+                yield from _parse_socket(answer)
+
+    def closed_sockets(self) -> Iterator[TcpSocket]:
+        """The last word of each socket that has gone since the last call."""
+        while True:
+            try:
+                data = self.closings.recv(1 << 16)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                self.overflowed = True
+                continue
+            for _, body in netlink.messages(data):
+                yield from _parse_socket(body)
+
+
+def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
+    family, state, port, peer_port, peer, cookie, queued = netlink.DIAG_SOCKET.unpack_from(body)
+    parts = dict(netlink.attributes(body, netlink.DIAG_SOCKET.size))
+    for kind, info in parts.items():
+        if kind == netlink.INET_DIAG_INFO and len(info) >= netlink.TCP_INFO.size:
+            _, rtt_us, cwnd, retransmits, acked, received, _, rwnd_us, sndbuf_us = (
+                netlink.TCP_INFO.unpack_from(info)
+            )
+            yield TcpSocket(
+                cookie=cookie,
+                peer=peer[:4] if family == socket.AF_INET else peer[12:],
+                ports=(port, peer_port),
+                has_data=state == netlink.TCP_SYN_SENT or int.from_bytes(queued, sys.byteorder) > 0,
+                rtt_s=rtt_us / 1e6,
+                cwnd_packets=cwnd,
+                retransmits=retransmits,
+                acked_bytes=acked,
+                received_bytes=received,
+                buffer_limited_s=(rwnd_us + sndbuf_us) / 1e6,
+                cc=parts.get(netlink.INET_DIAG_CONG, b"").partition(b"\0")[0].decode(),
+            )

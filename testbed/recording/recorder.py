@@ -1,0 +1,145 @@
+"""Runs a ready testbed for the plan's duration and records what happens."""
+
+import contextlib
+import logging
+import math
+import os
+import subprocess
+import time
+from functools import partial
+from itertools import pairwise
+
+import psutil
+
+from fairbed.datapath.nfqueue.daemon import Halt, TakeCensus
+from fairbed.datapath.stats import Census
+from fairbed.testbed.bed import Bed
+from fairbed.testbed.measurement import Mark, Measurement, ProcessorTime, Role
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.process.children import ANSWER_S, Worker
+from fairbed.testbed.recording.host_limits import HostLimits, sent_bytes
+from fairbed.testbed.recording.sampler import Sampler
+
+logger = logging.getLogger(__name__)
+_MOST_SAMPLES = 1200
+_MOST_FLOW_SAMPLES = 300_000
+_DRAIN_LOOK_S = 0.05
+
+
+def sample_times(plan: Plan) -> list[float]:
+    """Every 100 ms, or less often where that would cost too much; and at each boundary."""
+    hosts = len({host for flow in plan.flows for host in flow.hosts})
+    least_s = max(
+        plan.duration_s / _MOST_SAMPLES,
+        plan.duration_s * len(plan.flows) / _MOST_FLOW_SAMPLES,
+        len(plan.flows) / 2000,
+        hosts / 100,
+    )
+    step_s = math.ceil(least_s * 10) / 10
+    bounds = sorted({0.0, *plan.boundaries()})
+    times = [0.0]
+    for start, end in pairwise(bounds):
+        steps = max(round((end - start) / step_s), 1)
+        times += [start + (end - start) * step / steps for step in range(1, steps)] + [end]
+    return times
+
+
+class Recorder:
+    def __init__(self, bed: Bed) -> None:
+        self.bed = bed
+        self.sampler = Sampler(bed.network, bed.flows, live=False)
+        self.host_limits = HostLimits(bed.network)
+        self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
+        bed.wait_until_ready()
+
+    def record(self) -> Measurement:
+        bed, plan, agenda = self.bed, self.bed.plan, self.bed.agenda
+        # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
+        for time_s in sample_times(plan):
+            is_mark = time_s in (plan.warmup_s, plan.duration_s)
+            agenda.at(time_s, self._mark if is_mark else self._sample)
+        bed.begin(on_program_end=self._sample)
+        self.measurement.started_at = time.time()
+        agenda.at(plan.duration_s, partial(self._drain, plan.duration_s + plan.drain_s(), False))
+        agenda.run()
+        return self.measurement
+
+    def _sample(self) -> None:
+        bed, measurement = self.bed, self.measurement
+        if len(measurement.marks) < 2:
+            measurement.times_s.append(bed.agenda.now())
+            self.sampler.read()
+            self.sampler.append_to(measurement.flows)
+            measurement.core.append(bed.snapshot(Role.CORE))
+            self.host_limits.look()
+            if Role.EDGE in bed.daemons and len(measurement.times_s) % 10 == 0:
+                bed.snapshot(Role.EDGE)  # finds out if it hangs
+
+    def _mark(self) -> None:
+        bed = self.bed
+        # The links first: reading many flows takes a while, and at the end their sources stop.
+        daemons = {role: bed.snapshot(role, is_mark=True) for role in bed.daemons}
+        self._sample()
+        sent = {each.name: sent_bytes(bed.network.nodes[each.name]) for each in bed.plan.routers}
+        link_bytes = {link.name: sent[link.ends[0]][link.ends[1]] for link in bed.plan.links}
+        memory = {
+            role: psutil.Process(daemon.process.pid).memory_info().rss
+            for role, daemon in bed.daemons.items()
+        }
+        mark = Mark(bed.agenda.now(), daemons, self._processor_time(), memory, link_bytes)
+        self.measurement.marks.append(mark)
+
+    def _processor_time(self) -> ProcessorTime:
+        usable = os.sched_getaffinity(0)
+        cores = [
+            each for index, each in enumerate(psutil.cpu_times(percpu=True)) if index in usable
+        ]
+        # Work with a lowered priority gives way, so it is not counted.
+        machine_s = sum(c.user + c.system + c.irq + c.softirq + c.steal for c in cores)
+        idlers_s, workers_s = 0.0, dict[str, float]()
+        others_s = {"the supervisor": sum(os.times()[:4])}  # with the children that have ended
+        for pid, child in self.bed.children.by_pid.items():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                used_s = sum(psutil.Process(pid).cpu_times()[:2])
+                if child in self.bed.vigil.idlers.values():
+                    idlers_s += used_s
+                else:
+                    (workers_s if isinstance(child, Worker) else others_s)[child.title] = used_s
+        return ProcessorTime(machine_s, sum(c.steal for c in cores), idlers_s, workers_s, others_s)
+
+    def _drain(self, until_s: float, was_empty: bool) -> None:
+        """Two looks in a row must find nothing held, since an echo may be between the daemons."""
+        bed = self.bed
+        if bed.agenda.now() >= until_s:
+            self._finish()
+            return
+        stats = (bed.snapshot(role) for role in bed.daemons)
+        empty = not any(port.held for each in stats for port in each.ports.values())
+        if empty and was_empty:
+            self._finish()
+        else:
+            bed.agenda.at(bed.agenda.now() + _DRAIN_LOOK_S, partial(self._drain, until_s, empty))
+
+    def _census(self) -> list[Census]:
+        return [each for daemon in self.bed.daemons.values() for each in daemon.call(TakeCensus())]
+
+    def _finish(self) -> None:
+        bed, measurement = self.bed, self.measurement
+        bed.children.reap()
+        for daemon in bed.daemons.values():
+            daemon.call(Halt())
+        measurement.balances = self.sampler.balances(self._census)
+        measurement.logs, measurement.generators = bed.crew.logs()
+        measurement.lost_socket_reports = any(host.overflowed for host in self.sampler.tcp)
+        measurement.host_drops = self.host_limits.drops()
+        measurement.reroute_lateness_s = bed.reroute_lateness_s
+        for daemon in bed.daemons.values():  # lets it write out its captures
+            daemon.on_exit = lambda: None
+            daemon.channel.sock.close()
+        for daemon in bed.daemons.values():
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                daemon.process.wait(ANSWER_S)
+            daemon.require_success()
+            for line in daemon.output().splitlines():
+                logger.info("%s printed: %s", daemon.title, line)
+        bed.agenda.running = False

@@ -1,0 +1,121 @@
+"""A planned flow, and the base of its type. CONTRIBUTING.md shows how to add a type."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, Self, TypeVar
+
+from fairbed.datapath.family import IPV4, Family
+from fairbed.testbed.measurement import Span
+from fairbed.testbed.traffic.observation import Observation, Series
+
+Kind = TypeVar("Kind", bound="FlowType", covariant=True)
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What a flow type adds to a flow's result, or replaces there, by the result's own keys."""
+
+    keys: Mapping[str, object] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class FlowType:
+    """A subclass's fields are the scenario keys that only it has, typed from `testbed.values`."""
+
+    name: ClassVar[str]
+    # Those of cc, window, size, ecn and rate that it takes, each with its default or None.
+    shared_keys: ClassVar[Mapping[str, object]] = {"size": None}
+    required: ClassVar[Mapping[str, str]] = {}  # keys, each with an example
+
+    is_tcp: ClassVar[bool] = False
+    is_steady: ClassVar[bool] = False  # it always has something to send; iperf3 can stand in
+    is_program: ClassVar[bool] = False  # the user's own, of whose packets nothing is known
+    is_echoed: ClassVar[bool] = False  # its datagrams come back
+    is_read: ClassVar[bool] = False  # its receiver counts datagrams, so the last are waited for
+    contends: ClassVar[bool] = True  # it counts in Jain's index
+    may_fragment: ClassVar[bool] = False
+    may_branch: ClassVar[bool] = False  # to several receivers
+    has_one_size: ClassVar[bool] = True
+    connections: ClassVar[int] = 1  # how many shares it may claim
+
+    def completed(self) -> Self:
+        """With the defaults that follow from other keys."""
+        return self
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        """Each key that is at fault, and the remedy."""
+        yield from ()
+
+    def programs(self) -> list[list[str]]:
+        """The command lines that it runs."""
+        return []
+
+    def own_rate_bps(self) -> float:
+        """For a type that does not take the key `rate`."""
+        return 0.0
+
+    def writes_labels(self) -> bool:
+        return False
+
+    def sender(self, flow: "FlowPlan[Self]") -> type:
+        """A subclass of `Sender`, or of `Program`."""
+        raise NotImplementedError
+
+    def demand_bps(self, flow: "FlowPlan[Self]", seen: Observation) -> float:
+        """What it would send if no link stood in its way."""
+        return flow.rate_bps or math.inf
+
+    def figures(self, flow: "FlowPlan[Self]", seen: Observation) -> Figures:
+        return Figures()
+
+
+@dataclass(frozen=True)
+class FlowPlan(Generic[Kind]):
+    """One sender and one receiver. The receivers of a multicast session share the sender's keys."""
+
+    name: str
+    session: str
+    type: Kind
+    tool: str
+    hosts: tuple[str, str]
+    routers: tuple[str, str]
+    source: str  # addresses that no other flow has, which is how every part tells flows apart
+    sink: str
+    periods: tuple[Span, ...]
+    rtt_s: float  # at the start; `Plan.round_trip_s` follows delays and routes
+    extra_delay_s: float
+    size: int
+    weight: float = 1.0
+    ecn: bool = False
+    access_bps: float | None = None
+    access_at_sink: bool = False
+    access_buffer_bytes: float = 0.0
+    cc: str = ""
+    emulated_vegas: bool = False
+    window_packets: int | None = None
+    rate_bps: float = 0.0
+    relays: tuple[str, ...] = ()  # routers that copy a multicast session's packets for it
+    family: Family = IPV4
+
+    @property
+    def kernel_cc(self) -> str:
+        return "reno" if self.emulated_vegas else self.cc
+
+    @property
+    def packet_rate(self) -> float:
+        """Datagrams a second while it sends; zero for a flow with no rate of its own."""
+        return self.rate_bps / (8 * self.size)
+
+    def gap_s(self, mtu: int) -> float:
+        """Between datagrams, at its rate."""
+        return 8 * self.family.wire_bytes(self.size, mtu) / self.rate_bps
+
+    def fragments(self, mtu: int) -> bool:
+        return self.size > mtu or self.type.is_program
+
+
+Flow = FlowPlan[FlowType]
+Session = list[Flow]  # one flow, but for multicast

@@ -1,0 +1,67 @@
+"""The base of the senders that the built-in generator runs."""
+
+import socket
+from dataclasses import dataclass
+from functools import partial
+from random import Random
+from typing import Generic
+
+from fairbed.datapath.system import linux
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.traffic.flow import FlowPlan, Kind
+
+PORT = 5001
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a sender may know of its testbed."""
+
+    networks: dict[str, int]  # namespaces' descriptors, by node
+    routers: dict[str, str]  # addresses
+    next_hop: dict[tuple[str, str], str]  # by router and destination router, at the start
+    mtu: int
+    seed: int
+    warmup_s: float
+    duration_s: float
+    tick_s: float
+    iperf3_version: tuple[int, ...]
+
+
+class Sender(Generic[Kind]):
+    """Both ends of one flow."""
+
+    def __init__(self, session: list[FlowPlan[Kind]], site: Site, agenda: Agenda) -> None:
+        self.session = session
+        self.flow = session[0]
+        self.site = site
+        self.agenda = agenda
+        self.rng = Random(f"{site.seed} traffic {self.flow.session}")
+        self.setup()
+        for start_s, stop_s in self.flow.periods:
+            agenda.at(start_s, partial(self.start, start_s, stop_s))
+
+    def setup(self) -> None:
+        """Open what must be there before the run begins."""
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        """Begin one active period."""
+        raise NotImplementedError
+
+    def stop(self, stop_s: float) -> None:
+        """Close what the period that ends then has left open. It has been sampled by now."""
+
+    def log(self, name: str) -> SenderLog:
+        """What the kernel's counters cannot tell of one flow of the session."""
+        return SenderLog()
+
+    def open(
+        self, node: str, kind: int, address: tuple[str, int] | None, protocol: int = 0
+    ) -> socket.socket:
+        with linux.inside(self.site.networks[node]):
+            sock = socket.socket(self.flow.family.socket_family, kind, protocol)
+        sock.setblocking(False)
+        if address is not None:
+            sock.bind(address)
+        return sock

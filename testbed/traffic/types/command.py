@@ -1,0 +1,99 @@
+"""`command`: the user's own server and client."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+from fairbed.datapath.errors import InputError, RunError
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.process.invoker import as_invoker
+from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.program import Program
+from fairbed.testbed.traffic.types.tcp import TCP_KEYS
+from fairbed.testbed.values import End, Reader
+
+if TYPE_CHECKING:
+    from fairbed.testbed.process.children import Child
+
+
+def _arguments(value: object) -> list[str]:
+    if not isinstance(value, list | tuple) or not value:
+        raise InputError('give the command as a list, like ["curl", "http://{server}/"]')
+    if any(not isinstance(word, str | int) or "\0" in str(word) for word in value):
+        raise InputError("each argument must be text")
+    return [str(word) for word in value]
+
+
+_Argv = Annotated[list[str], Reader(_arguments, schema={"type": "array"})]
+
+
+@dataclass(frozen=True)
+class Command(FlowType):
+    server: _Argv | None = None
+    client: _Argv | None = None
+    client_at: End = "to"
+
+    name = "command"
+    shared_keys = TCP_KEYS
+    required = {"client": '["curl", "http://{server}/"]'}
+    is_tcp = is_program = True
+    has_one_size = False
+
+    def programs(self) -> list[list[str]]:
+        return [argv for argv in (self.client, self.server) if argv]
+
+    def sender(self, flow: Flow) -> type:
+        return _Pair
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        assert isinstance(seen.log, _Output)
+        if seen.samples.returned_bytes > max(10 * seen.samples.application_bytes[-1], 100_000):
+            other = "from" if self.client_at == "to" else "to"
+            raise RunError(
+                f'the data of flow "{flow.name}" went from its "to" to its "from", and would not '
+                f'be measured; set client_at = "{other}"'
+            )
+        outcome = {"finished": seen.log.ended_s is not None, "output": seen.log.text}
+        return Figures({"command": outcome, "cc": seen.samples.cc or flow.cc})  # it may choose
+
+
+@dataclass(frozen=True)
+class _Output(SenderLog):
+    text: str = ""
+
+
+class _Pair(Program[Command]):
+    output = _Output()
+
+    def _spawn(self, words: list[str], is_server: bool) -> "Child":
+        flow = self.flow
+        downloads = flow.type.client_at == "to"
+        server, client = (flow.source, flow.sink) if downloads else (flow.sink, flow.source)
+        argv = [word.replace("{server}", server).replace("{client}", client) for word in words]
+        network = self.sender if downloads == is_server else self.receiver
+        return self.spawn(
+            "the server" if is_server else "the client", argv, network, **as_invoker()
+        )
+
+    def start_server(self) -> "Child | None":
+        if not self.flow.type.server:
+            return None
+        server = self._spawn(self.flow.type.server, is_server=True)
+        server.on_exit = server.require_success
+        return server
+
+    def start_client(self, period: int) -> "Child":
+        client = self._spawn(self.flow.type.client or [], is_server=False)
+        client.on_exit = partial(self._ended, client)
+        return client
+
+    def _ended(self, client: "Child") -> None:
+        client.require_success()
+        if (now := self.agenda.now()) <= self.site.warmup_s:
+            raise RunError(f"{client.title} ended within the warm-up; start it later")
+        self.output = _Output(ended_s=now, text=client.output(2000))
+        self.on_end()
+
+    def log(self) -> SenderLog:
+        return self.output

@@ -1,0 +1,209 @@
+"""`layered`: a stream in layers, with one receiver or several.
+
+With several, a relay in each router where their paths part copies every packet, label and all, to
+the branches that want its layer. Each link then carries one copy, as with IP multicast. Joins and
+leaves take effect at once.
+"""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Annotated, Self
+
+from fairbed.datapath.family import UDP_HEADER_BYTES, packed
+from fairbed.datapath.system import netlink
+from fairbed.edge.layer_tags import LayerTags, tagged_datagram
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.rlm import Rlm
+from fairbed.testbed.traffic.sender import PORT, Sender
+from fairbed.testbed.values import RATE, Interval, Switch, one_or_more
+
+_HEAD = struct.Struct("=BId")  # layer, sequence number in the layer, time sent
+_RLM_TICK_S = 0.02
+_SOCKET_BYTES = 4 << 20
+_RELAY_BYTES = 1 << 29  # a packet counts against its socket for as long as the next link holds it
+
+
+@dataclass(frozen=True)
+class Layered(FlowType):
+    layers: Annotated[Sequence[float], one_or_more(RATE, most=64, keep_list=True)] = ()
+    source_tags: Switch = False
+    rlm: Switch = False
+    join_timer: Interval | None = None
+
+    name = "layered"
+    required = {"layers": '["1Mbit", "1Mbit"]'}
+    is_read = may_branch = True
+
+    def completed(self) -> Self:
+        return replace(self, join_timer=self.join_timer or 5.0) if self.rlm else self
+
+    def problems(self) -> Iterator[tuple[str, str]]:
+        if self.join_timer is not None and not self.rlm:
+            yield "join_timer", "has no effect without rlm = true"
+
+    def own_rate_bps(self) -> float:
+        return sum(self.layers)
+
+    def writes_labels(self) -> bool:
+        return self.source_tags
+
+    def sender(self, flow: Flow) -> type:
+        return _Stream
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        log = seen.log
+        assert isinstance(log, _Reception)
+        layers = [
+            {"rate_bps": rate_bps, "delivery": round(min(came / sent, 1.0), 6) if sent else None}
+            for rate_bps, sent, came in zip(self.layers, log.sent, log.received, strict=True)
+        ]
+        # A copy that is dropped before its relay is not addressed to any one receiver.
+        keys = {"layers": layers, "loss": seen.missing(sum(log.sent), sum(log.received))}
+        return Figures(keys, {"layers": seen.steps([(0.0, 1), *log.levels])} if self.rlm else {})
+
+
+@dataclass(frozen=True)
+class _Reception(SenderLog):
+    sent: Sequence[int] = ()
+    received: Sequence[int] = ()
+    levels: Sequence[tuple[float, int]] = ()
+
+
+@dataclass
+class _Receiver:
+    flow: Flow
+    sock: socket.socket
+    level: int
+    sent: list[int]  # in each layer while it was joined, after the warm-up
+    received: list[int]
+    expected: dict[int, int] = field(default_factory=dict)  # the next sequence number, by layer
+    levels: list[tuple[float, int]] = field(default_factory=list)
+    rlm: Rlm | None = None
+
+
+@dataclass
+class _Branch:
+    address: tuple[str, int]  # of a receiver, or of the next relay
+    receivers: list[_Receiver]
+
+    def wants(self, layer: int) -> bool:
+        return any(layer < receiver.level for receiver in self.receivers)
+
+
+class _Stream(Sender[Layered]):
+    def setup(self) -> None:
+        flow = self.flow
+        self.layers_bps = flow.type.layers
+        self.sequences = [0] * len(self.layers_bps)
+        self.padding = bytes(flow.family.udp_payload(flow.size) - _HEAD.size)
+        self.kept: list[socket.socket] = []
+        self.receivers = [self._receiver(each) for each in self.session]
+        self.first = self._branch(flow.routers[0], self.receivers)
+        self.sock = self.open(flow.hosts[0], socket.SOCK_DGRAM, (flow.source, PORT))
+        self.tags = None
+        if flow.type.source_tags:
+            self.tags = LayerTags(self.layers_bps, flow.weight, self.rng)
+            self.raw = self.open(flow.hosts[0], socket.SOCK_RAW, None, socket.IPPROTO_RAW)
+
+    def _receiver(self, flow: Flow) -> _Receiver:
+        sock = self.open(flow.hosts[1], socket.SOCK_DGRAM, (flow.sink, PORT))
+        netlink.enlarge_receive_buffer(sock, _SOCKET_BYTES)
+        layers = len(self.layers_bps)
+        receiver = _Receiver(flow, sock, layers, [0] * layers, [0] * layers)
+        self.agenda.watch(sock.fileno(), partial(self._receive, receiver))
+        return receiver
+
+    def _branch(self, router: str, receivers: list[_Receiver]) -> _Branch:
+        """Where to send a packet that is at `router` and is meant for `receivers`."""
+        if len(receivers) == 1:
+            return _Branch((receivers[0].flow.sink, PORT), receivers)
+        onward: dict[tuple[str, str], list[_Receiver]] = {}
+        for receiver in receivers:
+            hop = self.site.next_hop.get((router, receiver.flow.routers[1]))
+            onward.setdefault((hop or router, "" if hop else receiver.flow.name), []).append(
+                receiver
+            )
+        branches = [self._branch(hop, behind) for (hop, _), behind in onward.items()]
+        if len(branches) == 1:
+            return branches[0]
+        port = self.open(router, socket.SOCK_DGRAM, (self.site.routers[router], 0))
+        tap = self.open(router, socket.SOCK_RAW, (self.site.routers[router], 0), socket.IPPROTO_UDP)
+        tap.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
+        netlink.enlarge_receive_buffer(tap, _SOCKET_BYTES)
+        netlink.enlarge_send_buffer(tap, _RELAY_BYTES)
+        self.kept.append(port)
+        self.agenda.watch(tap.fileno(), partial(self._relay, tap, port.getsockname()[1], branches))
+        return _Branch(port.getsockname(), receivers)
+
+    def _relay(self, tap: socket.socket, port: int, branches: list[_Branch]) -> None:
+        udp, at = self.flow.family.header_bytes, self.flow.family.destination_at
+        with contextlib.suppress(OSError):
+            while True:
+                packet = bytearray(tap.recv(1 << 16))
+                if int.from_bytes(packet[udp + 2 : udp + 4]) != port:
+                    continue
+                packet[udp + 6 : udp + 8] = bytes(2)  # no checksum, since the destination changes
+                for branch in branches:
+                    if branch.wants(packet[udp + UDP_HEADER_BYTES]):
+                        packet[at:udp] = packed(branch.address[0])
+                        packet[udp + 2 : udp + 4] = branch.address[1].to_bytes(2)
+                        tap.sendto(packet, (branch.address[0], 0))
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        for layer, rate_bps in enumerate(self.layers_bps):
+            times = timing.jittered(start_s, stop_s, 8 * self.flow.size / rate_bps, self.rng)
+            self.agenda.at_each(times, partial(self._send, layer))
+        if timer_s := self.flow.type.join_timer:
+            for receiver in self.receivers:
+                receiver.rlm = Rlm(len(self.layers_bps), timer_s, self.rng, start_s)
+            self._adapt(start_s)
+            self.agenda.at_each(
+                timing.jittered(start_s, stop_s, _RLM_TICK_S, self.rng), self._adapt
+            )
+
+    def _adapt(self, now: float) -> None:
+        for receiver in self.receivers:
+            assert receiver.rlm is not None
+            receiver.rlm.tick(now)
+            if receiver.rlm.level != receiver.level:
+                for layer in range(receiver.level, receiver.rlm.level):
+                    receiver.expected.pop(layer, None)
+                receiver.level = receiver.rlm.level
+                receiver.levels.append((now, receiver.level))
+
+    def _send(self, layer: int, due_s: float) -> None:
+        self.sequences[layer] += 1
+        if not self.first.wants(layer):
+            return
+        for receiver in self.receivers:
+            receiver.sent[layer] += layer < receiver.level and due_s >= self.site.warmup_s
+        payload = _HEAD.pack(layer, self.sequences[layer] & 0xFFFFFFFF, due_s) + self.padding
+        address = self.first.address
+        with contextlib.suppress(OSError):
+            if self.tags is None:
+                self.sock.sendto(payload, address)
+            else:
+                tag = self.tags.next_tag(layer)
+                packet = tagged_datagram((self.flow.source, PORT), address, tag, payload)
+                self.raw.sendto(packet, (address[0], 0))
+
+    def _receive(self, receiver: _Receiver) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                layer, sequence, sent_s = _HEAD.unpack(receiver.sock.recv(_HEAD.size))
+                receiver.received[layer] += sent_s >= self.site.warmup_s
+                lost = max(sequence - receiver.expected.get(layer, sequence), 0)
+                receiver.expected[layer] = sequence + 1
+                if receiver.rlm is not None and layer < receiver.level:
+                    receiver.rlm.packet(lost, self.agenda.now())
+
+    def log(self, name: str) -> SenderLog:
+        (each,) = (receiver for receiver in self.receivers if receiver.flow.name == name)
+        return _Reception(sent=each.sent, received=each.received, levels=each.levels)

@@ -1,0 +1,31 @@
+"""`onoff`: datagrams at a constant rate, in periods of exponential length."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.flow import Flow
+from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.types.udp import Datagrams, Udp
+from fairbed.testbed.values import Interval
+
+
+@dataclass(frozen=True)
+class OnOff(Udp):
+    on: Interval = 0.1
+    off: Interval = 0.1
+
+    name = "onoff"
+    is_steady = False
+
+    def sender(self, flow: Flow) -> type:
+        return _Bursts
+
+    def demand_bps(self, flow: Flow, seen: Observation) -> float:
+        return flow.rate_bps * self.on / (self.on + self.off)
+
+
+class _Bursts(Datagrams[OnOff]):
+    def times(self, start_s: float, stop_s: float) -> Iterator[float]:
+        keys, gap_s = self.flow.type, self.flow.gap_s(self.site.mtu)
+        return timing.on_off(start_s, stop_s, gap_s, keys.on, keys.off, self.rng)

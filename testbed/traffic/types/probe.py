@@ -1,0 +1,104 @@
+"""`probe`: small echoes that show the delay under load. An instrument, and not a contender."""
+
+import contextlib
+import socket
+import struct
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fairbed.datapath.system.clock import WallClock, to_monotonic
+from fairbed.datapath.system.netlink import SO_TIMESTAMP
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.observation import Observation, percentiles_ms
+from fairbed.testbed.traffic.types.udp import Datagrams
+from fairbed.testbed.values import Interval
+
+_STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spent in the echo
+_TIMEVAL = struct.Struct("@ll")
+
+
+@dataclass(frozen=True)
+class Probe(FlowType):
+    every: Interval = 0.05
+
+    name = "probe"
+    shared_keys = {"size": 64}
+    is_echoed = is_read = True
+    contends = False
+
+    def sender(self, flow: Flow) -> type:
+        return _Prober
+
+    def demand_bps(self, flow: Flow, seen: Observation) -> float:
+        return 8 * flow.size / self.every
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        assert isinstance(seen.log, _Probes)
+        rtts_s = [rtt_s for sent_s, rtt_s in seen.log.echoes if sent_s >= seen.warmup_s]
+        rtts, loss = percentiles_ms(rtts_s), seen.missing(seen.log.sent, len(rtts_s))
+        latest = {bisect_right(seen.times_s, at): round(1e3 * s, 2) for at, s in seen.log.echoes}
+        out = seen.balance.held + seen.balance.echoes_held
+        note = f'{out} probes of "{flow.name}" were still queued, and are not in its figures'
+        return Figures(
+            {"rtt_percentiles_ms": rtts, "rtt_ms": rtts and rtts["p50"], "loss": loss},
+            {"rtt_ms": [latest.get(index) for index in range(1, len(seen.times_s))]},
+            [note] if out else [],
+        )
+
+
+@dataclass(frozen=True)
+class _Probes(SenderLog):
+    sent: int = 0  # after the warm-up
+
+
+class _Prober(Datagrams[Probe]):
+    """Echoes small datagrams, like ping, leaving out the generator's own reaction time."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.sent = 0
+        self.wall = WallClock()
+        self.wall_steps: dict[socket.socket, int] = {}  # when each was last read empty
+        self.echoes: list[tuple[float, float]] = []
+        for sock in (self.sink, self.sock):
+            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
+        self.agenda.watch(self.sink.fileno(), self._echo)
+        self.agenda.watch(self.sock.fileno(), self._returned)
+
+    def times(self, start_s: float, stop_s: float) -> Iterator[float]:
+        return timing.jittered(start_s, stop_s, self.flow.type.every, self.rng)
+
+    def send(self, due_s: float) -> None:
+        now = self.agenda.now()
+        self.sent += now >= self.site.warmup_s
+        with contextlib.suppress(OSError):
+            self.sock.send(_STAMPS.pack(now, now) + self.payload[_STAMPS.size :])
+
+    def _echo(self) -> None:
+        for sent_s, age_s, sender in self._receive(self.sink):
+            stamps = _STAMPS.pack(sent_s, self.agenda.now() - age_s)
+            with contextlib.suppress(OSError):
+                self.sink.sendto(stamps + self.payload[_STAMPS.size :], sender)
+
+    def _returned(self) -> None:
+        self.echoes += [(sent_s, age_s) for sent_s, age_s, _ in self._receive(self.sock)]
+
+    def _receive(self, sock: socket.socket) -> Iterator[tuple[float, float, Any]]:
+        """When each was sent, how long it had travelled when the kernel got it, and from whom."""
+        with contextlib.suppress(OSError):
+            while True:
+                data, ancillary, _, sender = sock.recvmsg(_STAMPS.size, 64)
+                sent_s, origin_s = _STAMPS.unpack(data)
+                seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
+                now = self.wall.read()
+                stepped = self.wall.steps != self.wall_steps.get(sock, 0)
+                arrived = now if stepped else seconds - self.wall.offset_s + microseconds / 1e6
+                yield sent_s, to_monotonic(arrived) - self.agenda.epoch - origin_s, sender
+        self.wall_steps[sock] = self.wall.steps
+
+    def log(self, name: str) -> SenderLog:
+        return _Probes(echoes=self.echoes, sent=self.sent)

@@ -1,0 +1,107 @@
+"""`short`: TCP transfers that arrive at random, each timed from its SYN to its last byte."""
+
+import math
+import select
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
+
+from fairbed.datapath.units import parse_bytes, parse_number
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.observation import Observation, percentiles_ms
+from fairbed.testbed.traffic.types.tcp import Bulk, Tcp
+from fairbed.testbed.values import bounded
+
+_Arrivals = Annotated[float, bounded(parse_number, 0.001, 10_000, "from 0.001 to 10000 a second")]
+_Bytes = Annotated[int, bounded(parse_bytes, 1, 1e12, "from 1B to 1000GB")]
+_Shape = Annotated[float, bounded(parse_number, 1.001, 100, "above 1, or the mean is infinite")]
+
+
+@dataclass(frozen=True)
+class Short(FlowType):
+    arrivals: _Arrivals = 10.0
+    transfer: _Bytes = 20_000
+    pareto: _Shape | None = None
+
+    name = "short"
+    shared_keys = Tcp.shared_keys
+    is_tcp = True
+    has_one_size = False
+    connections = 1000  # each has a share, so together they claim what they offer
+
+    def sender(self, flow: Flow) -> type:
+        return _ShortSender
+
+    def demand_bps(self, flow: Flow, seen: Observation) -> float:
+        assert isinstance(seen.log, _Transfers)
+        payload = flow.family.tcp_payload(flow.size)
+        offered = sum(
+            each.size
+            + (flow.size - payload) * (math.ceil(each.size / payload) + 3)  # SYN, ACK, FIN
+            for each in seen.log.transfers
+            if any(start <= each.start_s < stop for start, stop in seen.windows)
+        )
+        return 8 * offered / sum(stop - start for start, stop in seen.windows)
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        assert isinstance(seen.log, _Transfers)
+        started = [each for each in seen.log.transfers if each.start_s >= seen.warmup_s]
+        took_s = [each.took_s for each in started if each.took_s is not None]
+        counts = {"started": len(started), "unfinished": len(started) - len(took_s)}
+        return Figures({"transfers": {**counts, "completion_ms": percentiles_ms(took_s)}})
+
+
+@dataclass(slots=True)
+class _Transfer:
+    start_s: float
+    size: int
+    unread: int
+    took_s: float | None = None
+
+
+@dataclass(frozen=True)
+class _Transfers(SenderLog):
+    transfers: Sequence[_Transfer] = ()
+
+
+class _ShortSender(Bulk[Short]):
+    def setup(self) -> None:
+        super().setup()
+        self.transfers: list[_Transfer] = []
+        self.by_port: dict[int, _Transfer] = {}  # the sender's
+        self.unsent: dict[socket.socket, int] = {}
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        arrivals = timing.poisson(start_s, stop_s, self.flow.type.arrivals, self.rng)
+        self.agenda.at_each(arrivals, self._begin_transfer)
+
+    def _begin_transfer(self, due_s: float) -> None:
+        size = timing.transfer_bytes(self.flow.type.transfer, self.flow.type.pareto, self.rng)
+        self.transfers.append(_Transfer(self.agenda.now(), size, size))
+        sender = self.connect()
+        self.by_port[sender.getsockname()[1]] = self.transfers[-1]
+        self.unsent[sender] = size
+        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+
+    def write(self, sender: socket.socket) -> None:
+        self.unsent[sender] -= self.send(sender, self.unsent[sender])
+        if not self.unsent[sender]:
+            del self.unsent[sender]
+            self.close(sender)
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        count = super().read(receiver, port)
+        if transfer := self.by_port.pop(port, None):
+            transfer.unread -= count
+            if transfer.unread > 0:
+                self.by_port[port] = transfer
+            elif (now := self.agenda.now()) <= self.site.duration_s:
+                transfer.took_s = now - transfer.start_s
+        return count
+
+    def log(self, name: str) -> SenderLog:
+        return _Transfers(transfers=self.transfers)

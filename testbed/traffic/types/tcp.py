@@ -1,0 +1,166 @@
+"""`tcp`: a bulk transfer on kernel sockets."""
+
+import errno
+import fcntl
+import mmap
+import select
+import socket
+import struct
+import termios
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from fairbed.datapath.errors import RunError
+from fairbed.datapath.system import netlink
+from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic.flow import Figures, Flow, FlowType, Kind
+from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.sender import PORT, Sender
+from fairbed.testbed.traffic.vegas import Vegas
+from fairbed.testbed.values import Spread
+
+TCP_KEYS = {"cc": Spread(("cubic",)), "size": None, "ecn": None}
+_DATA = memoryview(bytes(1 << 18))
+_SCRATCH = mmap.mmap(-1, 1 << 24)  # never written: MSG_TRUNC discards
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_VEGAS_POLL_S = 0.001
+
+
+@dataclass(frozen=True)
+class Tcp(FlowType):
+    name = "tcp"
+    shared_keys = TCP_KEYS | {"window": None}
+    is_tcp = is_steady = True
+
+    def sender(self, flow: Flow) -> type:
+        return _EmulatedVegas if flow.emulated_vegas else Bulk
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        if isinstance(seen.log, _Windows):
+            return Figures({"cc": "vegas (emulated)"}, {"cwnd_packets": seen.steps(seen.log.sizes)})
+        return Figures()
+
+
+@dataclass(frozen=True)
+class _Windows(SenderLog):
+    sizes: Sequence[tuple[float, int]] = ()
+
+
+class Bulk(Sender[Kind]):
+    def setup(self) -> None:
+        flow = self.flow
+        self.segment_bytes = flow.family.tcp_payload(flow.size)
+        self.listener = self.open(flow.hosts[1], socket.SOCK_STREAM, (flow.sink, PORT))
+        self.choose_control(self.listener)  # DCTCP falls back to Reno unless both ends have it
+        self.clamp(self.listener)
+        self.listener.listen(4096)
+        self.agenda.watch(self.listener.fileno(), self._accept)
+        self.senders: dict[float, socket.socket] = {}  # by the end of their period
+
+    def choose_control(self, sock: socket.socket) -> None:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, self.flow.kernel_cc.encode())
+
+    def clamp(self, receiver: socket.socket) -> None:
+        """Hold the advertised window. Autotuning moves it, so each read repeats this."""
+        if self.flow.window_packets:
+            # Half a segment more, since the window is advertised in coarse steps.
+            window = int((self.flow.window_packets + 0.5) * self.segment_bytes)
+            receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, window)
+            # A receiver whose window is not growing would otherwise hold its ACKs back.
+            receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        sender = self.senders[stop_s] = self.connect()
+        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+
+    def connect(self) -> socket.socket:
+        flow = self.flow
+        try:
+            sender = self.open(flow.hosts[0], socket.SOCK_STREAM, (flow.source, 0))
+        except OSError as error:
+            limit = "; see ulimit -Hn" if error.errno == errno.EMFILE else ""
+            raise RunError(f'flow "{flow.name}" cannot open a socket: {error}{limit}') from error
+        self.choose_control(sender)
+        sender.connect_ex((flow.sink, PORT))
+        return sender
+
+    def write(self, sender: socket.socket) -> None:
+        self.send(sender, len(_DATA))
+
+    def send(self, sender: socket.socket, count: int) -> int:
+        try:
+            return sender.send(_DATA[:count])
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            raise RunError(f'flow "{self.flow.name}" lost its connection: {error}') from error
+
+    def stop(self, stop_s: float) -> None:
+        """At once, without sending what is still in the buffer."""
+        if sender := self.senders.pop(stop_s, None):
+            sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.close(sender)
+
+    def close(self, sock: socket.socket) -> None:
+        self.agenda.forget(sock.fileno())
+        sock.close()
+
+    def _accept(self) -> None:
+        while True:
+            try:
+                receiver, (_, port, *_) = self.listener.accept()
+            except (BlockingIOError, ConnectionError):
+                return
+            receiver.setblocking(False)
+            self.agenda.watch(receiver.fileno(), partial(self.read, receiver, port))
+            self.read(receiver, port)
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        try:
+            count = receiver.recv_into(_SCRATCH, 0, socket.MSG_TRUNC)
+        except BlockingIOError:
+            return 0
+        except OSError:
+            count = 0
+        if count:
+            self.clamp(receiver)
+        else:
+            self.close(receiver)
+        return count
+
+
+class _EmulatedVegas(Bulk[Tcp]):
+    """Writes only as much as keeps the bytes in flight within the Vegas window."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.windows: list[tuple[float, int]] = []
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        sender = self.senders[stop_s] = self.connect()
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.agenda.at(start_s, partial(self._poll, sender, Vegas()))
+
+    def _poll(self, sender: socket.socket, vegas: Vegas) -> None:
+        if sender not in self.senders.values():
+            return
+        now = self.agenda.now()
+        info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)
+        mss, rtt_us, _, retransmits, _, _, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
+        if rtt_us:
+            window = vegas.update(now, rtt_us / 1e6, min_rtt_us / 1e6, retransmits)
+            if not self.windows or self.windows[-1][1] != window:
+                self.windows.append((now, window))
+            (in_flight,) = struct.unpack("i", fcntl.ioctl(sender, termios.TIOCOUTQ, bytes(4)))
+            if (room := window - -(-in_flight // mss)) > 0:
+                self.send(sender, min(room, len(_DATA) // mss) * mss)
+        self.agenda.at(now + _VEGAS_POLL_S, partial(self._poll, sender, vegas))
+
+    def read(self, receiver: socket.socket, port: int) -> int:
+        # A delayed ACK would look like a queue.
+        receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return super().read(receiver, port)
+
+    def log(self, name: str) -> SenderLog:
+        return _Windows(sizes=self.windows)

@@ -1,0 +1,46 @@
+"""`udp`: datagrams at a constant rate."""
+
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.flow import Flow, FlowType, Kind
+from fairbed.testbed.traffic.sender import PORT, Sender
+
+_ECT = 2
+
+
+@dataclass(frozen=True)
+class Udp(FlowType):
+    name = "udp"
+    shared_keys = dict.fromkeys(("rate", "size", "ecn"))
+    required = {"rate": '"5Mbit"'}
+    is_steady = may_fragment = True
+
+    def sender(self, flow: Flow) -> type:
+        return Datagrams
+
+
+class Datagrams(Sender[Kind]):
+    def setup(self) -> None:
+        flow = self.flow
+        # The kernel counts arrivals, so nothing need read them: the socket only has to exist.
+        self.sink = self.open(flow.hosts[1], socket.SOCK_DGRAM, (flow.sink, PORT))
+        self.sock = self.open(flow.hosts[0], socket.SOCK_DGRAM, (flow.source, 0))
+        self.sock.connect((flow.sink, PORT))
+        if flow.ecn:
+            self.sock.setsockopt(*flow.family.tos_option, _ECT)
+        self.payload = bytes(flow.family.udp_payload(flow.size))
+
+    def times(self, start_s: float, stop_s: float) -> Iterator[float]:
+        return timing.jittered(start_s, stop_s, self.flow.gap_s(self.site.mtu), self.rng)
+
+    def start(self, start_s: float, stop_s: float) -> None:
+        self.agenda.at_each(self.times(start_s, stop_s), self.send)
+
+    def send(self, due_s: float) -> None:
+        try:  # noqa: SIM105 (this is the hot path)
+            self.sock.send(self.payload)
+        except OSError:  # shows in the fidelity verdict, as a source below its rate
+            pass

@@ -1,0 +1,99 @@
+"""Ideal shares on links that change. Each expected value is worked by hand."""
+
+from random import Random
+
+import pytest
+
+from fairbed import Scenario
+from fairbed.analysis.metrics.ideal import ideal_shares
+
+BASE = Scenario(duration=5, warmup=1)
+ON_OFF = [*range(1, 100), 200]  # 12 Mbit/s for 100 ms in every 200
+
+
+@pytest.fixture
+def ideal(timeline_of):
+    def ideal(scenario):
+        """Each flow's mean from 1 to 5 s, in Mbit/s."""
+        means = {}
+        for (start, end), shares in ideal_shares(timeline_of(scenario)).items():
+            for name, share in shares.items():
+                means[name] = means.get(name, 0) + share * (end - start) / 4e6
+        return list(means.values())
+
+    return ideal
+
+
+@pytest.fixture
+def trace(tmp_path):
+    def trace(times):
+        (path := tmp_path / f"{hash(tuple(times))}").write_text("\n".join(map(str, times)))
+        return str(path)
+
+    return trace
+
+
+def udp(scenario, rate, name="udp", **keys):
+    return scenario.flow(name, "a", "b", type="udp", rate=rate, **keys)
+
+
+def test_a_window_follows_the_delay(ideal):
+    steps = [{"at": 0.5, "delay": "50ms"}, {"at": 3, "delay": "25ms"}]
+    scenario = BASE.link("a", "b", rate="20Mbit", delay="10ms", schedule=steps)
+    assert ideal(scenario.flow("tcp", "a", "b", window="10p")) == pytest.approx([(1.2 + 2.4) / 2])
+
+
+def test_a_window_follows_the_route_and_the_way_back(ideal, timeline_of):
+    scenario = (
+        BASE.link("a", "b", rate="20Mbit", delay="10ms", schedule=[{"at": 3, "up": False}])
+        .link("a", "c", rate="20Mbit", delay="10ms", reverse={"delay": "70ms"})
+        .link("c", "b", rate="20Mbit", delay="10ms")
+        .flow("tcp", "a", "b", window="10p", rtt="40ms")
+    )
+    assert ideal(scenario) == pytest.approx([(3.0 + 1.0) / 2])
+    timeline = timeline_of(scenario)
+    assert timeline.base_rtt_s(timeline.plan.flows[0]) == pytest.approx(0.08)
+
+
+@pytest.mark.parametrize(("buffer", "expected"), [("200kB", 4), ("15kB", 2.6), ("10p", 2.6)])
+def test_a_buffer_bridges_a_traces_gaps_as_far_as_it_goes(ideal, trace, buffer, expected):
+    scenario = udp(BASE.link("a", "b", trace=trace(ON_OFF), buffer=buffer), "4Mbit")
+    assert ideal(scenario) == pytest.approx([expected], rel=0.01)
+
+
+def test_a_schedule_that_flickers_is_like_a_trace(ideal):
+    steps = [{"at": n / 10, "rate": "1bit" if n % 2 else "12Mbit"} for n in range(1, 51)]
+    scenario = udp(BASE.link("a", "b", rate="12Mbit", buffer="200kB", schedule=steps), "4Mbit")
+    assert ideal(scenario) == pytest.approx([4], rel=0.001)
+
+
+def test_a_lasting_step_is_plain_max_min(ideal):
+    steps = [{"at": 2, "rate": "2Mbit"}, {"at": 4, "rate": "10Mbit"}]
+    assert ideal(udp(BASE.link("a", "b", rate="10Mbit", schedule=steps), "4Mbit")) == [3]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cutting_a_run_into_periods_changes_no_share(ideal, trace, seed):
+    rng = Random(seed)
+    times = sorted(
+        ms for _ in range(6) for at in [rng.randrange(1500)] for ms in range(at, at + 150)
+    )
+    scenario = BASE.link("a", "b", trace=trace(times), buffer="60kB")
+    scenario = udp(udp(scenario, "1Mbit"), "5Mbit", "fast").flow("tcp", "a", "b", weight=2)
+    steps = [{"at": at / 1000, "delay": "5ms"} for at in sorted(rng.sample(range(1, 5000), 40))]
+    assert ideal(scenario.set("link.0.schedule", steps)) == pytest.approx(ideal(scenario))
+
+
+def test_a_trace_charges_each_flow_for_its_own_packets(ideal, trace):
+    """Equal IP rates r, with r (68 / 64 + 1504 / 1500) = 1504 bytes each millisecond."""
+    scenario = udp(udp(BASE.link("a", "b", trace=trace([1])), "9Mbit", size=64), "9Mbit", "big")
+    assert ideal(scenario) == pytest.approx([12.032 / (68 / 64 + 1504 / 1500)] * 2)
+
+
+def test_a_multicast_receiver_is_reached_through_its_relay_after_a_reroute(timeline_of):
+    down = [{"at": 2, "up": False}]
+    scenario = BASE.link("a", "b", rate="9Mbit", schedule=down)
+    for ends in ("bc", "bd", "ax", "xy", "yc"):
+        scenario = scenario.link(*ends, rate="9Mbit")
+    plan = timeline_of(scenario.flow("v", "a", ["c", "d"], type="layered", layers=["1M"])).plan
+    assert "".join(to for _, to in plan.path(plan.flows[0], 3)) == "xycbc"

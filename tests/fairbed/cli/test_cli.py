@@ -1,0 +1,155 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import jsonschema
+import pytest
+from scapy.contrib.mpls import MPLS
+from scapy.layers.inet import IP, UDP
+from scapy.layers.l2 import Dot1Q, Ether
+from scapy.layers.ppp import PPP, PPPoE
+from scapy.utils import wrpcap
+
+import fairbed
+from fairbed.testbed.reading.document import bundled
+
+
+@pytest.fixture
+def cli(tmp_path):
+    def cli(*arguments, status=0, quiet=True, **options):
+        argv = [sys.executable, "-m", "fairbed", *map(str, arguments)]
+        done = subprocess.run(argv, cwd=tmp_path, capture_output=True, encoding="utf-8", **options)
+        assert (done.returncode, quiet and "Traceback" in done.stderr) == (status, False), (
+            done.stderr
+        )
+        return done.stdout + done.stderr
+
+    return cli
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("run dmeo", 'did you mean "demo"'),
+        ("run --set link.0.rate=10", 'demo: link.0.rate: "10" has no unit; write 10Mbit'),
+        ("run --sweep link.0.buffer=64kB,1B", "at link.0.buffer=1B"),
+        ("run --repeat 100000", "past the limit"),
+        ("run --scheme absent.py:X", "No such file"),
+        ("run --out /proc/results", "cannot write to /proc/results"),
+        ("run curl", "--allow-commands"),
+        ('run curl --allow-commands --sweep flow.1.client=["true"],["absent"]', '"absent" to run'),
+        ("reproduce tuf/9c", "did you mean"),
+        ("core --scheme tuf --interface absent0 --rate 1Mbit", 'no interface is "absent0"'),
+    ],
+)
+def test_bad_input_exits_2_with_the_cause_before_anything_starts(cli, tmp_path, arguments, said):
+    assert said in cli(*arguments.split(), status=2)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_names_in_any_script_survive_an_ascii_locale(cli):
+    environment = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    said = cli("check", "demo", "--set", "flow.flood.from=\u6771\u4eac", status=2, env=environment)
+    assert 'no router or host is "\u6771\u4eac"' in said
+
+
+def test_ctrl_c_during_start_up_exits_130_quietly(tmp_path):
+    (tmp_path / "typer.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    argv = [sys.executable, "-m", "fairbed", "list"]
+    done = subprocess.run(argv, cwd=tmp_path, capture_output=True, preexec_fn=restore)
+    assert (done.returncode, done.stderr) == (130, b"")
+
+
+def test_list_shows_parameters_and_scenarios(cli):
+    said = cli("list")
+    assert ("max_p=0.1" in said, all(name in said for name in bundled())) == (True, True)
+
+
+def test_the_shipped_schemas_are_current_and_accept_real_files(cli, root, stored):
+    documents = {
+        "result": json.loads(stored.read_text()),
+        "scenario": fairbed.Scenario.load("two-way").resolved(),
+    }
+    for which, document in documents.items():
+        shipped = json.loads((root / "docs" / f"{which}.schema.json").read_text())
+        assert shipped["$defs"].keys() == json.loads(cli("schema", which))["$defs"].keys()
+        jsonschema.validate(document, shipped)
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(document | {"format": 2}, shipped)
+
+
+def test_reports_set_folders_side_by_side_and_export_figures(cli, tmp_path, stored):
+    for name in ("before", "after"):
+        result = fairbed.load(stored)
+        result.runs, result.summary = result.runs[:1], result.summary[:1]
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "results.json").write_text(result.model_dump_json())
+    cli("report", "before", "after", "--out", "both", "--figures", "pdf")
+    assert "2 results side by side" in (tmp_path / "both/report.html").read_text()
+    assert (tmp_path / "both/figures/folders-jain.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("module", "unwanted"),
+    [
+        (
+            "fairbed.edge.daemon, fairbed.core.daemon",
+            {"pydantic", "typer", "matplotlib", "scapy", "pyroute2"},
+        ),
+        ("fairbed.pytest_plugin", {"pydantic", "fairbed.datapath"}),
+    ],
+)
+def test_daemons_and_the_plug_in_load_nothing_heavy(tmp_path, module, unwanted):
+    code = f"import sys, {module}; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    ).stdout.split()
+    assert "fairbed" in loaded
+    assert unwanted.isdisjoint(loaded)
+
+
+def test_the_public_names_all_load():
+    assert [name for name in fairbed.__all__ if not hasattr(fairbed, name)] == []
+
+
+@pytest.mark.parametrize(
+    ("holds", "arguments"),
+    [
+        ("claims.json", "run --overwrite"),
+        ("results.json", "reproduce csfq/example --resume"),
+        ("case/results.json", "reproduce csfq/example"),
+        ("claims.json", "reproduce csfq/example --resume"),
+        ("results.json", "report STORED"),
+    ],
+)
+def test_a_folder_never_gets_a_second_experiment(cli, tmp_path, stored, holds, arguments):
+    (tmp_path / "out/case").mkdir(parents=True)
+    (tmp_path / "out" / holds).write_text('{"quick": true}')
+    before = set(tmp_path.rglob("*"))
+    cli(*arguments.replace("STORED", str(stored)).split(), "--out", "out", status=2)
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_plug_in_that_cannot_be_set_up_at_one_point_is_refused_before_any_run(cli, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import fairbed\nclass Mine(fairbed.Discipline):\n"
+        "  def tune(self): 1 / (self.link.rate_bps - 2e6)\n"
+    )
+    said = cli(
+        "run", "--scheme", "mine.py:Mine", "--sweep", "link.0.rate=1M,2M", status=2, quiet=False
+    )
+    assert ("link.0.rate=2M cannot be set up" in said, "line 3" in said) == (True, True)
+    assert not (tmp_path / "results").exists()
+
+
+def test_decode_looks_inside_pppoe_and_mpls_and_says_what_it_left_out(cli, tmp_path):
+    labelled = IP(src="198.18.0.1", dst="198.18.0.2", flags="DF", tos=12, id=640) / UDP()
+    frame = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+    carriers = [frame / PPPoE() / PPP(), frame / Dot1Q() / MPLS()]
+    wrpcap(str(tmp_path / "line.pcap"), [*(each / labelled for each in carriers), frame / b"x"])
+    said = cli("decode", "line.pcap")
+    assert (said.count("TUF tag 640"), "1 packets in which no IPv4" in said) == (2, True)
