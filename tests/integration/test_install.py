@@ -14,7 +14,7 @@ def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    skip = shutil.ignore_patterns(".*", "_native", "results", "build", "*.egg-info", "__pycache__")
+    skip = shutil.ignore_patterns(".*", "_native", "build", "*.egg-info", "__pycache__")
     shutil.copytree(root, tmp_path / "source", ignore=skip)
     do(sys.executable, "-m", "build", "--wheel", "source", "--outdir", ".")
     shutil.rmtree(tmp_path / "source")

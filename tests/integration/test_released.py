@@ -30,9 +30,11 @@ subprocess.run("ip link add out type veth peer name far && ip link set lo up && 
 options = ["--scheme", "tuf", "--interface", "out", "--metrics", "9464"]
 daemon = subprocess.Popen([sys.executable, "-m", "fairbed", *sys.argv[1:], *options], stderr=-1)
 daemon.stderr.readline()
-for _ in range(50):
-    socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1400), ("198.18.0.2", 9))
-time.sleep(1)
+for _ in range(100):
+    sock = socket.socket(type=socket.SOCK_DGRAM)
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 3 << 2)  # so that its ID counts as a tag
+    sock.sendto(bytes(1400), ("198.18.0.2", 9))
+    time.sleep(0.01)
 opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 print(opener.open("http://127.0.0.1:9464/metrics").read().decode())
 daemon.kill()

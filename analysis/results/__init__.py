@@ -1,0 +1,1 @@
+"""The stored format: its keys, its summary, and opening it."""
