@@ -48,6 +48,7 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         repeat=repeat,
         seed=plan.seed,
         point=point,
+        segments=plan.segments,
         jain=_fairness(overall) or 0.0,
         flows=flows,
         links=links,

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.labels import CSFQ_DSCP, decode_rate, encode_rate
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Fraction, Seconds, param
@@ -25,6 +25,7 @@ class Csfq(Discipline):
     """FIFO that drops by the rate in each label, against its estimate of the fair rate."""
 
     Params: ClassVar[type] = CsfqParams
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.arrivals = RateMeter(self.params.k_alpha)

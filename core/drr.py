@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fairbed.core.flow_queues import FlowQueue, Longest
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
 from fairbed.datapath.policy import Terms
@@ -23,11 +23,13 @@ class Drr(Discipline):
 
     Params: ClassVar[type] = DrrParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.queues: dict[bytes | int, FlowQueue] = {}
         self.round: deque[FlowQueue] = deque()
         self.longest = Longest()
+        self.pace = 1  # rounds that are taken at once, so that an aggregate costs no more of them
         policy = self.link.policy
         least_weight = min((terms.weight for terms in policy.configured()), default=1.0)
         self.quantum = (self.params.quantum or self.link.mtu) / min(least_weight, 1.0)
@@ -62,6 +64,8 @@ class Drr(Discipline):
 
     def store(self, queue: FlowQueue, packet: Packet) -> None:
         queue.push(packet)
+        if packet.segments > self.pace:
+            self.pace = packet.segments
         self.longest.grew(queue)
         while self.overfull():  # from the head, as ns-2 does
             self.drop(self.longest.find().pop(), Drop.PUSHED_OUT)
@@ -70,7 +74,7 @@ class Drr(Discipline):
         while self.round:
             queue = self.round[0]
             if queue.packets and queue.packets[0].size > queue.deficit:
-                queue.deficit += self.quantum * queue.weight
+                queue.deficit += self.quantum * queue.weight * self.pace
                 self.round.rotate(-1)
                 continue
             packet = queue.pop() if queue.packets else None

@@ -49,7 +49,7 @@ class DrrPlus(Drr):
         queue = self.queue_for(packet)
         red = self._red_for(queue)
         red.tune(self.link, queue.weight / max(self.total_weight, queue.weight, len(self.queues)))
-        red.average(len(queue.packets), queue.size, now)
+        red.average(queue.segments, queue.size, now, packet.segments)
         access_bps = self.link.policy.terms(packet.flow).access_bps
         max_p = self.max_p.get(queue.key, {}).get(access_bps, self.params.max_p)
         standing = len(queue.packets) > 1

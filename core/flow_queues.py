@@ -11,7 +11,7 @@ class FlowQueue:
         self.key = key
         self.weight = weight
         self.packets: deque[Packet] = deque()
-        self.size = 0
+        self.size = self.segments = 0
         self.deficit = 0.0
         self.scheduled = False
         self.bound = 0  # the size under which `Longest` has it filed
@@ -19,10 +19,12 @@ class FlowQueue:
     def push(self, packet: Packet) -> None:
         self.packets.append(packet)
         self.size += packet.size
+        self.segments += packet.segments
 
     def pop(self) -> Packet:
         packet = self.packets.popleft()
         self.size -= packet.size
+        self.segments -= packet.segments
         return packet
 
 

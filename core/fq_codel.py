@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from fairbed.core.codel import CodelLaw, CodelParams
 from fairbed.core.flow_queues import FlowQueue, Longest
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
 
@@ -32,12 +32,14 @@ class FqCodel(Discipline):
 
     Params: ClassVar[type] = FqCodelParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.queues: dict[int, _CodelQueue] = {}
         self.new: deque[_CodelQueue] = deque()
         self.old: deque[_CodelQueue] = deque()
         self.longest = Longest()
+        self.pace = 1  # as in DRR
         self.salt = self.rng.randbytes(8)
         self.quantum = float(self.params.quantum or self.link.mtu)
 
@@ -48,6 +50,8 @@ class FqCodel(Discipline):
         if queue is None:
             queue = self.queues[key] = _CodelQueue(key, self)
         queue.push(packet)
+        if packet.segments > self.pace:
+            self.pace = packet.segments
         self.longest.grew(queue)
         if not queue.scheduled:
             queue.scheduled = True
@@ -60,7 +64,7 @@ class FqCodel(Discipline):
         while queues := self.new or self.old:
             queue = queues[0]
             if queue.deficit <= 0:
-                queue.deficit += self.quantum
+                queue.deficit += self.quantum * self.pace
                 self.old.append(queues.popleft())
                 continue
             packet = queue.law.next_packet(queue.pop_any, now)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from fairbed.core.red import RedParams, RedState, Spread
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Fraction, param
 from fairbed.datapath.units import Amount
@@ -36,6 +36,7 @@ class Fred(Discipline):
 
     Params: ClassVar[type] = FredParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         params: FredParams = self.params
@@ -59,15 +60,19 @@ class Fred(Discipline):
         account = self.accounts.get(flow) or _Account()
         if not self.queue:
             self.red.average(0, 0, now)
-        reason = Drop.OVERFLOW if self.overfull() else self._judge(account, packet.size)
+        reason = (
+            Drop.OVERFLOW
+            if self.overfull()
+            else self._judge(account, packet.size // packet.segments)
+        )
         if reason:
             self.drop(packet, reason)
             return
         self.accounts[flow] = account
-        account.packets += 1
+        account.packets += packet.segments
         account.size += packet.size
         self.queue.append(packet)
-        self.red.average(self.packets, self.bytes, now)
+        self.red.average(self.packets, self.bytes, now, packet.segments)
 
     def _judge(self, account: _Account, size: int) -> Drop | None:
         red = self.red
@@ -98,10 +103,11 @@ class Fred(Discipline):
         packet = self.queue.popleft()
         flow = packet.flow
         account = self.accounts[flow]
-        account.packets -= 1
+        account.packets -= packet.segments
         account.size -= packet.size
         if not account.packets:
             del self.accounts[flow]
         self.red.idle_since = now
-        self.red.average(self.packets - 1, self.bytes - packet.size, now)
+        left = self.packets - packet.segments
+        self.red.average(left, self.bytes - packet.size, now, packet.segments)
         return packet

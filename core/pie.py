@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Fraction, Seconds, param
 
@@ -28,6 +28,7 @@ class Pie(Discipline):
 
     Params: ClassVar[type] = PieParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.drop_prob = 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import ClassVar, Literal
 
-from fairbed.datapath.discipline import Discipline, Drop, LinkInfo
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop, LinkInfo
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Fraction, param
@@ -61,12 +61,13 @@ class RedState:
         self.packet_rate = share * link.rate_bps / (8 * link.mtu)
         self.w_q = params.w_q or 1 - math.exp(-1 / max(self.packet_rate, 4.0))
 
-    def average(self, packets: int, size: int, now: float) -> None:
+    def average(self, packets: int, size: int, now: float, samples: int = 1) -> None:
         """Sample a backlog. An idle spell counts as the empty samples that it had room for."""
         if not packets and now > self.idle_since:
             self.avg *= math.pow(1 - self.w_q, (now - self.idle_since) * self.packet_rate)
             self.idle_since = now
-        self.avg += self.w_q * ((packets if self.in_packets else size) - self.avg)
+        weight = self.w_q if samples == 1 else 1 - math.pow(1 - self.w_q, samples)
+        self.avg += weight * ((packets if self.in_packets else size) - self.avg)
 
     def forced(self) -> bool:
         return self.avg >= self.max_th * (2 if self.params.gentle else 1)
@@ -113,6 +114,7 @@ class Red(Discipline):
 
     Params: ClassVar[type] = RedParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.red = RedState(self.params, self.rng)
@@ -125,9 +127,9 @@ class Red(Discipline):
 
     def enqueue(self, packet: Packet, now: float) -> None:
         red = self.red
-        red.average(self.packets - 1, self.bytes - packet.size, now)
+        red.average(self.packets - packet.segments, self.bytes - packet.size, now, packet.segments)
         # As in ns-2, a queue that has all but drained is left alone, whatever its average.
-        standing = self.packets > 2
+        standing = len(self.queue) > 1
         if self.overfull():
             self.drop(packet, Drop.OVERFLOW)
         elif not (standing and red.refuses(self, packet, self.probability(packet))):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fairbed.core.tag_queue import TagQueue
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.labels import MAX_TAG, TUF_DSCP, decode_tag
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Fraction, param
@@ -20,10 +20,11 @@ class Tuf(Discipline):
 
     Params: ClassVar[type] = TufParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         self.tagged = TagQueue()  # `self.queue` holds the untagged
-        self.untagged_bytes = 0
+        self.untagged_bytes = self.untagged_packets = 0
         self.untagged_credit = 0.0
         self.threshold: int | None = None
 
@@ -31,21 +32,25 @@ class Tuf(Discipline):
         tag = packet.label(TUF_DSCP)
         if tag is None:
             self.queue.append(packet)
-            self.untagged_bytes += packet.size
+            self._count_untagged(packet, 1)
         else:
             self.tagged.append(packet, min(tag, MAX_TAG))
         while self.overfull():
             if self.queue and (not self.tagged.present or self._untagged_over_share()):
-                self.untagged_bytes -= self.queue[-1].size
+                self._count_untagged(self.queue[-1], -1)
                 self.drop(self.queue.pop(), Drop.OVERFLOW)
             else:
                 highest = self.tagged.highest()
                 self.threshold = highest if self.threshold is None else min(self.threshold, highest)
                 self.drop(self.tagged.pop_highest(), Drop.PUSHED_OUT)
 
+    def _count_untagged(self, packet: Packet, sign: int) -> None:
+        self.untagged_bytes += sign * packet.size
+        self.untagged_packets += sign * packet.segments
+
     def _untagged_over_share(self) -> bool:
         buffer = self.link.buffer
-        held = len(self.queue) if buffer.packets else self.untagged_bytes
+        held = self.untagged_packets if buffer.packets else self.untagged_bytes
         share: float = self.params.unlabelled_share
         return len(self.queue) > 1 and held > share * buffer.value
 
@@ -59,7 +64,7 @@ class Tuf(Discipline):
             self.untagged_credit += share * packet.size
             return packet
         packet = self.queue.popleft()
-        self.untagged_bytes -= packet.size
+        self._count_untagged(packet, -1)
         if self.tagged.present:
             self.untagged_credit -= (1 - share) * packet.size
         return packet

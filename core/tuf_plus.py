@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Final
 
 from fairbed.core.tag_queue import TagQueue
-from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.labels import MAX_TAG, TUF_PLUS_DSCP, decode_tag, encode_tag
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import Seconds, param
@@ -50,6 +50,7 @@ class TufPlus(Discipline):
 
     Params: ClassVar[type] = TufPlusParams
     headers_only: ClassVar[bool] = True
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:
         params: TufPlusParams = self.params

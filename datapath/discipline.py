@@ -1,7 +1,7 @@
 """The base of every queue discipline. It owns the backlog and the counters.
 
 A discipline does no I/O and reads no clock: it gets packets, the time and a seeded generator.
-These identities always hold, and `fairbed check --scheme` tests them:
+Counts are of wire packets. These identities always hold, and `fairbed check` tests them:
 
     arrived = sent + sum(drops) + packets
     packets and bytes are within the buffer whenever `enqueue` has returned
@@ -18,6 +18,8 @@ from fairbed.datapath.params import NoParams
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.tagger import Tagger
 from fairbed.datapath.units import Amount
+
+USUAL_AGGREGATE_S = 250e-6  # a twentieth of an AQM's target
 
 
 class Drop(StrEnum):
@@ -50,6 +52,9 @@ class Discipline:
     # Says that it reads only headers and changes nothing (ECN marks under an `ecn` parameter
     # aside), which spares the kernel from copying whole packets.
     headers_only: ClassVar[bool] = False
+    # The longest time on the link that an aggregate may take before it changes what the scheme
+    # does. A scheme that sets it reads only headers, and knows of `Packet.segments`.
+    aggregate_s: ClassVar[float] = 0.0
 
     def __init__(self, params: Any, link: LinkInfo, rng: Random) -> None:
         self.params = params
@@ -95,16 +100,16 @@ class Discipline:
 
     def drop(self, packet: Packet, reason: str) -> None:
         """Drop the arriving packet, or one that the scheme has taken out of its queue."""
-        self.packets -= 1
+        self.packets -= packet.segments
         self.bytes -= packet.size
-        self.drops[reason] = self.drops.get(reason, 0) + 1
+        self.drops[reason] = self.drops.get(reason, 0) + packet.segments
         self.dropped.append(packet)
 
     def mark(self, packet: Packet) -> bool:
         """Set CE and return True, if the packet is ECN-capable."""
         marked = packet.set_congestion_experienced()
         if marked:
-            self.marks += 1
+            self.marks += packet.segments
         return marked
 
     # The link calls the rest; schemes leave it alone.
@@ -119,17 +124,17 @@ class Discipline:
         self.tune()
 
     def offer(self, packet: Packet, now: float) -> None:
-        self.arrived += 1
+        self.arrived += packet.segments
         if not self.packets:
             self.found_empty += 1
-        self.packets += 1
+        self.packets += packet.segments
         self.bytes += packet.size
         self.enqueue(packet, now)
 
     def take(self, now: float) -> Packet | None:
         packet = self.dequeue(now)
         if packet is not None:
-            self.sent += 1
-            self.packets -= 1
+            self.sent += packet.segments
+            self.packets -= packet.segments
             self.bytes -= packet.size
         return packet

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 UDP_HEADER_BYTES = 8
 TCP_HEADER_BYTES = 32  # with the timestamp option, which testbed hosts use
+_MTU_DISCOVER_DO = (socket.IPPROTO_IP, 10, 2)
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Family:
     source_at: int
     destination_at: int
     tos_option: tuple[int, int]  # the level and name of the socket option
+    never_fragment: tuple[int, int, int]  # and with its value
 
     def udp_payload(self, size: int) -> int:
         return size - self.header_bytes - UDP_HEADER_BYTES
@@ -31,7 +33,7 @@ class Family:
         return size + (self.fragments(size, mtu) - 1) * self.header_bytes
 
 
-IPV4 = Family(socket.AF_INET, 20, 4, 12, 16, (socket.IPPROTO_IP, socket.IP_TOS))
+IPV4 = Family(socket.AF_INET, 20, 4, 12, 16, (socket.IPPROTO_IP, socket.IP_TOS), _MTU_DISCOVER_DO)
 
 
 def packed(address: str) -> bytes:

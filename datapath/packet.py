@@ -2,7 +2,8 @@
 
 Any bytes make a packet. What is not well-formed IPv4 has no label and cannot be given one.
 What is not IPv6 either leaves as it came. `data` may be only the first bytes; `size` is always
-the length on the wire.
+the length on the wire. An aggregate stands for several wire packets of one flow, its `segments`,
+and its `size` is the sum of theirs.
 """
 
 import struct
@@ -34,11 +35,14 @@ def reverse_of(flow: bytes) -> bytes:
 class Packet:
     """`time` is when the packet arrived; once a stage lets it go, when it is due to leave."""
 
-    __slots__ = ("atomic", "changed", "data", "handle", "ident", "ipv4", "size", "time", "tos")
+    __slots__ = (
+        "atomic", "changed", "data", "handle", "ident", "ipv4", "segments", "size", "time", "tos",
+    )  # fmt: skip
 
     def __init__(self, data: bytes, size: int, time: float = 0.0, handle: int = 0) -> None:
         self.data = data
         self.size = size
+        self.segments = 1
         self.time = time
         self.handle = handle
         self.changed = False
@@ -50,6 +54,18 @@ class Packet:
 
     def _traffic_class(self) -> int:
         return (self.data[0] << 4 | self.data[1] >> 4) & 0xFF if self._is_ipv6() else 0
+
+    def count_segments(self, segment_bytes: int) -> None:
+        """For an aggregate, which has come with one header for packets of that size."""
+        at = self.transport_at
+        header = at + ((self.data[at + 12] >> 4) * 4 if self.protocol == TCP else 8)
+        payload = self.size - header
+        self.segments = -(-payload // (segment_bytes - header))
+        self.size = payload + self.segments * header
+
+    def as_mark(self) -> int:
+        """The header's first two bytes and its ID, for a rule to write in place of the old."""
+        return self.ident << 16 | self.data[0] << 8 | self.tos
 
     def freeze(self) -> None:
         """For a packet too long to be written back: it takes neither a label nor a mark."""

@@ -61,6 +61,7 @@ class PortStats:
     passed: int = 0
     dropped: int = 0
     held: int = 0
+    verdicts: int = 0  # an aggregate has one
     late: int = 0
     lateness_sum_s: float = 0.0
     worst_lateness_s: float = 0.0
@@ -73,7 +74,7 @@ class PortStats:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("found_empty", "queue_delay_bins", "drops_by_destination")
+        hidden = ("verdicts", "found_empty", "queue_delay_bins", "drops_by_destination")
         return {key: value for key, value in flat.items() if key not in hidden}
 
 
@@ -92,7 +93,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Census:
-    """Where a halted queue's packets are, by their destination address."""
+    """Where a halted queue's packets are, by their destination. An aggregate counts once."""
 
     dropped: dict[bytes, int]
     held: dict[bytes, int]

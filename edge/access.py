@@ -78,7 +78,7 @@ class Access(Stage):
         return packets
 
     def held(self) -> int:
-        return len(self.waiting) + len(self.ready)
+        return sum(x[2].segments for x in self.waiting) + sum(x.segments for x in self.ready)
 
     def stats(self, detailed: bool) -> EdgeStats | None:
         return self.labeller.stats() if self.labeller and self.outgoing else None

@@ -27,7 +27,7 @@ class Labeller:
 
     def outgoing(self, packet: Packet, now: float) -> None:
         if not packet.atomic:
-            self.unlabelled += 1
+            self.unlabelled += packet.segments
             return
         flow = packet.flow
         entry = self.table.touch(flow, now)
@@ -37,11 +37,11 @@ class Labeller:
             self.table.add(flow, entry)
         if packet.tos >> 2 == self.dscp:
             if entry.trusted:
-                self.trusted += 1
+                self.trusted += packet.segments
                 return
-            self.overwritten += 1
+            self.overwritten += packet.segments
         packet.set_label(self.dscp, entry.tagger.label(packet, now))
-        self.labelled += 1
+        self.labelled += packet.segments
 
     def returning(self, packet: Packet, now: float) -> None:
         if packet.ipv4 and packet.protocol == TCP:

@@ -38,7 +38,7 @@ class RttEstimator:
         if len(data) < tcp + 20:
             return 0
         flags = data[tcp + 13]
-        payload = max(packet.size - tcp - (data[tcp + 12] >> 4) * 4, 0)
+        payload = max(packet.size - packet.segments * (tcp + (data[tcp + 12] >> 4) * 4), 0)
         if not payload and not flags & (SYN | FIN):
             return 0
         seq = word(data, tcp + 4)

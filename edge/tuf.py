@@ -52,11 +52,13 @@ class TufTagger(Tagger):
         rate_bps = self.meter.add(packet.size, now) * (1.0 - x)
         rtt = self.rtt
         if packet.protocol == TCP and params.tcp_model and rtt.sent(packet, now) and rtt.srtt_s:
-            packet_rate = tcp_packet_rate(x, rtt.srtt_s, rtt.timeout_s, params.b)
+            # TCP answers the loss of an aggregate as it does that of one packet.
+            packet_rate = tcp_packet_rate(x / packet.segments, rtt.srtt_s, rtt.timeout_s, params.b)
             if params.w_max is not None:
                 packet_rate = min(packet_rate, params.w_max / rtt.srtt_s)
             # The paper counts packets; weighing them by size makes the shares fair in bytes.
-            rate_bps = 8.0 * packet.size * packet_rate * (1.0 - x if params.delivered else 1.0)
+            bits = 8.0 * packet.size / packet.segments
+            rate_bps = bits * packet_rate * (1.0 - x if params.delivered else 1.0)
         return encode_tag(rate_bps / self.weight)
 
     def observe(self, packet: Packet, now: float) -> None:

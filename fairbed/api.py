@@ -43,7 +43,7 @@ def run(
         raise InputError("resume and pcap need a folder: pass out")
     names = schemes.split(",") if isinstance(schemes, str) else schemes
     request = Request(
-        document_of(scenario), names, sweep or {}, repeat, seed, driver, allow_commands
+        document_of(scenario), names, sweep or {}, repeat, seed, driver, allow_commands, pcap
     )
     execution = Execution(jobs, cluster, pcap)
     earlier = None if out is None else earlier_result(Path(out), resume, overwrite)

@@ -44,7 +44,8 @@ def live_job(
         refuse_commands(checked)
     scenario = checked.spec.document()
     checked.spec.duration, checked.spec.warmup = limits.DURATION_S, 0.0  # flows go on until `down`
-    plan = make_plan(checked, checked.spec.schemes[0], secrets.randbelow(10**6), driver)
+    unknown = "the size of the packets that commands send in a live testbed is not known"
+    plan = make_plan(checked, checked.spec.schemes[0], secrets.randbelow(10**6), driver, unknown)
     derived = tuple(
         f"link.{index}.reverse.buffer"
         for index, (link, given) in enumerate(

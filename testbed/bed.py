@@ -43,11 +43,11 @@ class Bed:
         self.vigil = Vigil(self.agenda, self.children)
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
-        self.network = Network(plan)
+        self.network = Network(plan, live)
         _name_nodes(self.network)
         self.flows = plan.flows if traffic else ()
         self.daemons: dict[Role, Worker] = {}
-        wiring = Wiring(self.network, live, captures_folder)
+        wiring = Wiring(self.network, captures_folder)
         core = wiring.core()
         captures = [
             fd for each in core.routers for link in each.links for fd in link.captures or ()

@@ -14,3 +14,4 @@ PACKETS_IN_FLIGHT = 1_000_000  # on one link: its buffer and its delay, in full-
 RUNS = 10_000
 NAME_LENGTH = 100
 PERIODS = 1_000
+SEGMENTS = 64  # in one aggregate: the most that every kernel takes for UDP

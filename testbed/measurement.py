@@ -30,9 +30,10 @@ class HostLimit(StrEnum):
 
 @dataclass(frozen=True)
 class Balance:
-    """A flow's wire packets over the whole run, counted while the daemons stood still.
+    """A flow's packets over the whole run, counted while the daemons stood still.
 
-    Its source may go on sending meanwhile, so that is counted before and after the rest.
+    An aggregate counts once. The flow's source may go on sending meanwhile, so that is counted
+    before and after the rest.
     """
 
     sent_before: int

@@ -128,6 +128,13 @@ def keyword(*words: str) -> Reader:
     return Reader(read, schema={"type": "string", "enum": list(words)})
 
 
+def _segments(value: object) -> int | str:
+    word = str(value).strip().lower()
+    if word != "auto" and not (word.isdecimal() and 1 <= int(word[:9]) <= limits.SEGMENTS):
+        raise InputError(f'"{value}" must be "auto", or a whole number from 1 to {limits.SEGMENTS}')
+    return word if word == "auto" else int(word)
+
+
 def _moment(value: object) -> float:
     return units.parse_time(value, bare_seconds=True)
 
@@ -154,6 +161,7 @@ Interval = Annotated[
 Moment = Annotated[float, bounded(_moment, 0, _DAY_S, "at most 24h", units.format_time)]
 Amount = Annotated[units.Amount, Reader(_amount, str)]
 Count = Annotated[int, bounded(_whole, 1, limits.FLOWS, f"from 1 to the limit of {limits.FLOWS}")]
+Segments = Annotated[int | str, Reader(_segments)]
 Mtu = Annotated[int, bounded(units.parse_bytes, 576, 9000, "from 576 to 9000")]
 Size = Annotated[int, bounded(units.parse_bytes, 64, 65535, "from 64 to 65535 bytes")]
 Probability = Annotated[float, bounded(units.parse_number, 0, 1, _FRACTION)]

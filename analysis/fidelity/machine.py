@@ -58,14 +58,13 @@ def books(audit: Audit) -> Iterator[str]:
 
 def _unaccounted(port: PortStats) -> int:
     """The daemon's books against themselves, and against the kernel's."""
-    decided = port.passed + port.dropped
-    own = abs(port.read - decided - port.held)
+    own = abs(port.read - port.passed - port.dropped - port.held)
     if (kernel := port.kernel) is None:
         return own
     # The kernel also holds what is still unread; each socket drop used up an ID.
     kernel_decided = kernel.last_id - kernel.held - kernel.socket_drops
     # Its counters are not read at one instant, so arrivals can put them a few ahead.
-    against_kernel = abs((kernel_decided - decided + 2**31) % 2**32 - 2**31)
+    against_kernel = abs((kernel_decided - port.verdicts + 2**31) % 2**32 - 2**31)
     return own + (against_kernel if against_kernel > 8 else 0)
 
 
@@ -151,6 +150,17 @@ def congestion_control(audit: Audit) -> Iterator[str]:
             flow.name: f'ran "{cc}" in place of "{flow.kernel_cc}"'
             for flow, cc in ran
             if cc not in ("", flow.kernel_cc) and not flow.type.is_program
+        }
+    )
+
+
+def aggregates(audit: Audit) -> Iterator[str]:
+    return about_flows(
+        {
+            flow.name: f"was sent in aggregates of {flow.segments} packets, which are too coarse "
+            f"for its path; set segments to at most {flow.most_segments}"
+            for flow in audit.plan.flows
+            if flow.segments > flow.most_segments
         }
     )
 

@@ -32,7 +32,7 @@ def _name(link: LinkPlan) -> str:
 
 def _slack_bits(link: LinkPlan, plan: Plan) -> float:
     fastest_bps = max(step.rate_bps for step in link.schedule)
-    return 8 * (plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * READING_S
+    return 8 * (plan.segments * plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * READING_S
 
 
 def _backlogged(link: LinkPlan, snapshots: list[Snapshot]) -> Iterator[tuple[Snapshot, Snapshot]]:

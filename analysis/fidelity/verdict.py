@@ -20,6 +20,7 @@ CHECKS: dict[str, Callable[[Audit], Iterator[str]]] = {
     "udp_sources": machine.udp_sources,
     "tcp_sources": machine.tcp_sources,
     "congestion_control": machine.congestion_control,
+    "aggregates": machine.aggregates,
     "limited_tcp": machine.limited_tcp,
     "backlog": physics.backlog_is_served,
     "link_capacity": physics.links_keep_to_capacity,

@@ -130,6 +130,7 @@ class Run(Record):
     repeat: int
     seed: int
     point: Point
+    segments: int = Field(default=1, description="the most wire packets in one aggregate")
     jain: float
     flows: list[FlowResult]
     links: list[LinkResult]

@@ -42,17 +42,17 @@ class TracePlayer:
         self.trace = trace
         self.used_bytes = 0
 
-    def abandon(self, size: int) -> None:
+    def abandon(self, size: int, packets: int) -> None:
         """The packet that was leaving will not go on."""
-        self.used_bytes -= size + FRAMING_BYTES
+        self.used_bytes -= size + packets * FRAMING_BYTES
 
     def resume(self, time_s: float) -> None:
         """The link has been idle until now."""
         self.used_bytes = max(self.used_bytes, self.trace.before(time_s) * OPPORTUNITY_BYTES)
 
-    def finish(self, size: int) -> float:
+    def finish(self, size: int, packets: int) -> float:
         """When the next packet has left. While there is a backlog, no time enters into this."""
-        self.used_bytes += size + FRAMING_BYTES
+        self.used_bytes += size + packets * FRAMING_BYTES
         return self.trace.time_of((self.used_bytes - 1) // OPPORTUNITY_BYTES)
 
     def unsent_bytes(self, time_s: float) -> int:

@@ -53,6 +53,7 @@ class Link(Stage):
         self.last_due = 0.0
         self.due_before = 0.0  # of the packet ahead of the one that is leaving
         self.in_flight: deque[Packet] = deque()
+        self.in_flight_packets = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
         self.delay_sum_s = 0.0
@@ -93,9 +94,10 @@ class Link(Stage):
         self.sent_bytes -= self._unsent_bytes(now)
         self.free_at = now
         if self.player is not None:
-            self.player.abandon(leaving.size)
+            self.player.abandon(leaving.size, leaving.segments)
         if self.in_flight and self.in_flight[-1] is leaving:
             self.last_due = self.due_before
+            self.in_flight_packets -= leaving.segments
             self._lose(self.in_flight.pop(), Drop.LINK_DOWN)
 
     def _unsent_bytes(self, now: float) -> int:
@@ -129,8 +131,10 @@ class Link(Stage):
             now = packet.time
             if now < self.clock:
                 now = packet.time = self.clock
-            if now >= self.next_change or (discipline.packets and self.free_at <= now):
+            if now >= self.next_change:
                 self.advance(now)
+            elif discipline.packets and self.free_at <= now:
+                self._transmit(now)
             self.clock = now
             if not self.up:
                 self._lose(packet, Drop.LINK_DOWN)
@@ -164,16 +168,16 @@ class Link(Stage):
                     )
                 return
             waited_s = start - packet.time
-            self.delay_sum_s += waited_s
+            self.delay_sum_s += waited_s * packet.segments
             index = bin_of(waited_s)
-            self.delay_bins[index] = self.delay_bins.get(index, 0) + 1
+            self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
             self.sent_bytes += packet.size
             self.leaving = packet
             if self.player is None:
                 self.busy_bits += 8.0 * packet.size
                 self.free_at = self.busy_since + self.busy_bits / self.rate_bps
             else:
-                self.free_at = self.epoch + self.player.finish(packet.size)
+                self.free_at = self.epoch + self.player.finish(packet.size, packet.segments)
             self.leaving_jitter_s = 0.0
             if self.impairments:
                 fate = Fate(packet)
@@ -189,9 +193,10 @@ class Link(Stage):
                 self.last_due = due
             packet.time = self.last_due
             self.in_flight.append(packet)
+            self.in_flight_packets += packet.segments
 
     def _lose(self, packet: Packet, reason: str) -> None:
-        self.lost[reason] = self.lost.get(reason, 0) + 1
+        self.lost[reason] = self.lost.get(reason, 0) + packet.segments
         self.dropped.append(packet)
 
     def release(self, now: float, until: float) -> list[Packet]:
@@ -199,7 +204,9 @@ class Link(Stage):
         due: list[Packet] = []
         in_flight = self.in_flight
         while in_flight and in_flight[0].time <= until:
-            due.append(in_flight.popleft())
+            packet = in_flight.popleft()
+            self.in_flight_packets -= packet.segments
+            due.append(packet)
         return due
 
     def next_due(self) -> float:
@@ -211,12 +218,13 @@ class Link(Stage):
     def flush(self, now: float) -> list[Packet]:
         packets = list(self.in_flight)
         self.in_flight.clear()
+        self.in_flight_packets = 0
         while (packet := self.discipline.take(now)) is not None:
             packets.append(packet)
         return packets
 
     def held(self) -> int:
-        return self.discipline.packets + len(self.in_flight)
+        return self.discipline.packets + self.in_flight_packets
 
     def stats(self, detailed: bool) -> LinkStats:
         discipline = self.discipline

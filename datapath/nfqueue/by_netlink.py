@@ -5,8 +5,10 @@ import errno
 import mmap
 import os
 import socket
+import sys
 from typing import Final
 
+from fairbed.datapath.nfqueue.courier import Courier
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.nfqueue.spec import QueueSpec
 from fairbed.datapath.packet import Packet
@@ -16,6 +18,7 @@ from fairbed.datapath.system.mmsg import ReceiveVector
 
 _METADATA_BYTES: Final = 384
 _SEND_BYTES: Final = 128 << 10  # with one more packet, still below the stock send buffer
+_WORTH_A_THREAD: Final = 48
 _PADDING: Final = (b"", b"\0\0\0", b"\0\0", b"\0")
 
 
@@ -27,6 +30,9 @@ class NetlinkDriver(Driver):
         self.vector = ReceiveVector(self.memory, self.slot_bytes)
         self.accept_prefix = netlink.verdict_prefix(spec.number, netlink.NF_ACCEPT)
         self.drop_prefix = netlink.verdict_prefix(spec.number, netlink.NF_DROP)
+        self.mark_prefix = netlink.mark_prefix(spec.number)
+        self.aggregates = spec.segment_bytes is not None
+        self.courier: Courier | None = None
         super().__init__(spec)
 
     def bind(self) -> None:
@@ -34,7 +40,10 @@ class NetlinkDriver(Driver):
         self.sock.setsockopt(netlink.SOL_NETLINK, netlink.NETLINK_NO_ENOBUFS, 1)
         self.sock.setsockopt(netlink.SOL_NETLINK, netlink.NETLINK_CAP_ACK, 1)
         netlink.enlarge_receive_buffer(self.sock, self.spec.socket_bytes)
-        request = netlink.queue_binding(self.spec.number, self.spec.copy_bytes, self.spec.capacity)
+        spec = self.spec
+        request = netlink.queue_binding(
+            spec.number, spec.copy_bytes, spec.capacity, self.aggregates
+        )
         list(netlink.ask(self.sock, request))
 
     def fileno(self) -> int:
@@ -67,7 +76,11 @@ class NetlinkDriver(Driver):
             if pending >= _SEND_BYTES:
                 pending = self._flush(parts)
         for packet in accepted:
-            if packet.changed:
+            if packet.changed and self.aggregates:
+                parts.append(self.mark_prefix + pack_id(packet.handle))
+                parts.append(netlink.MARK_HEADER + packet.as_mark().to_bytes(4))
+                pending += 40
+            elif packet.changed:
                 data = rewritten(packet)
                 size = len(data)
                 length = 36 + ((size + 3) & ~3)
@@ -75,7 +88,7 @@ class NetlinkDriver(Driver):
                     netlink.REWRITE_VERDICT.pack(
                         length,
                         self.accept_prefix[4:],
-                        packet.handle,
+                        pack_id(packet.handle),
                         4 + size,
                         netlink.NFQA_PAYLOAD,
                     )
@@ -92,37 +105,58 @@ class NetlinkDriver(Driver):
             self._flush(parts)
 
     def _flush(self, parts: list[bytes]) -> int:
-        self.sock.send(b"".join(parts))
+        if len(parts) >= _WORTH_A_THREAD:
+            self.courier = self.courier or Courier(self.sock)
+            self.courier.carry(b"".join(parts))
+        else:
+            self.settle()
+            self.sock.send(b"".join(parts))
         parts.clear()
         return 0
 
+    def settle(self) -> None:
+        if self.courier is not None:
+            self.courier.wait()
+
     def close(self) -> None:
+        self.settle()
         self.sock.close()
         super().close()
 
 
 _DONT_WAIT: Final = int(socket.MSG_DONTWAIT)
+_LOW: Final[int] = int(sys.byteorder == "big")  # where a number's low byte is
+_MSG_PACKET: Final[int] = netlink.NFQNL_MSG_PACKET
+_PAYLOAD: Final[int] = netlink.NFQA_PAYLOAD
+_TIMESTAMP: Final[int] = netlink.NFQA_TIMESTAMP
+_CAP_LEN: Final[int] = netlink.NFQA_CAP_LEN
 
 
 def parse_packet(message: bytes, now: float, wall_offset_s: float) -> Packet | None:
     """The packet in a queue message; None for anything else, which is a refused verdict."""
+    # Indexing compiles to far less than `struct` does, but has to know the machine's byte order.
     end = len(message)
-    if end < 32 or netlink.HEADER.unpack_from(message)[1] != netlink.NFQNL_MSG_PACKET:
+    if end < 32 or message[4 + _LOW] | message[5 - _LOW] << 8 != _MSG_PACKET:
         return None
     time = now
     size = 0
-    offset = netlink.FIRST_ATTRIBUTE_OFFSET
-    while offset + 4 <= end:
-        length, kind = netlink.ATTRIBUTE.unpack_from(message, offset)
-        if length < 4 or offset + length > end:
+    at = netlink.FIRST_ATTRIBUTE_OFFSET
+    while at + 4 <= end:
+        length = message[at + _LOW] | message[at + 1 - _LOW] << 8
+        kind = message[at + 2 + _LOW]
+        if length < 4 or at + length > end:
             break
-        if kind == netlink.NFQA_PAYLOAD:  # always the last attribute
-            handle = netlink.PACKET_ID.unpack_from(message, netlink.PACKET_ID_OFFSET)[0]
-            return Packet(message[offset + 4 : offset + length], size or length - 4, time, handle)
-        if kind == netlink.NFQA_TIMESTAMP and length == 20:
-            seconds, microseconds = netlink.TIMESTAMP.unpack_from(message, offset + 4)
-            time = min(seconds - wall_offset_s + microseconds * 1e-6, now)
-        elif kind == netlink.NFQA_CAP_LEN:
-            size = int.from_bytes(message[offset + 4 : offset + 8])
-        offset += (length + 3) & ~3
+        if kind == _PAYLOAD:  # always the last attribute
+            handle = _word(message, netlink.PACKET_ID_OFFSET)
+            return Packet(message[at + 4 : at + length], size or length - 4, time, handle)
+        if kind == _TIMESTAMP and length == 20:
+            time = _word(message, at + 8) - wall_offset_s + _word(message, at + 16) * 1e-6
+            time = time if time < now else now
+        elif kind == _CAP_LEN and length == 8:
+            size = _word(message, at + 4)
+        at += (length + 3) & ~3
     return None
+
+
+def _word(data: bytes, at: int) -> int:
+    return data[at] << 24 | data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]

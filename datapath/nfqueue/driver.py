@@ -51,6 +51,9 @@ class Driver:
     def decide(self, accepted: list[Packet], dropped: list[Packet]) -> None:
         raise NotImplementedError
 
+    def settle(self) -> None:
+        """Wait until the kernel has every verdict that was given."""
+
     def close(self) -> None:
         """Unbind. The kernel discards the packets that have no verdict."""
         self._stamping.close()
@@ -60,6 +63,7 @@ class Driver:
     def kernel_counters(self) -> KernelStats | None:
         if self._account < 0:
             return None
+        self.settle()
         for line in linux.read_again(self._account).splitlines():
             number, _, held, _, _, queue_drops, socket_drops, last_id, _ = map(int, line.split())
             if number == self.spec.number:

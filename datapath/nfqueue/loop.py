@@ -107,6 +107,7 @@ class Loop:
     def halt(self) -> None:
         """Give no more verdicts, so that every packet stays where it is."""
         for port in self.ports:
+            port.driver.settle()
             self.epoll.unregister(port.fd)
             port.due = math.inf
 

@@ -33,16 +33,18 @@ class Port:
         self.watched = watched
         spec = driver.spec
         # Longer packets than this need a second look.
-        self.usual_bytes = min(
-            spec.mtu or _ANY, spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
-        )
+        copied = spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
+        self.usual_bytes = min(spec.mtu or _ANY, copied, *(spec.segment_bytes or {}).values())
+        self.mtu, self.segment_bytes = spec.mtu, spec.segment_bytes
         self.captures: tuple[PcapWriter, PcapWriter] | None = None
         self.due = 0.0
         self.wall_steps = 0  # as of the last time that the queue was read empty
         self.read = 0
         self.passed = 0
         self.dropped = 0
+        self.verdicts = 0  # an aggregate has one; the other counts are of wire packets
         self.drops_by_destination: dict[bytes, int] = {}
+        self.drop_verdicts: dict[bytes, int] = {}
         self.late = 0
         self.lateness_sum_s = 0.0
         self.worst_lateness_s = 0.0
@@ -66,6 +68,7 @@ class Port:
             if passed:
                 self._count_passed(passed, wall.offset_s)
             self.driver.decide(passed, dropped)
+            self.verdicts += len(passed) + len(dropped)
             if dropped:
                 self._count_dropped(dropped)
                 dropped.clear()
@@ -74,7 +77,6 @@ class Port:
 
     def _read(self, now: float, wall: clock.WallClock) -> list[Packet]:
         packets = self.driver.read(now, wall.offset_s)
-        self.read += len(packets)
         wall.read()
         if wall.steps != self.wall_steps:  # their stamps may be from either side of the step
             for packet in packets:
@@ -84,9 +86,15 @@ class Port:
         for packet in packets:
             if packet.size > self.usual_bytes:
                 self._take_oversized(packet)
+            self.read += packet.segments
         return packets
 
     def _take_oversized(self, packet: Packet) -> None:
+        if self.segment_bytes is not None:
+            segment_bytes = self.segment_bytes.get(packet.source, self.mtu)
+            if packet.size > segment_bytes:
+                packet.count_segments(segment_bytes)
+            return
         spec = self.driver.spec
         if len(packet.data) < packet.size and spec.copy_bytes > HEADER_BYTES:
             packet.freeze()
@@ -105,30 +113,30 @@ class Port:
             if len(unread) < READ_BUDGET:
                 break
         held: dict[bytes, int] = {}
-        self._tally(waiting, held)
-        return Census(self.drops_by_destination, held)
+        for packet in waiting:
+            held[packet.destination] = held.get(packet.destination, 0) + 1
+        return Census(self.drop_verdicts, held)
 
     def _count_passed(self, passed: list[Packet], wall_offset_s: float) -> None:
         now = clock.now()
-        self.passed += len(passed)
         for packet in passed:
             lateness_s = now - packet.time
-            self.lateness_sum_s += lateness_s
+            self.passed += packet.segments
+            self.lateness_sum_s += lateness_s * packet.segments
             if lateness_s > _LATE_S:
-                self.late += 1
+                self.late += packet.segments
         self.worst_lateness_s = max(self.worst_lateness_s, now - passed[0].time)
         if self.captures is not None:
             self.captures[1].write(passed, wall_offset_s)
 
     def _count_dropped(self, dropped: list[Packet]) -> None:
-        self.dropped += len(dropped)
-        self._tally(dropped, self.drops_by_destination)
-
-    def _tally(self, packets: list[Packet], counts: dict[bytes, int]) -> None:
-        for packet in packets:
+        counts, verdicts = self.drops_by_destination, self.drop_verdicts
+        for packet in dropped:
+            self.dropped += packet.segments
             destination = packet.destination
             if destination in self.watched:
-                counts[destination] = counts.get(destination, 0) + 1
+                counts[destination] = counts.get(destination, 0) + packet.segments
+                verdicts[destination] = verdicts.get(destination, 0) + 1
 
     def stats(self, detailed: bool) -> PortStats:
         return PortStats(
@@ -136,6 +144,7 @@ class Port:
             passed=self.passed,
             dropped=self.dropped,
             held=self.stage.held(),
+            verdicts=self.verdicts,
             late=self.late,
             lateness_sum_s=self.lateness_sum_s,
             worst_lateness_s=self.worst_lateness_s,

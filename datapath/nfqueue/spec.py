@@ -16,3 +16,6 @@ class QueueSpec:
     capacity: int = 1 << 18  # packets that the kernel holds before it drops
     socket_bytes: int = SOCKET_BUFFER_BYTES
     mtu: int = 0  # if given, a longer packet counts as the fragments that it will leave as
+    # With this, such a packet is an aggregate, and changes to a header go back as its mark. It has
+    # the size of wire packets, by source address, where that is less than `mtu`.
+    segment_bytes: dict[bytes, int] | None = None

@@ -33,12 +33,16 @@ NFQNL_MSG_PACKET: Final = 0x300
 NFQNL_MSG_VERDICT: Final = 0x301
 NFQNL_MSG_CONFIG: Final = 0x302
 NFQA_VERDICT_HDR: Final = 2
+NFQA_MARK: Final = 3
 NFQA_TIMESTAMP: Final = 4
 NFQA_PAYLOAD: Final = 10
 NFQA_CAP_LEN: Final = 13
 NFQA_CFG_CMD: Final = 1
 NFQA_CFG_PARAMS: Final = 2
 NFQA_CFG_QUEUE_MAXLEN: Final = 3
+NFQA_CFG_MASK: Final = 4
+NFQA_CFG_FLAGS: Final = 5
+NFQA_CFG_F_GSO: Final = 4
 NFQNL_CFG_CMD_BIND: Final = 1
 NFQNL_COPY_PACKET: Final = 2
 NF_DROP: Final = 0
@@ -73,9 +77,9 @@ TCP_SYN_SENT: Final = 2
 TCP_STATES_WITH_INFO: Final = 0b1011_1011_0110  # not listening, half-open or in TIME_WAIT
 # struct inet_diag_msg: family, state, both ports, peer, cookie, bytes unsent or unacknowledged.
 DIAG_SOCKET: Final = struct.Struct("!BB2xHH16x16s4x8s8x4s8x")
-# struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, min_rtt,
-# rwnd_limited, sndbuf_limited. Times are microseconds.
-TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQ12xI24xQQ")
+# struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, segs_out,
+# segs_in, min_rtt, rwnd_limited, sndbuf_limited. Times are microseconds.
+TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQII4xI24xQQ")
 
 
 def attribute(kind: int, value: bytes) -> bytes:
@@ -165,7 +169,7 @@ def set_dump(family: int, table: str, name: str) -> bytes:
     return message(NFT_MSG_GETSETELEM, NLM_F_REQUEST | NLM_F_DUMP, _set_names(family, table, name))
 
 
-def queue_binding(number: int, copy_bytes: int, capacity: int) -> bytes:
+def queue_binding(number: int, copy_bytes: int, capacity: int, aggregates: bool) -> bytes:
     """One message that binds and configures a queue, so that it is never bound but unready."""
     return message(
         NFQNL_MSG_CONFIG,
@@ -173,7 +177,9 @@ def queue_binding(number: int, copy_bytes: int, capacity: int) -> bytes:
         NFGEN.pack(socket.AF_UNSPEC, 0, number)
         + attribute(NFQA_CFG_CMD, struct.pack("!BxH", NFQNL_CFG_CMD_BIND, 0))
         + attribute(NFQA_CFG_PARAMS, struct.pack("!IB", copy_bytes, NFQNL_COPY_PACKET))
-        + attribute(NFQA_CFG_QUEUE_MAXLEN, struct.pack("!I", capacity)),
+        + attribute(NFQA_CFG_QUEUE_MAXLEN, struct.pack("!I", capacity))
+        + attribute(NFQA_CFG_MASK, NFQA_CFG_F_GSO.to_bytes(4))
+        + attribute(NFQA_CFG_FLAGS, (NFQA_CFG_F_GSO * aggregates).to_bytes(4)),
     )
 
 
@@ -184,10 +190,17 @@ def verdict_prefix(number: int, verdict: int) -> bytes:
     return message(NFQNL_MSG_VERDICT, NLM_F_REQUEST, body)[:-4]
 
 
+def mark_prefix(number: int) -> bytes:
+    """A verdict that accepts, up to the packet's ID. `MARK_HEADER` and the mark follow that."""
+    body = NFGEN.pack(socket.AF_UNSPEC, 0, number) + attribute(NFQA_VERDICT_HDR, bytes(8))
+    whole = message(NFQNL_MSG_VERDICT, NLM_F_REQUEST, body + attribute(NFQA_MARK, bytes(4)))
+    return whole[:24] + NF_ACCEPT.to_bytes(4)
+
+
+MARK_HEADER: Final = ATTRIBUTE.pack(8, NFQA_MARK)
 # A verdict with payload, up to the payload: message length, `verdict_prefix` without its own
-# length, the packet's ID as the kernel sent it, and the payload attribute's header.
-REWRITE_VERDICT: Final = struct.Struct("=I24sIHH")
-PACKET_ID: Final = struct.Struct("=I")  # kept in the kernel's byte order: it is only handed back
+# length, the packet's ID, and the payload attribute's header.
+REWRITE_VERDICT: Final = struct.Struct("=I24s4sHH")
+PACKET_ID: Final = struct.Struct("!I")
 PACKET_ID_OFFSET: Final = 24
 FIRST_ATTRIBUTE_OFFSET: Final = 20
-TIMESTAMP: Final = struct.Struct("!QQ")

@@ -50,6 +50,8 @@ def up(
             detach=True,
         )
         supervisor.start(job, build_time_s(job.plan), detach=True)
+    for note in job.plan.notes:
+        print(f"warning: {note}", file=sys.stderr)
     print(f'Testbed "{name}" is up under {job.plan.scheme}.\n')
     terminal().print(nodes_table(LiveClient(name).status()))
 

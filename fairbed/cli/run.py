@@ -55,7 +55,7 @@ def run(
             raise InputError("--resume needs --out, the folder to go on with")
         document = options.document(scenario, changes)
         swept, schemes = options.sweeps(sweep), options.names(scheme)
-        request = Request(document, schemes, swept, repeat, seed, driver, allow_commands)
+        request = Request(document, schemes, swept, repeat, seed, driver, allow_commands, pcap)
         execution = Execution(jobs, cluster, pcap)
         out = out or new_folder(Path(scenario).stem)
         experiment = Experiment(request, earlier_result(out, resume, overwrite))

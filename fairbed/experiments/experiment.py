@@ -34,6 +34,7 @@ class Request:
     seed: int | None = None
     driver: str = "auto"
     allow_commands: bool = False
+    pcap: bool = False
 
 
 def refuse_commands(checked: Checked) -> None:
@@ -81,7 +82,7 @@ class Experiment:
             if str(path) not in self.inputs:
                 self.inputs[str(path)] = hashlib.sha256(path.read_bytes()).hexdigest()
         for scheme in checked.spec.schemes:
-            first = Task(checked, scheme, 1, self.seed, point, request.driver)
+            first = Task(checked, scheme, 1, self.seed, point, request.driver, request.pcap)
             _ = first.outline  # planning finds the mistakes that depend on the scheme
             self.tasks.append(first)
             # The schemes of one repeat share a seed, and so meet the same traffic.
@@ -92,8 +93,11 @@ class Experiment:
         differences = [
             key
             for key in sorted(earlier.scenario.keys() | self.scenario.keys())
-            if earlier.scenario.get(key) != self.scenario.get(key)
+            if earlier.scenario.get(key) != self.scenario.get(key) and key != "segments"
         ]
+        used = {run_key(run)[:2]: run.segments for run in earlier.runs}
+        planned = {task.key()[:2]: task.outline.segments for task in self.first_repeats()}
+        differences += ["segments"] * any(planned.get(key, n) != n for key, n in used.items())
         differences += ["a trace or plug-in file"] * (earlier.inputs != self.inputs)
         differences += ["the seed"] * (earlier.seed != self.seed)
         driver = choose_driver(self.request.driver, 0)
@@ -149,8 +153,9 @@ class Experiment:
         said = list(dict.fromkeys(note for task in tasks for note in task.outline.notes))
         if (packet_rate := heaviest.outline.packet_rate) > PLAINLY_TOO_MANY:
             said.append(
-                f"{heaviest.title()} needs about {packet_rate:,.0f} packets a second "
-                "through the daemons, which is beyond this emulator: expect it to be unfaithful "
+                f"{heaviest.title()} needs about {packet_rate:,.0f} packets a second through the "
+                f"daemons, with segments = {heaviest.outline.segments}. That is beyond this "
+                "emulator: expect it to be unfaithful "
                 "(`fairbed bench` finds this machine's limit)"
             )
         return said

@@ -28,6 +28,7 @@ class Outline:
     packet_rate: float
     notes: tuple[str, ...]
     rewrites: bool
+    segments: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Task:
     seed: int
     point: Point
     driver: str
+    pcap: bool = False
 
     def key(self) -> tuple[str, str, int]:
         return point_key(self.point), self.scheme, self.repeat
@@ -47,12 +49,13 @@ class Task:
         return ", ".join(part for part in (self.scheme, point_label(self.point), repeat) if part)
 
     def plan(self) -> Plan:
-        return make_plan(self.checked, self.scheme, self.seed, self.driver)
+        captured = "a capture shows wire packets" if self.pcap else ""
+        return make_plan(self.checked, self.scheme, self.seed, self.driver, captured)
 
     @cached_property
     def outline(self) -> Outline:
         plan = self.plan()
-        return Outline(packets_per_second(plan), plan.notes, plan.rewrites())
+        return Outline(packets_per_second(plan), plan.notes, plan.rewrites(), plan.segments)
 
     def perform(
         self,

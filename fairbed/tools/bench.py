@@ -1,6 +1,7 @@
 """The benchmark. Each round measures the baseline and the product in turn, since machines drift."""
 
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -64,10 +65,10 @@ def _run(scenario: Scenario, scheme: str) -> Run:
     return Task(validate(document_of(scenario), [scheme]), scheme, 1, 1, {}, "auto").perform()
 
 
-def _carried_mbps(scheme: str | None, driver: str = "auto") -> float:
+def _carried_mbps(scheme: str | None, segments: int = 1, driver: str = "auto") -> float:
     """Four Reno flows with no rate limit. With no scheme, between two hosts of one router."""
     scenario = (
-        Scenario(duration="3s", warmup="1s")
+        Scenario(duration="3s", warmup="1s", segments=segments)
         .link("a", "b", rate="100Gbit", delay=0, buffer="10MB")
         .host("sender", "a")
         .host("receiver", "b")
@@ -85,42 +86,55 @@ def _carried_mbps(scheme: str | None, driver: str = "auto") -> float:
 
 
 def _throughput(rounds: int) -> Iterator[Row]:
-    drivers = ["netlink", *["netfilterqueue"] * (find_spec("netfilterqueue") is not None)]
-    baseline = Row("plain forwarding (the baseline)", "Mbit/s")
+    cases = [("fifo", 1, "netlink", 0.5), ("tuf", 1, "netlink", None)]
+    cases += [("fifo", 1, "netfilterqueue", None)] * (find_spec("netfilterqueue") is not None)
+    cases += [("fifo", 16, "netlink", 5), ("tuf", 16, "netlink", 3)]
+    baseline = Row("plain forwarding, 1 segment (the baseline)", "Mbit/s")
+    limit = Row("plain forwarding, 16 segments", "Mbit/s")
     rows = {
-        (scheme, driver): Row(f"{scheme}, no rate limit, {driver}", "Mbit/s", target, at_least=True)
-        for driver in drivers
-        for scheme, target in (("fifo", 0.8), ("tuf", 0.5), ("csfq", 0.5))
+        (scheme, n, driver): Row(
+            f"{scheme}, no rate limit, {n} at once, {driver}", "Mbit/s", x, True
+        )
+        for scheme, n, driver, x in cases
     }
+    of_limit = {x: Row(f"{x}, of plain forwarding with 16 segments", "") for x in ("fifo", "tuf")}
     for _ in range(rounds):
-        for index, (case, row) in enumerate(rows.items()):
-            if index % 3 == 0:
-                baseline.values.append(_carried_mbps(None))
+        baseline.values.append(_carried_mbps(None))
+        for case, row in (((None, 16, "netlink"), limit), *rows.items()):
             row.values.append(_carried_mbps(*case))
             row.ratios.append(row.values[-1] / baseline.values[-1])
-    yield from (baseline, *rows.values())
+        for scheme, row in of_limit.items():
+            row.values.append(rows[scheme, 16, "netlink"].values[-1] / limit.values[-1])
+    yield from (baseline, limit, *rows.values(), *of_limit.values())
+
+
+def _holds(scheme: str, rate_mbps: int, flood: bool) -> bool:
+    rate = f"{rate_mbps}Mbit"
+    scenario = Scenario(duration="7s", warmup="4s", tool="builtin")
+    scenario = scenario.link("a", "b", rate=rate, delay="10ms", buffer=f"{rate_mbps * 20 // 8}kB")
+    scenario = scenario.flow("cubic", "a", "b", count=8)
+    run = _run(
+        scenario.flow("flood", "a", "b", type="udp", rate=rate) if flood else scenario, scheme
+    )
+    return run.fidelity.ok and sum(f.throughput_bps for f in run.flows) >= 0.98e6 * rate_mbps
 
 
 def _limit(rounds: int) -> Iterator[Row]:
-    def holds(rate_mbps: float) -> bool:
-        scenario = Scenario(duration="6s", warmup="2s").link("a", "b", rate=f"{rate_mbps}Mbit")
-        scenario = scenario.set("link.0.buffer", f"{round(rate_mbps * 20 / 8)}kB")  # one RTT
-        run = _run(scenario.flow("reno", "a", "b", count=4, cc="reno", rtt="20ms"), "tuf")
-        return run.fidelity.ok and sum(f.throughput_bps for f in run.flows) >= 0.98e6 * rate_mbps
-
-    row = Row("highest faithful rate, tuf at 20 ms", "Mbit/s", 0.3, at_least=True)
-    for _ in range(rounds):
-        baseline_mbps = _carried_mbps(None)
-        low, high, held = baseline_mbps / 64, baseline_mbps, 0
-        for _ in range(5):  # bisection of the logarithm, which ends within 14%
-            middle = round((low * high) ** 0.5)
-            if holds(middle):
-                low = held = middle
-            else:
-                high = middle
-        row.values.append(held)
-        row.ratios.append(held / baseline_mbps)
-    yield row
+    for scheme, flood, target in (("fifo", False, 2), ("tuf+", True, 1), ("fq_codel", True, 1)):
+        title = f"highest faithful rate, {scheme} at 20 ms{', with a flood' * flood}"
+        row = Row(title, "Mbit/s", target, at_least=True)
+        for _ in range(rounds):
+            baseline_mbps = _carried_mbps(None)
+            low, high, held = baseline_mbps * target / 4, baseline_mbps * target * 4, 0
+            for _ in range(5):  # bisection of the logarithm, which ends within 9%
+                middle = math.ceil((low * high) ** 0.5)
+                if _holds(scheme, middle, flood):
+                    low = held = middle
+                else:
+                    high = middle
+            row.values.append(held)
+            row.ratios.append(held / baseline_mbps)
+        yield row
 
 
 def _rtt(rounds: int) -> Iterator[Row]:
@@ -208,7 +222,12 @@ def _startup(rounds: int) -> Iterator[Row]:
 
 
 def _memory(rounds: int) -> Iterator[Row]:
-    """One run of ten minutes, with new flows all the time."""
+    """One run at 5 Gbit/s; and one of ten minutes, with new flows all the time."""
+    fast = Scenario(duration="12s", warmup="6s", tool="builtin").link("a", "b", rate="5Gbit")
+    fast = fast.set("link.0.delay", "50ms").flow("bulk", "a", "b", count=8)
+    figures = _run(fast.flow("flood", "a", "b", type="udp", rate="5Gbit"), "tuf+").fidelity.figures
+    most_mb = max(figures["edge_memory_mb"], figures["core_memory_mb"])
+    yield Row("a daemon's memory at 5 Gbit/s and 100 ms", "MB", 100, values=[most_mb])
     scenario = (
         Scenario(duration="720s", warmup="120s", tool="builtin")
         .link("a", "b", rate="10Mbit")

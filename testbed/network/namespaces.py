@@ -23,6 +23,7 @@ from fairbed.datapath.family import packed
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import Role
 from fairbed.testbed.network import sysctls
+from fairbed.testbed.network.edges import duties
 from fairbed.testbed.network.rules import RuleTable, rule_table
 from fairbed.testbed.planning.addresses import POOL
 from fairbed.testbed.planning.plan import HostPlan, Plan
@@ -84,24 +85,27 @@ def _configuring(node: Node) -> Iterator[Any]:
 
 
 class Network:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, live: bool) -> None:
         self.plan = plan
+        self.edges = duties(plan, live)
+        self.segments = {
+            x.hosts[0]: x.segments for x in sorted(plan.flows, key=lambda x: x.segments)
+        }
         self.nodes: dict[str, Node] = {}
         self.blocks = {router.name: router.block for router in plan.routers}
         self.routes: dict[tuple[str, str], str] = {}
         self.last_index = _FIRST_INDEX
         self.pairs: dict[str, list[tuple[Node, Node]]] = {}
-        with_hosts = {host.router for host in plan.hosts}
         for router in plan.routers:
             self._add(router.name, Role.CORE, router.address)
-            if router.name in with_hosts:
+            if router.name in self.edges:
                 self._add(edge_name(router.name), Role.EDGE, router.edge_address)
                 self._pair(router.name, edge_name(router.name))
         for link in plan.links[::2]:
             self._pair(*link.ends)
         for host in plan.hosts:
             self._add(host.name, Role.HOST, host.address)
-            self._pair(edge_name(host.router), host.name)
+            self._pair(self.gateway(host.router), host.name)
         for name, pairs in self.pairs.items():
             with _configuring(self.nodes[name]) as route:
                 for near, far in pairs:
@@ -115,6 +119,10 @@ class Network:
                 else:
                     self._route_router(route, node, hosts)
         self.reroute(plan.routings[0])
+
+    def gateway(self, router: str) -> str:
+        """The node that a router's hosts are joined to."""
+        return edge_name(router) if router in self.edges else router
 
     def _add(self, name: str, role: Role, address: str) -> None:
         settings = sysctls.of_host(self.plan, name) if role is Role.HOST else sysctls.ROUTER
@@ -146,10 +154,10 @@ class Network:
         route.link("set", index=_LOOPBACK, state="up")
         own = next(iter(node.interfaces.values())) if node.role is Role.HOST else _LOOPBACK
         route.addr("add", index=own, address=node.address, prefixlen=8 * len(packed(node.address)))
+        # With one segment, TCP sends what a wire would carry. A veth does no GRO unless asked to.
+        segments = self.segments.get(node.name, 1) if node.role is Role.HOST else self.plan.segments
         for name, index in node.interfaces.items():
-            # One segment a packet: TCP then sends what a wire would carry. A veth does no GRO
-            # unless it is asked to.
-            route.link("set", index=index, state="up", gso_max_segs=1)
+            route.link("set", index=index, state="up", gso_max_segs=segments)
             neighbour = self.nodes[name]
             lladdr = _hardware_address(neighbour)
             route.neigh(
@@ -177,7 +185,7 @@ class Network:
                 self._route(route, node, ip_network(number), name)
 
     def _route_host(self, route: Any, node: Node, host: HostPlan) -> None:
-        edge = edge_name(host.router)
+        edge = self.gateway(host.router)
         route.route(
             "add", dst=str(host.block), type="local", oif=_LOOPBACK, table=_LOCAL_TABLE,
             scope=_SCOPE_HOST,

@@ -26,6 +26,9 @@ _NF_ACCEPT, _NF_DROP = 1, 0
 _REGISTER = 1
 _REGISTER_WORDS = (8, 9)  # the first two 32-bit parts of that register
 _NETWORK_HEADER, _TRANSPORT_HEADER = 1, 2
+_META_MARK = 3
+_SHIFT_LEFT, _CHECKSUM_IP = 1, 1
+_ID_AT, _CHECKSUM_AT = 4, 10
 _META_IIF, _META_OIF, _META_IIFNAME, _META_OIFNAME, _META_L4PROTO = 4, 5, 6, 7, 16
 _NAME_BYTES = 16
 EQUAL, UNEQUAL, BELOW = 0, 1, 2
@@ -97,6 +100,20 @@ def even_address(end: End) -> Expressions:
 
 def later_fragment() -> Expressions:
     return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL)
+
+
+def write_mark_into_header() -> Expressions:
+    """Undoes `Packet.as_mark`. A register holds the mark in the machine's own byte order."""
+    word = {"sreg": _REGISTER, "dreg": _REGISTER, "len": 4}
+    to_wire = genex("byteorder", word | {"op": 1, "size": 4})
+    write = {"sreg": _REGISTER, "base": _NETWORK_HEADER, "len": 2}
+    write |= {"csum_type": _CHECKSUM_IP, "csum_offset": _CHECKSUM_AT}
+    low_half = genex("bitwise", word | {"op": _SHIFT_LEFT, "data": _value(struct.pack("=I", 16))})
+    return [
+        *(_meta(_META_MARK), _compare(bytes(4), UNEQUAL)),
+        *(to_wire, genex("payload", write | {"offset": _ID_AT})),
+        *(_meta(_META_MARK), low_half, to_wire, genex("payload", write | {"offset": 0})),
+    ]
 
 
 def accept() -> Expressions:

@@ -14,6 +14,7 @@ from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.system import native
 from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import Addresses
+from fairbed.testbed.planning.aggregates import with_aggregates
 from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
 from fairbed.testbed.reading import defaults
 from fairbed.testbed.reading.routes import round_trip_s, routings
@@ -27,8 +28,13 @@ from fairbed.testbed.traffic.flow import Flow, FlowPlan
 from fairbed.testbed.values import Spread
 
 
-def make_plan(checked: Checked, scheme: str, seed: int, driver: str = "auto") -> Plan:
-    return _Planner(checked, scheme).plan(seed, choose_driver(driver, checked.spec.mtu))
+def make_plan(
+    checked: Checked, scheme: str, seed: int, driver: str = "auto", singly_because: str = ""
+) -> Plan:
+    spec = checked.spec
+    plan = _Planner(checked, scheme).plan(seed, choose_driver(driver, spec.mtu))
+    keep_tool = {name for flow in spec.flow if flow.tool for name in flow.names()}
+    return with_aggregates(plan, spec.segments, keep_tool, singly_because)
 
 
 def _host_name(spec: Spec, node: str | None) -> str:
@@ -117,6 +123,7 @@ class _Planner:
                     rewrites=kind.rewrites(params),
                     labelled=scheme.tagger is not None,
                     signals=issubclass(kind, Sffc),
+                    aggregate_s=kind.aggregate_s,
                 )
 
     def _hosts(self) -> Iterator[HostPlan]:

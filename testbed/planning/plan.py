@@ -50,6 +50,7 @@ class LinkPlan:
     rewrites: bool
     labelled: bool  # its scheme has a tagger
     signals: bool  # it exchanges SF-FC's control packets
+    aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
 
     def _index(self, time_s: float) -> int:
         return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
@@ -96,6 +97,10 @@ class Plan:
     routings: tuple[Routing, ...]
     notes: tuple[str, ...] = ()
     iperf3_version: tuple[int, ...] = ()
+
+    @cached_property
+    def segments(self) -> int:
+        return max((flow.segments for flow in self.flows), default=1)
 
     @cached_property
     def link(self) -> dict[Ends, LinkPlan]:

@@ -4,7 +4,7 @@ from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.routes import Ends
 
 # Packets a second through the daemons' queues that no machine of today sustains.
-PLAINLY_TOO_MANY = 400_000
+PLAINLY_TOO_MANY = 200_000
 _WITH_ACKS = 1.6
 
 
@@ -17,7 +17,7 @@ def packets_per_second(plan: Plan) -> float:
     for flow in plan.flows:
         path = tuple(plan.path(flow))
         if flow.type.is_tcp:
-            packet_rate = min(rate_bps[ends] for ends in path) / (8 * flow.size)
+            packet_rate = min(rate_bps[ends] for ends in path) / (8 * flow.size * flow.segments)
             tcp[path] = max(tcp.get(path, 0.0), packet_rate)
         else:
             total += flow.packet_rate * (edge_queues + 1)

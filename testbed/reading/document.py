@@ -98,7 +98,8 @@ def read_document(source: str | Path) -> Document:
         raise InputError(f"{source}: nested deeper than {limits.NESTING} levels") from error
     if not isinstance(tables, dict):
         raise InputError(f"{source}: this is not a scenario")
-    tables = tables.get("scenario", tables) if is_json else tables
+    if is_json and isinstance(tables.get("scenario"), dict):
+        tables = {"segments": 1} | tables["scenario"]  # a result without that key had no aggregates
     return from_tables(tables, str(source), path.absolute().parent, "" if is_json else text)
 
 

@@ -118,6 +118,7 @@ class Spec(Keys):
     duration: v.Moment = 12.0
     warmup: v.Moment | None = None
     mtu: v.Mtu = 1500
+    segments: v.Segments = "auto"
     schemes: Annotated[list[str], BeforeValidator(_listed)] = Field(
         ["fifo", "drr", "tuf"], min_length=1
     )

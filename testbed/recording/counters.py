@@ -27,6 +27,8 @@ class TcpSocket:
     retransmits: int
     acked_bytes: int  # the SYN counts as one
     received_bytes: int
+    packets_out: int  # on the wire
+    packets_in: int
     buffer_limited_s: float
     cc: str  # empty once it is closed
 
@@ -104,7 +106,7 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
     parts = dict(netlink.attributes(body, netlink.DIAG_SOCKET.size))
     for kind, info in parts.items():
         if kind == netlink.INET_DIAG_INFO and len(info) >= netlink.TCP_INFO.size:
-            _, rtt_us, cwnd, retransmits, acked, received, _, rwnd_us, sndbuf_us = (
+            _, rtt_us, cwnd, retransmits, acked, received, out, came, _, rwnd_us, sndbuf_us = (
                 netlink.TCP_INFO.unpack_from(info)
             )
             yield TcpSocket(
@@ -117,6 +119,8 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
                 retransmits=retransmits,
                 acked_bytes=acked,
                 received_bytes=received,
+                packets_out=out,
+                packets_in=came,
                 buffer_limited_s=(rwnd_us + sndbuf_us) / 1e6,
                 cc=parts.get(netlink.INET_DIAG_CONG, b"").partition(b"\0")[0].decode(),
             )

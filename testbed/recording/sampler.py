@@ -6,15 +6,15 @@ counted at its edge router, since its own host's rules would see it before it is
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from fairbed.datapath.family import packed
 from fairbed.datapath.packet import TCP, UDP
 from fairbed.datapath.stats import Census
 from fairbed.datapath.system import linux
-from fairbed.testbed.measurement import Balance, FlowSamples
+from fairbed.testbed.measurement import Balance, FlowSamples, Role
 from fairbed.testbed.network import rules
-from fairbed.testbed.network.namespaces import Network, edge_name
+from fairbed.testbed.network.namespaces import Network
 from fairbed.testbed.network.rules import End
 from fairbed.testbed.network.wiring import spare_iperf3_control
 from fairbed.testbed.recording import counters
@@ -23,6 +23,12 @@ from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.traffic.flow import Flow
 
 _PROTOCOL_NAMES = {1: "icmp", TCP: "tcp", UDP: "udp"}
+
+
+def _grown(before: int, after: int) -> int:
+    """Of a 32-bit count that wraps. A socket that is aborted forgets it."""
+    grown = (after - before) % 2**32
+    return grown if grown < 2**31 else 0
 
 
 class _Totals:
@@ -34,22 +40,42 @@ class _Totals:
         self.whole_bytes = 0
         self.received_bytes = 0.0
         self.tcp_bytes = self.returned_bytes = self.retransmits = 0
+        self.tcp_out = self.tcp_in = 0  # wire packets, by the sockets
         self.buffer_limited_s = 0.0
         self.sender: TcpSocket | None = None
 
-    def size(self, name: str) -> int:
-        return sum(size for size, _ in self.counts.get(name, {}).values())
-
-    def packets(self, name: str) -> int:
+    def queued(self, name: str) -> int:
+        """Packets as the kernel counts them: an aggregate is one."""
         return sum(packets for _, packets in self.counts.get(name, {}).values())
 
-    def arrived_packets(self) -> int:
-        return self.packets(counters.ARRIVED) or self.packets(counters.RECEIVED)
+    def on_wire(self, name: str) -> tuple[int, int]:
+        """Bytes and packets. The kernel has counted only one header for each aggregate."""
+        flow, queued = self.flow, self.queued(name)
+        size = sum(size for size, _ in self.counts.get(name, {}).values())
+        if flow.segments == 1:
+            return size, queued
+        if flow.type.is_tcp:
+            header = flow.size - flow.family.tcp_payload(flow.size)
+            packets = max(self.tcp_out if name == counters.SENT else self.tcp_in, queued)
+        else:
+            header = flow.size - flow.family.udp_payload(flow.size)
+            packets = (size - header * queued) // (flow.size - header)
+        return size + header * (packets - queued), packets
+
+    def size(self, name: str) -> int:
+        return self.on_wire(name)[0]
+
+    def packets(self, name: str) -> int:
+        return self.on_wire(name)[1]
+
+    def arrivals(self) -> str:
+        """The counter that has its arriving packets."""
+        return counters.ARRIVED if counters.ARRIVED in self.counts else counters.RECEIVED
 
     def settle(self) -> None:
         """Book the datagrams that have become whole, with the headers that their fragments had."""
         whole_bytes, wire_bytes = self.size(counters.RECEIVED), self.size(counters.ARRIVED)
-        extra_bytes = self.flow.family.header_bytes * self.packets(counters.LATER_FRAGMENTS)
+        extra_bytes = self.flow.family.header_bytes * self.queued(counters.LATER_FRAGMENTS)
         on_wire = wire_bytes / (wire_bytes - extra_bytes) if wire_bytes > extra_bytes else 1.0
         self.received_bytes += on_wire * (whole_bytes - self.whole_bytes)
         self.whole_bytes = whole_bytes
@@ -73,10 +99,11 @@ class Sampler:
             self.by_source.setdefault(packed(each.flow.source), []).append(each)
         self.sockets: dict[bytes, TcpSocket] = {}  # as last seen, by cookie
         self.counters: dict[str, PacketCounters] = {}
-        self.edges = [edge_name(router) for router in {flow.routers[0] for flow in flows}]
+        self.edges = {network.gateway(flow.routers[0]) for flow in flows}
         for edge in self.edges:
-            core = network.nodes[edge].interfaces[edge.removesuffix(edge_name(""))]
-            self._count(edge, "prerouting", counters.SENT, End.SOURCE, but_from=core)
+            neighbours = network.nodes[edge].interfaces.items()
+            routers = [i for name, i in neighbours if network.nodes[name].role is not Role.HOST]
+            self._count(edge, "prerouting", counters.SENT, End.SOURCE, but_from=routers)
         self.at_receivers: list[tuple[str, str]] = []
         for host in {flow.hosts[1] for flow in flows}:
             self._count_arriving(host, "input", counters.RECEIVED)
@@ -100,11 +127,11 @@ class Sampler:
         name: str,
         end: End,
         *match: rules.Expressions,
-        but_from: int = 0,
+        but_from: Iterable[int] = (),
     ) -> None:
         with self.network.nodes[node].rules() as table:
-            if but_from:
-                table.add(hook, rules.arrives_on(but_from), rules.accept())
+            for interface in but_from:
+                table.add(hook, rules.arrives_on(interface), rules.accept())
             spare_iperf3_control(table, hook, self.network.plan)
             table.count(hook, name, end, *match)
             if node not in self.counters:
@@ -130,18 +157,19 @@ class Sampler:
         self._read_receivers()  # first, so that they are nearest to the sample's time
         self._read_senders()
         for totals in self.totals.values():
-            totals.settle()
             totals.sender = None
         for host in self.tcp:
             for sock in host.open_sockets():
                 self._see(sock, is_open=True)
             for sock in host.closed_sockets():
                 self._see(sock, is_open=False)
+        for totals in self.totals.values():
+            totals.settle()
 
     def balances(self, take_census: Callable[[], list[Census]]) -> dict[str, Balance]:
         """Call it once the daemons are halted."""
         self._read_senders()
-        before = {name: each.packets(counters.SENT) for name, each in self.totals.items()}
+        before = {name: each.queued(counters.SENT) for name, each in self.totals.items()}
         dropped, held = Counter[bytes](), Counter[bytes]()
         for census in take_census():
             dropped.update(census.dropped)
@@ -151,10 +179,10 @@ class Sampler:
         return {
             name: Balance(
                 sent_before=before[name],
-                arrived=each.arrived_packets(),
+                arrived=each.queued(each.arrivals()),
                 dropped=dropped[packed(each.flow.sink)],
                 held=held[packed(each.flow.sink)],
-                sent_after=each.packets(counters.SENT),
+                sent_after=each.queued(counters.SENT),
                 echoes_held=held[packed(each.flow.source)],
             )
             for name, each in self.totals.items()
@@ -172,8 +200,10 @@ class Sampler:
         received = max(sock.received_bytes - (before.received_bytes if before else 0), 0)
         if not sending:
             totals.tcp_bytes += received
+            totals.tcp_in += _grown(before.packets_in if before else 0, sock.packets_in)
             return
         totals.returned_bytes += received
+        totals.tcp_out += _grown(before.packets_out if before else 0, sock.packets_out)
         totals.retransmits += max(sock.retransmits - (before.retransmits if before else 0), 0)
         # Until data is acknowledged the window is the handshake's, which TCP keeps below 64 kB.
         if before and before.acked_bytes > 1:
@@ -197,7 +227,7 @@ class Sampler:
             flow = samples.get(name) or samples.setdefault(name, FlowSamples())
             sender = totals.sender
             flow.received_bytes.append(round(totals.received_bytes))
-            flow.arrived_packets.append(totals.arrived_packets())
+            flow.arrived_packets.append(totals.packets(totals.arrivals()))
             flow.application_bytes.append(totals.application_bytes())
             flow.sent_bytes.append(totals.size(counters.SENT))
             flow.retransmits.append(totals.retransmits)

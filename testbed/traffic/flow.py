@@ -38,6 +38,7 @@ class FlowType:
     contends: ClassVar[bool] = True  # it counts in Jain's index
     may_fragment: ClassVar[bool] = False
     may_branch: ClassVar[bool] = False  # to several receivers
+    may_aggregate: ClassVar[bool] = False  # a UDP sender that heeds `segments`; TCP always does
     has_one_size: ClassVar[bool] = True
     connections: ClassVar[int] = 1  # how many shares it may claim
 
@@ -99,6 +100,8 @@ class FlowPlan(Generic[Kind]):
     rate_bps: float = 0.0
     relays: tuple[str, ...] = ()  # routers that copy a multicast session's packets for it
     family: Family = IPV4
+    segments: int = 1  # the most wire packets that it sends as one aggregate
+    most_segments: int = 1  # that would leave the result as it is
 
     @property
     def kernel_cc(self) -> str:
@@ -106,12 +109,12 @@ class FlowPlan(Generic[Kind]):
 
     @property
     def packet_rate(self) -> float:
-        """Datagrams a second while it sends; zero for a flow with no rate of its own."""
-        return self.rate_bps / (8 * self.size)
+        """Sends a second while it sends; zero for a flow with no rate of its own."""
+        return self.rate_bps / (8 * self.size * self.segments)
 
     def gap_s(self, mtu: int) -> float:
-        """Between datagrams, at its rate."""
-        return 8 * self.family.wire_bytes(self.size, mtu) / self.rate_bps
+        """Between sends, at its rate."""
+        return 8 * self.segments * self.family.wire_bytes(self.size, mtu) / self.rate_bps
 
     def fragments(self, mtu: int) -> bool:
         return self.size > mtu or self.type.is_program

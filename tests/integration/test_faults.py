@@ -162,7 +162,9 @@ def test_tcp_that_the_emulator_limits_is_unfaithful(link):
 def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
     """Unprivileged, with the buffer that a stock machine would give."""
     small = "import fairbed.datapath.nfqueue.spec as c\n"
-    small += "c.QueueSpec.__init__.__defaults__ = (128, 9999, 106496)"
+    small += (
+        "new = c.QueueSpec.__init__; new.__defaults__ = (128, 9999, 106496, *new.__defaults__[3:])"
+    )
     (nobody.folder / "sitecustomize.py").write_text(small)
     environment = nobody.options["env"].copy()
     environment["PYTHONPATH"] += f":{nobody.folder}"

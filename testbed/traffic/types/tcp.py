@@ -147,7 +147,7 @@ class _EmulatedVegas(Bulk[Tcp]):
             return
         now = self.agenda.now()
         info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)
-        mss, rtt_us, _, retransmits, _, _, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
+        mss, rtt_us, _, retransmits, *_, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
         if rtt_us:
             window = vegas.update(now, rtt_us / 1e6, min_rtt_us / 1e6, retransmits)
             if not self.windows or self.windows[-1][1] != window:

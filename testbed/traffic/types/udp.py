@@ -9,6 +9,7 @@ from fairbed.testbed.traffic.flow import Flow, FlowType, Kind
 from fairbed.testbed.traffic.sender import PORT, Sender
 
 _ECT = 2
+_UDP_SEGMENT, _UDP_GRO = 103, 104
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Udp(FlowType):
     name = "udp"
     shared_keys = dict.fromkeys(("rate", "size", "ecn"))
     required = {"rate": '"5Mbit"'}
-    is_steady = may_fragment = True
+    is_steady = may_fragment = may_aggregate = True
 
     def sender(self, flow: Flow) -> type:
         return Datagrams
@@ -32,6 +33,11 @@ class Datagrams(Sender[Kind]):
         if flow.ecn:
             self.sock.setsockopt(*flow.family.tos_option, _ECT)
         self.payload = bytes(flow.family.udp_payload(flow.size))
+        if flow.segments > 1:
+            self.sock.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, len(self.payload))
+            self.sink.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)  # or it is cut up, to be dropped
+            self.sock.setsockopt(*flow.family.never_fragment)  # or it could carry no label
+            self.payload *= flow.segments
 
     def times(self, start_s: float, stop_s: float) -> Iterator[float]:
         return timing.jittered(start_s, stop_s, self.flow.gap_s(self.site.mtu), self.rng)

@@ -21,7 +21,7 @@ def verdict(timeline_of):
         """A second in which the core passed 1000 packets, with some of its counters changed."""
         idle = PortStats(kernel=KernelStats())
         books = KernelStats(**{"last_id": 1000} | dict(kernel))
-        busy = PortStats(**{"read": 1000, "passed": 1000} | port, kernel=books)
+        busy = PortStats(**{"read": 1000, "passed": 1000, "verdicts": 1000} | port, kernel=books)
         links = {"link0": 0, "link0-reverse": 0}
         snapshots = (
             Snapshot(t, {"link0": p, "link0-reverse": idle}) for t, p in ((0, idle), (ended, busy))

@@ -1,0 +1,77 @@
+"""What each edge router has to do. One that has nothing to do is left out, which saves a hop."""
+
+from dataclasses import dataclass
+
+from fairbed.datapath.family import packed
+from fairbed.datapath.link.conditions import LineSpec
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.traffic.flow import Flow
+
+Lines = dict[bytes, LineSpec]
+
+
+@dataclass(frozen=True)
+class Duties:
+    """The access lines of each direction; None if no packet of it need see the daemon."""
+
+    outgoing: Lines | None
+    returning: Lines | None
+    labels_acks: bool
+    serves_sinks: bool  # some returning lines are in front of receivers
+
+
+def duties(plan: Plan, live: bool) -> dict[str, Duties]:
+    """By core router, for each that gets an edge router."""
+    labels_acks = live or not _return_paths_are_quiet(plan)
+    always = live or any(link.signals for link in plan.links)
+    every = {name: _duties(plan, name, labels_acks) for name in {x.router for x in plan.hosts}}
+    return {
+        router.name: each
+        for router in plan.routers
+        if (each := every.get(router.name))
+        and (always or each.outgoing is not None or each.returning is not None)
+    }
+
+
+def _duties(plan: Plan, router: str, labels_acks: bool) -> Duties:
+    sending = [flow for flow in plan.flows if flow.routers[0] == router]
+    out = {packed(x.source): _access(x) for x in sending if x.access_bps and not x.access_at_sink}
+    receiving = (flow for flow in plan.flows if flow.routers[1] == router)
+    down = {packed(flow.sink): _access(flow) for flow in receiving if flow.access_at_sink}
+    back = {
+        packed(flow.source): LineSpec(delay_s=flow.extra_delay_s)
+        for flow in sending
+        if flow.extra_delay_s and (flow.type.is_tcp or flow.type.is_echoed)
+    }
+    has_senders = bool(sending) or labels_acks
+    return Duties(
+        out if out or (plan.tagger and has_senders) else None,
+        down | back if down or back or (plan.watches_acks and has_senders) else None,
+        labels_acks,
+        bool(down),
+    )
+
+
+def _access(flow: Flow) -> LineSpec:
+    assert flow.access_bps is not None
+    return LineSpec(rate_bps=flow.access_bps, buffer_bytes=flow.access_buffer_bytes)
+
+
+def _return_paths_are_quiet(plan: Plan) -> bool:
+    """Whether ACKs have their links to themselves, so that no label on them could matter."""
+    fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
+    returning = {
+        ends
+        for routers in {flow.routers for flow in plan.flows}
+        for routing in plan.routings
+        for ends in routing.path(*reversed(routers))
+    }
+    return not (
+        plan.crossing.keys() & returning
+        or any(flow.type.is_program for flow in plan.flows)
+        or any(
+            link.trace or min(step.rate_bps for step in link.schedule) < fastest_bps / 5
+            for link in plan.links
+            if link.ends in returning
+        )
+    )

@@ -1,0 +1,91 @@
+"""How many wire packets of each flow travel as one aggregate. docs/performance.md has the rules."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+from fairbed.testbed import limits
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.planning.workload import packets_per_second
+from fairbed.testbed.traffic.flow import Flow
+
+_SINGLES_UP_TO = 64_000  # packets a second through the daemons, which a modest machine carries
+_EASY = 32_000
+_RTT_PART = 1 / 8
+_BUFFER_PART = _TARGET_PART = 1 / 16
+_LARGEST_BYTES = 65_000
+
+
+def with_aggregates(
+    plan: Plan, asked: int | str, keep_tool: Collection[str], obstacle: str = ""
+) -> Plan:
+    """Sessions in `keep_tool` have named their tool. `obstacle` is a reason for single packets."""
+    if isinstance(asked, int):
+        wanted = asked
+    else:
+        load = packets_per_second(plan)
+        wanted = 1 if load <= _SINGLES_UP_TO else min(math.ceil(load / _EASY), limits.SEGMENTS)
+    if wanted == 1:
+        return plan
+    if obstacle := obstacle or next(_obstacles(plan), ""):
+        return replace(plan, notes=(*plan.notes, f"packets travel singly, because {obstacle}"))
+    rtt_s = _least_rtt_s(plan)
+    most = {x.name: _most(x, plan, rtt_s) for x in plan.flows if _can(x, plan, keep_tool)}
+    by_host: dict[str, int] = {}  # the limit is a setting of the host's interface
+    for flow in (flow for flow in plan.flows if flow.name in most):
+        own = wanted if isinstance(asked, int) else min(wanted, most[flow.name])
+        by_host[flow.hosts[0]] = min(own, by_host.get(flow.hosts[0], own))
+    flows, notes = [], dict.fromkeys(plan.notes)
+    for flow in plan.flows:
+        if flow.name in most:
+            segments = min(by_host[flow.hosts[0]], _LARGEST_BYTES // flow.size)
+            flow = replace(flow, segments=segments, most_segments=most[flow.name])
+        if flow.segments > 1 and flow.tool == "iperf3" and not flow.type.is_tcp:
+            notes["iperf3 cannot send UDP in aggregates: the built-in generator sent it"] = None
+            flow = replace(flow, tool="builtin")
+        elif flow.name not in most and flow.rate_bps:
+            notes[f'flow "{flow.session}" cannot be sent in aggregates'] = None
+        flows.append(flow)
+    return replace(plan, flows=tuple(flows), notes=tuple(notes))
+
+
+def _obstacles(plan: Plan) -> Iterator[str]:
+    if plan.driver != "netlink":
+        yield f"the {plan.driver} driver cannot carry aggregates"
+    for link in plan.links:
+        if not link.aggregate_s:
+            yield f"{link.scheme} does not declare that it can carry aggregates"
+        impaired = {key for step in link.schedule for key, x in step.impairments.items() if x}
+        carries_tcp = any(flow.type.is_tcp for flow in plan.crossing.get(link.ends, ()))
+        for key in sorted(impaired - {"jitter"}) if carries_tcp else ():
+            yield f"{key} would strike TCP's aggregates whole, and so too seldom"
+    if any(flow.type.is_program for flow in plan.flows):
+        yield "the size of a command's packets is not known"
+    if any(flow.emulated_vegas for flow in plan.flows):
+        yield "the built-in Vegas counts single packets"
+
+
+def _can(flow: Flow, plan: Plan, keep_tool: Collection[str]) -> bool:
+    bound_to_iperf3 = flow.tool == "iperf3" and flow.session in keep_tool
+    can = flow.type.may_aggregate and flow.size <= plan.mtu and not bound_to_iperf3
+    return flow.type.is_tcp or can
+
+
+def _least_rtt_s(plan: Plan) -> float:
+    nearest = sorted(plan.flows, key=lambda flow: -flow.extra_delay_s)
+    flows = {flow.routers: flow for flow in nearest if flow.type.is_tcp}.values()
+    return min((plan.round_trip_s(x, at) for x in flows for at in plan.changes()), default=math.inf)
+
+
+def _most(flow: Flow, plan: Plan, least_rtt_s: float) -> int:
+    """An aggregate is small beside each scheme's target, each buffer and the round trips."""
+    limits_bytes = [float(_LARGEST_BYTES)]
+    for link in (plan.link[ends] for path in plan.paths(flow) for ends in path):
+        target_s = getattr(link.discipline.load()[1], "target", None) or math.inf
+        time_s = min(link.aggregate_s, _TARGET_PART * target_s, _RTT_PART * least_rtt_s)
+        for step in link.schedule:
+            limits_bytes.append(min(step.rate_bps, flow.access_bps or math.inf) * time_s / 8)
+            limits_bytes.append(_BUFFER_PART * step.buffer.in_bytes(flow.size))
+    if flow.access_bps:
+        limits_bytes.append(_BUFFER_PART * flow.access_buffer_bytes)
+    return max(int(min(limits_bytes) / flow.size), 1)

@@ -1,0 +1,47 @@
+"""Each scheme does with aggregates what it does with the wire packets that they stand for."""
+
+from random import Random
+
+import pytest
+from scapy.layers.inet import IP, TCP
+
+from fairbed import Packet
+from fairbed.testbed.schemes import BUILT_IN
+from fairbed.tools.conformance import synthetic_packet
+
+
+def test_an_aggregate_has_a_header_for_each_of_its_segments():
+    options = [("NOP", None), ("NOP", None), ("Timestamp", (1, 1))]
+    packet = Packet(bytes(IP(dst="198.18.0.1") / TCP(options=options)), 52 + 3 * 1448 + 1)
+    packet.count_segments(1500)
+    assert (packet.segments, packet.size) == (4, 3 * 1500 + 53)
+
+
+def flooded(bed, segments, seconds):
+    """Each flow's part of the link, and the mean queue in packets, in the second half."""
+    rng, arrivals, queues = Random(1), [], []
+    for flow, rate in enumerate([30e6, 40e6, 60e6]):
+        now = 0
+        while (now := now + segments * 8000 / rate * rng.uniform(0.5, 1.5)) < seconds:
+            arrivals.append((now, flow))
+    for now, flow in sorted(arrivals):
+        packet = synthetic_packet(flow, 28 + 972 * segments)
+        packet.count_segments(1000)
+        bed.send(packet, now)
+        queues += [bed.discipline.packets] * (now > seconds / 2)
+    kept = bed.discipline
+    assert kept.arrived == segments * len(arrivals)
+    assert kept.arrived == kept.sent + sum(kept.drops.values()) + kept.packets
+    sent = [packet for packet in bed.sent if packet.time > seconds / 2]
+    parts = [
+        sum(16 * x.size / 100e6 / seconds for x in sent if x.source[3] == flow) for flow in range(3)
+    ]
+    return parts, sum(queues) / len(queues)
+
+
+@pytest.mark.parametrize("scheme", BUILT_IN)
+def test_floods_get_the_same_shares_and_queue(virtual, scheme):
+    one, three = (flooded(virtual(scheme, 100e6, "300p"), n, 3) for n in (1, 3))
+    assert three[0] == pytest.approx(one[0], abs=0.025)
+    if scheme not in ("csfq", "tuf+"):  # theirs take far longer to settle: scripts/aggregates.py
+        assert three[1] == pytest.approx(one[1], rel=0.15, abs=12)
