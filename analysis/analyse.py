@@ -5,13 +5,12 @@ from datetime import UTC, datetime
 
 from fairbed.analysis.fidelity.audit import Audit
 from fairbed.analysis.fidelity.verdict import judge
-from fairbed.analysis.metrics.flows import dropped_by_sink, flow_result
+from fairbed.analysis.metrics.flows import flow_result
 from fairbed.analysis.metrics.ideal import ideal_shares
 from fairbed.analysis.metrics.links import link_result
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.metrics.timeline import Timeline, seconds
 from fairbed.analysis.results.result import Machine, Period, Point, Run, Share
-from fairbed.datapath.family import packed
 from fairbed.datapath.stats import ControlStats, EdgeStats
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.planning.plan import Plan
@@ -20,12 +19,11 @@ from fairbed.testbed.planning.plan import Plan
 def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, host: Machine) -> Run:
     timeline = Timeline(plan, measurement)
     shares = ideal_shares(timeline)
-    dropped = dropped_by_sink(timeline)
     flows, notes = [], list(plan.notes)
     for flow in plan.flows:
         bits = sum(rates.get(flow.name, 0.0) * seconds([span]) for span, rates in shares.items())
         ideal_bps = bits / seconds(timeline.windows[flow.name])
-        flows.append(flow_result(flow, timeline, ideal_bps, dropped[packed(flow.sink)], notes))
+        flows.append(flow_result(flow, timeline, ideal_bps, notes))
     links = [link_result(link, measurement) for link in plan.links]
     contenders = {f.name for f in plan.flows if f.type.contends} or {f.name for f in flows}
     overall = [(f.throughput_bps, f.ideal_bps) for f in flows if f.name in contenders]

@@ -1,6 +1,7 @@
 """The core daemon. One process serves every core router of a testbed."""
 
 import os
+import socket
 from dataclasses import dataclass
 from random import Random
 
@@ -17,7 +18,7 @@ from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.nfqueue.pcap import PcapWriter
 from fairbed.datapath.nfqueue.port import Port
-from fairbed.datapath.nfqueue.spec import QueueSpec
+from fairbed.datapath.nfqueue.spec import COPY_MARK, QueueSpec, Watched
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
@@ -35,6 +36,7 @@ class OutputLink:
     policy: Policy
     trace: Trace | None = None
     captures: tuple[int, int] | None = None  # descriptors of the files before and after the link
+    may_copy: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class CoreConfig:
     driver: str
     tick_s: float
     seed: int
-    watched: frozenset[bytes] = frozenset()
+    watched: Watched | None = None
 
 
 class _Guard(Stage):
@@ -100,6 +102,9 @@ def _add_link(loop: Loop, output: OutputLink, config: CoreConfig) -> Link:
     if output.captures is not None:
         before, after = (PcapWriter(os.fdopen(fd, "wb")) for fd in output.captures)
         port.captures = before, after
+    if output.may_copy:
+        port.copier = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        port.copier.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, COPY_MARK)
     loop.add_port(port)
     return link
 

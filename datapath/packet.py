@@ -57,8 +57,7 @@ class Packet:
 
     def count_segments(self, segment_bytes: int) -> None:
         """For an aggregate, which has come with one header for packets of that size."""
-        at = self.transport_at
-        header = at + ((self.data[at + 12] >> 4) * 4 if self.protocol == TCP else 8)
+        header = self.payload_at
         payload = self.size - header
         self.segments = -(-payload // (segment_bytes - header))
         self.size = payload + self.segments * header
@@ -90,6 +89,13 @@ class Packet:
     def transport_at(self) -> int:
         """Where in `data` the TCP or UDP header starts."""
         return (self.data[0] & 0x0F) * 4 if self.ipv4 else _IPV6_HEADER_BYTES
+
+    @property
+    def payload_at(self) -> int:
+        """Where the data starts, behind a header of TCP, UDP or ICMP."""
+        at = self.transport_at
+        is_tcp = self.protocol == TCP and len(self.data) > at + 12
+        return at + ((self.data[at + 12] >> 4) * 4 if is_tcp else 8)
 
     @property
     def flow(self) -> bytes:

@@ -17,6 +17,7 @@ class LinkStats:
     queue_delay_sum_s: float
     marks: int
     drops: dict[str, int]
+    impaired: dict[str, int]  # packets that were duplicated, corrupted or reordered
     gauges: dict[str, float]
     queue_delay_bins: dict[int, int]  # only in detailed statistics
 
@@ -52,6 +53,16 @@ class KernelStats:
     last_id: int = 0
 
 
+@dataclass
+class Mishaps:
+    """What has befallen the packets to one address."""
+
+    dropped: int = 0
+    drop_verdicts: int = 0  # an aggregate has one
+    copies: int = 0
+    damaged: int = 0
+
+
 StageStats = LinkStats | EdgeStats | ControlStats | None
 
 
@@ -67,14 +78,14 @@ class PortStats:
     worst_lateness_s: float = 0.0
     refused: int = 0  # verdicts on packets that the kernel no longer had
     stage: StageStats = None
-    kernel: KernelStats | None = None  # these two only in detailed statistics
-    drops_by_destination: dict[bytes, int] = field(default_factory=dict)
+    kernel: KernelStats | None = None  # these only in detailed statistics
+    by_destination: dict[bytes, Mishaps] = field(default_factory=dict)
 
     def public(self) -> dict[str, Any]:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "found_empty", "queue_delay_bins", "drops_by_destination")
+        hidden = ("verdicts", "found_empty", "queue_delay_bins", "by_destination")
         return {key: value for key, value in flat.items() if key not in hidden}
 
 
@@ -95,5 +106,5 @@ class Snapshot:
 class Census:
     """Where a halted queue's packets are, by their destination. An aggregate counts once."""
 
-    dropped: dict[bytes, int]
+    dropped: dict[bytes, int]  # less the copies that were made
     held: dict[bytes, int]

@@ -9,7 +9,7 @@ from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.nfqueue.port import Port
-from fairbed.datapath.nfqueue.spec import QueueSpec
+from fairbed.datapath.nfqueue.spec import QueueSpec, Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.system import linux
@@ -40,7 +40,7 @@ class EdgeConfig:
     driver: str
     tick_s: float
     seed: int
-    watched: frozenset[bytes] = frozenset()
+    watched: Watched | None = None
     max_flows: int = MAX_FLOWS
     idle_s: float = IDLE_S
 

@@ -13,7 +13,7 @@ from fairbed.version import __version__ as __version__
 if TYPE_CHECKING:
     from fairbed.analysis.results.loading import load
     from fairbed.analysis.results.result import FlowResult, LinkResult, Result, Run
-    from fairbed.api import run
+    from fairbed.api import run, under
     from fairbed.datapath.discipline import Discipline, Drop
     from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
     from fairbed.datapath.packet import Packet
@@ -24,11 +24,13 @@ if TYPE_CHECKING:
     from fairbed.live import Testbed
     from fairbed.scenario import Scenario
     from fairbed.tools.conformance import check_scheme
+    from fairbed.wrapping.outcome import Outcome
 
 _HOMES = {
     "analysis.results.loading": ("load",),
     "analysis.results.result": ("FlowResult", "LinkResult", "Result", "Run"),
-    "api": ("run",),
+    "api": ("run", "under"),
+    "wrapping.outcome": ("Outcome",),
     "tools.conformance": ("check_scheme",),
     "datapath.discipline": ("Discipline", "Drop"),
     "datapath.errors": ("FairbedError", "InputError", "RunError", "SetupError"),
@@ -51,6 +53,7 @@ __all__ = [
     "InputError",
     "LayeredSender",
     "LinkResult",
+    "Outcome",
     "Packet",
     "Result",
     "Run",
@@ -64,6 +67,7 @@ __all__ = [
     "load",
     "param",
     "run",
+    "under",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,8 +1,11 @@
-"""Running a scenario from Python."""
+"""Running a scenario, or a command under a network, from Python."""
 
 import contextlib
+import os
+import subprocess
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,10 @@ from fairbed.experiments.preflight import require_runnable
 from fairbed.experiments.store import Store, earlier_result
 from fairbed.scenario import Scenario, document_of
 from fairbed.testbed.process.launcher import require_linux
+from fairbed.testbed.under.session import Session
+from fairbed.wrapping.command import run_under
+from fairbed.wrapping.network import Wishes
+from fairbed.wrapping.outcome import Outcome
 
 
 def run(
@@ -60,3 +67,51 @@ def run(
             reasons = "; ".join(each.fidelity.reasons)
             warnings.warn(f"a run of {each.scheme} is unfaithful: {reasons}", stacklevel=2)
     return result
+
+
+def under(
+    network: Scenario | str | Path | None,
+    command: Sequence[str | Path],
+    *,
+    rate: str | None = None,
+    uplink: str | None = None,
+    rtt: str | None = None,
+    loss: str | float | None = None,
+    buffer: str | None = None,
+    trace: str | Path | None = None,
+    netem: str | None = None,
+    scheme: str | None = None,
+    against: str | None = None,
+    ports: Sequence[int] = (),
+    seed: int | None = None,
+    out: str | Path | None = None,
+    **options: Any,
+) -> Outcome:
+    """Run a command under a network, as `fairbed under` does.
+
+    `options` are those of `subprocess.run`, and the output is captured as text by default. An
+    unfaithful run is returned, with a warning.
+    """
+    require_linux()
+    if isinstance(command, str) or not command:
+        raise InputError('give the command as a list, like ["curl", "http://localhost:8000/"]')
+    link = rate, uplink, rtt, loss, buffer, trace, netem
+    wishes = Wishes(network, *link, scheme, [against] if against else [], list(ports), seed)
+    given, timeout, check, env = (
+        options.pop(x, None) for x in ("input", "timeout", "check", "env")
+    )
+    options.pop("capture_output", None)
+    streams = ("stdout", "stderr", *["stdin"] * (given is not None))
+    usual = dict.fromkeys(streams, subprocess.PIPE) | {"text": not isinstance(given, bytes)}
+    with Session(**usual | options) as session:
+        wait = partial(session.command.communicate, given, timeout)
+        where = Path(out) if out else None, os.environ if env is None else env, options.get("cwd")
+        outcome = run_under(session, wishes, [*map(str, command)], wait, *where)
+    if not outcome.run.fidelity.ok:
+        reasons = "; ".join(outcome.run.fidelity.reasons)
+        warnings.warn(f"the command's run is unfaithful: {reasons}", stacklevel=2)
+    if check and outcome.returncode:
+        raise subprocess.CalledProcessError(
+            outcome.returncode, outcome.args, outcome.stdout, outcome.stderr
+        )
+    return outcome

@@ -19,6 +19,7 @@ from fairbed.testbed.live.messages import Change
 from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.process.launcher import Supervisor, module_command
 from fairbed.testbed.reading.document import Document, from_tables
+from fairbed.testbed.reading.netem import netem_keys
 from fairbed.testbed.reading.schedules import schedules
 from fairbed.testbed.reading.spec import ImpairmentSpec
 from fairbed.testbed.reading.validation import validate
@@ -60,6 +61,9 @@ def change_links(client: LiveClient, changes: Mapping[str, object]) -> None:
     status = client.status()
     scenario = status["scenario"]
     changes = {key.lower(): value for key, value in changes.items()}
+    for key in [key for key in changes if key.endswith(".netem")]:
+        meant = netem_keys(changes.pop(key), scenario["mtu"])
+        changes |= {key.removesuffix("netem") + name: value for name, value in meant.items()}
     derived = [key for key in status["derived"] if key not in changes]
     # A way back that was given no buffer of its own follows the link's.
     followed = {key: key.replace(".reverse", "") for key in derived}

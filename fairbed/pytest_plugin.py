@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from fairbed import Result, Testbed
+    from fairbed import Outcome, Result, Testbed
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -45,9 +45,26 @@ def fairbed_run(fairbed_available: None) -> Callable[..., "Result"]:
 
     def run(*arguments: Any, **options: Any) -> "Result":
         result = fairbed.run(*arguments, **options)
-        for each in result.runs:
-            if not each.fidelity.ok:
-                pytest.fail(f"unfaithful run of {each.scheme}: {'; '.join(each.fidelity.reasons)}")
+        _require_faithful(result)
         return result
 
     return run
+
+
+@pytest.fixture
+def fairbed_under(fairbed_available: None) -> Callable[..., "Outcome"]:
+    """`fairbed.under`, which also fails the test if the run is unfaithful."""
+    import fairbed
+
+    def under(*arguments: Any, **options: Any) -> "Outcome":
+        outcome = fairbed.under(*arguments, **options)
+        _require_faithful(outcome.result)
+        return outcome
+
+    return under
+
+
+def _require_faithful(result: "Result") -> None:
+    for each in result.runs:
+        if not each.fidelity.ok:
+            pytest.fail(f"unfaithful run of {each.scheme}: {'; '.join(each.fidelity.reasons)}")

@@ -24,6 +24,10 @@ from fairbed.testbed.schemes import BUILT_IN
 
 DURATION_S, WARMUP_S = 3.0, 1.0
 Table = dict[str, Any]
+IMPAIRMENTS = {
+    **dict.fromkeys(("reorder", "duplicate", "corrupt"), "5%"),
+    **{"loss_burst": 3, "distribution": "pareto", "jitter_reorders": True, "overhead": 44},
+}
 
 
 def rate(rng: Random, low: float = 0.3, high: float = 30) -> str:
@@ -54,6 +58,9 @@ def link(rng: Random, ends: tuple[str, str], folder: Path) -> Table:
     ):
         if rng.random() < 0.25:
             table[key] = rng.choice(values)
+    for key, value in IMPAIRMENTS.items():
+        if rng.random() < 0.08:
+            table[key] = value
     if rng.random() < 0.35:
         table["reverse"] = rng.choice(
             [{"rate": rate(rng)}, {"trace": trace(rng, folder)}, {"delay": "30ms"}]
@@ -120,10 +127,11 @@ def objections(tables: Table, run: fairbed.Run) -> Iterator[str]:
             yield f"{each.name} has a loss of {each.loss}"
         if each.type in ("udp", "onoff") and each.goodput_bps > each.throughput_bps:
             yield f"{each.name} has more goodput than throughput"
-        if each.loss and not each.access_bps and not any(x.packets.dropped for x in run.links):
+        harmed = any(x.packets.dropped or x.impaired for x in run.links)
+        if each.loss and not each.access_bps and not harmed:
             yield f"{each.name} has a loss of {each.loss}, and nothing was dropped"
     for given, pair in zip(links, zip(run.links[::2], run.links[1::2], strict=True), strict=True):
-        steady = not {"schedule", "trace"} & {*given, *given.get("reverse", ())}
+        steady = not {"schedule", "trace", "duplicate"} & {*given, *given.get("reverse", ())}
         for side in pair if steady and run.scheme == "fifo" else ():
             assert side.buffer is not None
             held_bytes = parse_amount(side.buffer).in_bytes(mtu) + mtu
@@ -136,7 +144,8 @@ def objections(tables: Table, run: fairbed.Run) -> Iterator[str]:
 def _lone_flow(tables: Table, run: fairbed.Run) -> Iterator[str]:
     """Alone on a FIFO, a UDP flow gets its ideal share, but for what is in the pipe at each end."""
     (given,), (table,), (got,) = tables["link"], tables["flow"], run.flows
-    if got.type != "udp" or table["size"] > tables["mtu"] or "loss" in given or "active" in table:
+    unusual = {"loss", "duplicate", "active"} & {*given, *table}
+    if got.type != "udp" or table["size"] > tables["mtu"] or unusual:
         return
     rate_bps = parse_rate(table["rate"])
     buffer = max(parse_amount(x.buffer).in_bytes(table["size"]) for x in run.links if x.buffer)

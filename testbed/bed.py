@@ -44,10 +44,13 @@ class Bed:
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
         self.network = Network(plan, live)
-        _name_nodes(self.network)
         self.flows = plan.flows if traffic else ()
         self.daemons: dict[Role, Worker] = {}
         wiring = Wiring(self.network, captures_folder)
+        if plan.outside:
+            wiring.relay()
+        else:
+            _name_nodes(self.network)
         core = wiring.core()
         captures = [
             fd for each in core.routers for link in each.links for fd in link.captures or ()

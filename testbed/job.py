@@ -25,5 +25,12 @@ class StayUp:
 
 
 @dataclass(frozen=True)
+class Accompany:
+    """Record for as long as the caller's command runs."""
+
+    plan: Plan
+
+
+@dataclass(frozen=True)
 class TryRewriting:
     driver: str

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fairbed.datapath.errors import SetupError
+from fairbed.datapath.link.impairments import Need
 from fairbed.testbed.job import TryRewriting
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.launcher import Supervisor
@@ -24,7 +25,12 @@ def require_rewriting(plans: Sequence[Plan]) -> None:
                 raise refusal(needing)
 
 
+CANNOT_CORRUPT = "this kernel does not let a user namespace corrupt packets; use sudo, or loss"
+
+
 def refusal(plans: Sequence[Plan]) -> SetupError:
+    if any(link.need is Need.REWRITING for plan in plans for link in plan.links):
+        return SetupError(CANNOT_CORRUPT)
     links = {link.scheme: link for plan in plans for link in plan.links if link.rewrites}
     marking = {
         name: find_scheme(name).key

@@ -10,7 +10,7 @@ from pyroute2 import NetlinkError
 from fairbed.datapath.errors import PrerequisiteError, SetupError
 from fairbed.datapath.system.channel import Channel, Progress
 from fairbed.testbed.bed import Bed
-from fairbed.testbed.job import Measure, StayUp, TryRewriting
+from fairbed.testbed.job import Accompany, Measure, StayUp, TryRewriting
 from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.recording.recorder import Recorder
 
@@ -27,6 +27,12 @@ def supervise(
                 recorder = Recorder(Bed(job.plan, captures_folder=job.captures_folder))
             channel.send(Progress.READY)
             channel.send(recorder.record())
+        case Accompany():
+            from fairbed.testbed.under.companion import Companion
+
+            with _explained():
+                companion = Companion(Bed(job.plan))
+            channel.send(companion.accompany(channel))
         case StayUp():
             from fairbed.testbed.live.server import LiveServer
 

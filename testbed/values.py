@@ -103,6 +103,33 @@ def one_or_more(each: Reader, most: int = limits.FLOWS, keep_list: bool = False)
     return Reader(read, write, {"anyOf": [each.schema, {"type": "array", "items": each.schema}]})
 
 
+@dataclass(frozen=True)
+class BufferTime:
+    seconds: float
+
+    def __str__(self) -> str:
+        return units.format_time(self.seconds)
+
+    def at(self, rate_bps: float, mtu: int) -> units.Amount:
+        return units.Amount(max(round(self.seconds * rate_bps / 8), 2 * mtu))
+
+
+def _buffer(value: object) -> units.Amount | BufferTime:
+    try:
+        seconds = units.parse_time(value)
+    except InputError:
+        return _amount(value)
+    if not 0 < seconds <= limits.DELAY_S:
+        raise InputError(f'"{value}" must be above zero and at most 60s')
+    return BufferTime(seconds)
+
+
+def _chain(value: object) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 4:
+        raise InputError("give four fractions: to bad, to good, loss when bad and loss when good")
+    return tuple(map(_PROBABILITY.read, value))
+
+
 def _spread(each: Reader, ranges: bool = True) -> Reader:
     several = one_or_more(each)
 
@@ -142,7 +169,10 @@ def _moment(value: object) -> float:
 RATE = bounded(units.parse_rate, 1, limits.RATE_BPS, "from 1bit to 1000Gbit", units.format_rate)
 _DELAY = bounded(units.parse_time, 0, limits.DELAY_S, "at most 60s", units.format_time)
 _WEIGHT = bounded(units.parse_number, 0.001, 1e6, "from 0.001 to 1000000")
-_DAY_S, _FRACTION = limits.DURATION_S, "a fraction such as 0.01, or a percentage such as 1%"
+_PROBABILITY = bounded(
+    units.parse_number, 0, 1, "a fraction such as 0.01, or a percentage such as 1%"
+)
+_DAY_S = limits.DURATION_S
 
 Name = Annotated[str, Reader(_name)]
 Names = Annotated[list[str], one_or_more(Reader(_name))]
@@ -164,4 +194,8 @@ Count = Annotated[int, bounded(_whole, 1, limits.FLOWS, f"from 1 to the limit of
 Segments = Annotated[int | str, Reader(_segments)]
 Mtu = Annotated[int, bounded(units.parse_bytes, 576, 9000, "from 576 to 9000")]
 Size = Annotated[int, bounded(units.parse_bytes, 64, 65535, "from 64 to 65535 bytes")]
-Probability = Annotated[float, bounded(units.parse_number, 0, 1, _FRACTION)]
+Probability = Annotated[float, _PROBABILITY]
+Buffer = Annotated[units.Amount | BufferTime, Reader(_buffer, str)]
+Burst = Annotated[float, bounded(units.parse_number, 1, 1e6, "from 1 to 1000000 packets")]
+Overhead = Annotated[int, bounded(units.parse_bytes, 0, 1000, "from 0 to 1000 bytes")]
+Chain = Annotated[tuple[float, ...], Reader(_chain, list, {"type": "array"})]

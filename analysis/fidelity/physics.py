@@ -68,7 +68,7 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
     )
     for link in plan.links:
         late_s = max(m.daemons[Role.CORE].ports[link.name].worst_lateness_s for m in (first, last))
-        delay_s = max(step.delay_s + step.jitter_s for step in link.schedule)
+        delay_s = max(step.delay_range_s()[1] for step in link.schedule)
         since_s = max(first.daemons[Role.CORE].time_s - delay_s - late_s, 0.0)
         possible = link.capacity_bits(since_s, last.time_s, _HUGE_PACKET)
         carried = 8 * (last.link_bytes[link.name] - first.link_bytes[link.name])
@@ -102,7 +102,8 @@ def packets_are_conserved(audit: Audit) -> Iterator[str]:
         balance = audit.measurement.balances[flow.name]
         found = balance.arrived + balance.dropped + balance.held
         # A relay passes on only some layers, and what is lost ahead of it has its address.
-        least = 0 if flow.relays else balance.sent_before
+        # A program under a network may send what no router passes on, such as traceroute's probes.
+        least = 0 if flow.relays or flow.tool == "under" else balance.sent_before
         if not least - STRAY_PACKETS <= found <= balance.sent_after + STRAY_PACKETS:
             faults[flow.name] = (
                 f"sent {balance.sent_after} packets, but {balance.arrived} arrived, "
@@ -133,7 +134,7 @@ def _least_round_trip_s(flow: Flow, plan: Plan, start_s: float, end_s: float) ->
         return 0.0
     links = [plan.link[ends] for ends in plan.way_round(flow, start_s)]
     delays_s = (
-        min(step.delay_s - step.jitter_s for step in link.between(start_s, end_s + READING_S))
+        min(step.delay_range_s()[0] for step in link.between(start_s, end_s + READING_S))
         for link in links
     )
     return max(flow.extra_delay_s + sum(delays_s) - EARLY_S * (len(links) + 1), 0.0)

@@ -16,7 +16,7 @@ def require_working(flow: Flow, timeline: Timeline) -> None:
     samples = timeline.measurement.flows[flow.name]
     kind = flow.type
     gap_s = 8 * flow.size / flow.rate_bps if kind.is_steady and flow.rate_bps else 0.0
-    expected = (kind.is_steady or kind.is_program) and gap_s < seconds(
+    expected = (kind.is_steady or flow.tool == "command") and gap_s < seconds(
         flow.periods
     ) / _FEWEST_PACKETS
     if expected and not samples.sent_bytes[-1]:

@@ -70,7 +70,7 @@ def _capacity_changes(link: LinkPlan) -> list[float]:
     return [
         after.at_s
         for before, after in pairwise(link.schedule)
-        if (before.rate_bps, before.up) != (after.rate_bps, after.up)
+        if len({(x.rate_bps, x.up, x.overhead_bytes) for x in (before, after)}) > 1
     ]
 
 
@@ -106,8 +106,11 @@ class _Fluid:
         demand_bps = self.offered_bps[flow.name]
         if _window_bits(flow) < math.inf and (rtt_s := plan.round_trip_s(flow, time_s)):
             demand_bps = min(demand_bps, _window_bits(flow) / rtt_s)
-        framing = (1 + FRAMING_BYTES / size) / (1 + FRAMING_BYTES / FULL_PACKET)
-        cost: dict[Hashable, float] = {ends: framing for ends in path if plan.link[ends].trace}
+        cost: dict[Hashable, float] = {}
+        for link in (plan.link[ends] for ends in path):
+            added = link.at(time_s).overhead_bytes + FRAMING_BYTES * (link.trace is not None)
+            if added:  # capacities are for full-sized packets
+                cost[link.ends] = (1 + added / size) / (1 + added / FULL_PACKET)
         return Contender(path, flow.weight * flow.type.connections, demand_bps, flow.session, cost)
 
     def _flickers(self, link: LinkPlan, time_s: float) -> bool:

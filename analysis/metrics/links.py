@@ -31,6 +31,7 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         queue_delay_ms=Percentiles(p50=delays_ms[50], p90=delays_ms[90], p99=delays_ms[99]),
         queue_delay_quantiles_ms=delays_ms,
         drops={"overflow": 0} | _growth(first.drops, last.drops),
+        impaired=_growth(first.impaired, last.impaired),
         packets=Account(arrived=port.read, sent=port.passed, dropped=port.dropped, held=port.held),
         series=_series(link, measurement.core) if port.read else {},
     )

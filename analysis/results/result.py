@@ -61,6 +61,7 @@ class FlowResult(Record):
     transfers: Transfers | None = None
     layers: list[Layer] | None = None
     command: CommandOutcome | None = None
+    data_bytes: int | None = Field(default=None, description="of `under`; a FIN counts as one")
     series: Series = Field(default={}, description="one value for each of the run's time_s")
 
 
@@ -85,6 +86,7 @@ class LinkResult(Record):
     queue_delay_ms: Percentiles
     queue_delay_quantiles_ms: list[float] = Field(description="at 0%, 1%, ... 100%")
     drops: dict[str, int]
+    impaired: dict[str, int] = Field(default={}, description="duplicated, corrupted, reordered")
     packets: Account
     series: Series = {}
 

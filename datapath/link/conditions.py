@@ -22,8 +22,16 @@ class Conditions:
     at_s: float = 0.0
 
     @property
-    def jitter_s(self) -> float:
-        return float(self.impairments.get("jitter", 0.0))
+    def overhead_bytes(self) -> int:
+        return int(self.impairments.get("overhead") or 0)
+
+    def delay_range_s(self) -> tuple[float, float]:
+        """The least and the most that a packet can be delayed."""
+        given = self.impairments
+        tails = 1 if given.get("distribution") in (None, "uniform") else 4
+        spread_s = tails * (given.get("jitter") or 0.0)
+        least_s = 0.0 if given.get("reorder") else max(self.delay_s - spread_s, 0.0)
+        return least_s, self.delay_s + spread_s
 
     def by_key(self) -> dict[str, Any]:
         return {key: getattr(self, name) for key, name in _FIELDS.items()} | {**self.impairments}

@@ -2,6 +2,7 @@
 
 import math
 
+from fairbed.datapath.link.impairments import Fate
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stats import StageStats
 
@@ -11,6 +12,7 @@ class Stage:
 
     def __init__(self) -> None:
         self.dropped: list[Packet] = []  # emptied by whoever gives the verdicts
+        self.fates: dict[Packet, Fate] = {}  # of held packets that are copied or damaged; likewise
 
     def arrive(self, packets: list[Packet]) -> None:
         """Take packets, oldest first; each has its arrival in `time`."""

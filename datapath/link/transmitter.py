@@ -5,7 +5,9 @@ daemon wakes therefore changes neither the capacity nor which packets are droppe
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
+from heapq import heappop, heappush
+from operator import attrgetter
 from random import Random
 from typing import Final
 
@@ -53,6 +55,10 @@ class Link(Stage):
         self.last_due = 0.0
         self.due_before = 0.0  # of the packet ahead of the one that is leaving
         self.in_flight: deque[Packet] = deque()
+        self.strays: list[tuple[float, int, Packet]] = []  # in flight, and out of line
+        self.last_stray_due = 0.0
+        self.impaired: Counter[str] = Counter()
+        self.overhead_bytes = 0
         self.in_flight_packets = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
@@ -82,6 +88,7 @@ class Link(Stage):
         self.conditions = conditions
         self.rate_bps = conditions.rate_bps
         self.delay_s = conditions.delay_s
+        self.overhead_bytes = conditions.overhead_bytes
         self.up = conditions.up
         if leaving is not None and self.in_flight and self.in_flight[-1] is leaving:
             due = self.free_at + max(self.delay_s + self.leaving_jitter_s, 0.0)
@@ -94,7 +101,9 @@ class Link(Stage):
         self.sent_bytes -= self._unsent_bytes(now)
         self.free_at = now
         if self.player is not None:
-            self.player.abandon(leaving.size, leaving.segments)
+            self.player.abandon(
+                leaving.size + self.overhead_bytes * leaving.segments, leaving.segments
+            )
         if self.in_flight and self.in_flight[-1] is leaving:
             self.last_due = self.due_before
             self.in_flight_packets -= leaving.segments
@@ -171,22 +180,16 @@ class Link(Stage):
             self.delay_sum_s += waited_s * packet.segments
             index = bin_of(waited_s)
             self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
-            self.sent_bytes += packet.size
             self.leaving = packet
-            if self.player is None:
+            if self.player is None and not self.overhead_bytes:  # the usual case, without a call
+                self.sent_bytes += packet.size
                 self.busy_bits += 8.0 * packet.size
                 self.free_at = self.busy_since + self.busy_bits / self.rate_bps
             else:
-                self.free_at = self.epoch + self.player.finish(packet.size, packet.segments)
+                self._occupy(packet)
             self.leaving_jitter_s = 0.0
-            if self.impairments:
-                fate = Fate(packet)
-                for impair in self.impairments:
-                    impair(fate)
-                if fate.lost:
-                    self._lose(packet, Drop.LINK_LOSS)
-                    continue
-                self.leaving_jitter_s = fate.extra_s
+            if self.impairments and not self._impair(packet):
+                continue
             due = self.free_at + self.delay_s + self.leaving_jitter_s
             self.due_before = self.last_due
             if due > self.last_due:  # neither jitter nor a shorter delay reorders
@@ -195,9 +198,43 @@ class Link(Stage):
             self.in_flight.append(packet)
             self.in_flight_packets += packet.segments
 
+    def _occupy(self, packet: Packet) -> None:
+        self.sent_bytes += packet.size
+        line_bytes = packet.size + self.overhead_bytes * packet.segments
+        if self.player is None:
+            self.busy_bits += 8.0 * line_bytes
+            self.free_at = self.busy_since + self.busy_bits / self.rate_bps
+        else:
+            self.free_at = self.epoch + self.player.finish(line_bytes, packet.segments)
+
+    def _impair(self, packet: Packet) -> bool:
+        """Whether it goes on in line with the others."""
+        fate = Fate(packet)
+        for impair in self.impairments:
+            impair(fate)
+        if fate.lost:
+            self._lose(packet, Drop.LINK_LOSS)
+            return False
+        for _ in range(fate.copies):
+            self._occupy(packet)
+        if fate.copies or fate.damaged:
+            self.fates[packet] = fate
+            self.impaired["duplicated"] += fate.copies
+            self.impaired["corrupted"] += fate.damaged
+        self.leaving_jitter_s = max(fate.extra_s, -self.delay_s)
+        if not fate.keeps_order:
+            packet.time = self.free_at + self.delay_s + self.leaving_jitter_s
+            latest = max(self.last_due, self.last_stray_due)
+            self.impaired["reordered"] += packet.segments * (packet.time < latest)
+            self.last_stray_due = max(self.last_stray_due, packet.time)
+            self.in_flight_packets += packet.segments
+            heappush(self.strays, (packet.time, self.discipline.sent, packet))
+        return fate.keeps_order
+
     def _lose(self, packet: Packet, reason: str) -> None:
         self.lost[reason] = self.lost.get(reason, 0) + packet.segments
         self.dropped.append(packet)
+        self.fates.pop(packet, None)
 
     def release(self, now: float, until: float) -> list[Packet]:
         self.advance(now)
@@ -207,16 +244,25 @@ class Link(Stage):
             packet = in_flight.popleft()
             self.in_flight_packets -= packet.segments
             due.append(packet)
+        if self.strays:
+            while self.strays and self.strays[0][0] <= until:
+                due.append(heappop(self.strays)[2])
+                self.in_flight_packets -= due[-1].segments
+            due.sort(key=attrgetter("time"))
         return due
 
     def next_due(self) -> float:
         """A change can bring a packet's time forward, so it counts too."""
-        if self.in_flight:
-            return min(self.in_flight[0].time, self.next_change)
-        return min(self.free_at, self.next_change) if self.discipline.packets else math.inf
+        due = self.in_flight[0].time if self.in_flight else math.inf
+        if self.strays:
+            due = min(due, self.strays[0][0])
+        if self.discipline.packets and (self.impairments or not self.in_flight):
+            due = min(due, self.free_at)  # the next packet may overtake those in flight
+        return min(due, self.next_change) if due < math.inf else due
 
     def flush(self, now: float) -> list[Packet]:
-        packets = list(self.in_flight)
+        packets = [*self.in_flight, *(entry[2] for entry in self.strays)]
+        self.strays.clear()
         self.in_flight.clear()
         self.in_flight_packets = 0
         while (packet := self.discipline.take(now)) is not None:
@@ -238,6 +284,7 @@ class Link(Stage):
             queue_delay_sum_s=self.delay_sum_s,
             marks=discipline.marks,
             drops={str(reason): n for reason, n in (discipline.drops | self.lost).items()},
+            impaired=dict(+self.impaired),
             gauges=discipline.gauges(),
             queue_delay_bins=dict(self.delay_bins) if detailed else {},
         )

@@ -6,15 +6,17 @@ Lateness is how long after its ideal time a packet really left. It covers slow r
 packet's ideal time follows from the kernel's arrival stamp.
 """
 
+import socket
+from dataclasses import replace
 from typing import Final
 
 from fairbed.datapath.family import IPV4
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver
 from fairbed.datapath.nfqueue.pcap import PcapWriter
-from fairbed.datapath.nfqueue.spec import HEADER_BYTES
+from fairbed.datapath.nfqueue.spec import HEADER_BYTES, Watched
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.stats import LATE_S, Census, PortStats
+from fairbed.datapath.stats import LATE_S, Census, Mishaps, PortStats
 from fairbed.datapath.system import clock
 
 _LATE_S: Final[float] = LATE_S
@@ -23,14 +25,14 @@ _ANY: Final = 1 << 30
 
 class Port:
     def __init__(
-        self, name: str, driver: Driver, stage: Stage, watched: frozenset[bytes] = frozenset()
+        self, name: str, driver: Driver, stage: Stage, watched: Watched | None = None
     ) -> None:
-        """Drops are also counted for each destination address in `watched`."""
         self.name = name
         self.driver = driver
         self.stage = stage
         self.fd = driver.fileno()
-        self.watched = watched
+        self.watched = watched or Watched()
+        self.copier: socket.socket | None = None  # a raw socket, since a verdict cannot copy
         spec = driver.spec
         # Longer packets than this need a second look.
         copied = spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
@@ -43,8 +45,7 @@ class Port:
         self.passed = 0
         self.dropped = 0
         self.verdicts = 0  # an aggregate has one; the other counts are of wire packets
-        self.drops_by_destination: dict[bytes, int] = {}
-        self.drop_verdicts: dict[bytes, int] = {}
+        self.mishaps: dict[bytes, Mishaps] = {}
         self.late = 0
         self.lateness_sum_s = 0.0
         self.worst_lateness_s = 0.0
@@ -69,6 +70,8 @@ class Port:
                 self._count_passed(passed, wall.offset_s)
             self.driver.decide(passed, dropped)
             self.verdicts += len(passed) + len(dropped)
+            if stage.fates:
+                self._follow_fates(passed)
             if dropped:
                 self._count_dropped(dropped)
                 dropped.clear()
@@ -114,8 +117,9 @@ class Port:
                 break
         held: dict[bytes, int] = {}
         for packet in waiting:
-            held[packet.destination] = held.get(packet.destination, 0) + 1
-        return Census(self.drop_verdicts, held)
+            address = self.watched.booked_as(packet.destination)
+            held[address] = held.get(address, 0) + 1
+        return Census({to: x.drop_verdicts - x.copies for to, x in self.mishaps.items()}, held)
 
     def _count_passed(self, passed: list[Packet], wall_offset_s: float) -> None:
         now = clock.now()
@@ -130,13 +134,28 @@ class Port:
             self.captures[1].write(passed, wall_offset_s)
 
     def _count_dropped(self, dropped: list[Packet]) -> None:
-        counts, verdicts = self.drops_by_destination, self.drop_verdicts
         for packet in dropped:
             self.dropped += packet.segments
-            destination = packet.destination
-            if destination in self.watched:
-                counts[destination] = counts.get(destination, 0) + packet.segments
-                verdicts[destination] = verdicts.get(destination, 0) + 1
+            mishaps = self._mishaps(packet)
+            mishaps.dropped += packet.segments
+            mishaps.drop_verdicts += 1
+
+    def _mishaps(self, packet: Packet) -> Mishaps:
+        found = self.mishaps.get(packet.destination)
+        return found or self.mishaps.setdefault(
+            self.watched.booked_as(packet.destination), Mishaps()
+        )
+
+    def _follow_fates(self, passed: list[Packet]) -> None:
+        for packet in passed:
+            if fate := self.stage.fates.pop(packet, None):
+                mishaps = self._mishaps(packet)
+                mishaps.copies += fate.copies
+                mishaps.damaged += fate.damaged * (1 + fate.copies)
+                for _ in range(fate.copies):
+                    assert self.copier is not None
+                    self.driver.settle()
+                    self.copier.sendto(packet.wire(), (socket.inet_ntoa(packet.destination), 0))
 
     def stats(self, detailed: bool) -> PortStats:
         return PortStats(
@@ -151,7 +170,7 @@ class Port:
             refused=self.driver.refused,
             stage=self.stage.stats(detailed),
             kernel=self.driver.kernel_counters() if detailed else None,
-            drops_by_destination=dict(self.drops_by_destination) if detailed else {},
+            by_destination={to: replace(x) for to, x in self.mishaps.items()} if detailed else {},
         )
 
     def close(self) -> None:

@@ -1,12 +1,14 @@
 """How a kernel queue is bound. Plain data, whether or not the daemon is compiled."""
 
 from dataclasses import dataclass
+from ipaddress import IPv4Network, ip_address
 
 HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
 WHOLE_PACKET = 65531  # the most that NFQUEUE carries
 LIBRARY_MTU = 3900  # netfilterqueue reads into 4096 bytes, metadata included
 # The kernel doubles it. More only lets an overload build a longer queue.
 SOCKET_BUFFER_BYTES = 4 << 20
+COPY_MARK = 1  # of a duplicate, which has had its turn on the link already
 
 
 @dataclass(frozen=True)
@@ -19,3 +21,17 @@ class QueueSpec:
     # With this, such a packet is an aggregate, and changes to a header go back as its mark. It has
     # the size of wire packets, by source address, where that is less than `mtu`.
     segment_bytes: dict[bytes, int] | None = None
+
+
+@dataclass(frozen=True)
+class Watched:
+    """The destinations whose packets are counted apart."""
+
+    addresses: frozenset[bytes] = frozenset()
+    outside: bytes = b""  # stands for every address that is not the testbed's
+    pool: IPv4Network | None = None
+
+    def booked_as(self, address: bytes) -> bytes:
+        if address in self.addresses:
+            return address
+        return self.outside if self.pool and ip_address(address) not in self.pool else b""

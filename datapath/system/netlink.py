@@ -75,8 +75,8 @@ TCP_DESTROY_GROUPS: Final = 0b101  # IPv4 and IPv6 sockets
 DIAG_REQUEST: Final = struct.Struct("=BBBxI48x")  # family, protocol, extensions, states
 TCP_SYN_SENT: Final = 2
 TCP_STATES_WITH_INFO: Final = 0b1011_1011_0110  # not listening, half-open or in TIME_WAIT
-# struct inet_diag_msg: family, state, both ports, peer, cookie, bytes unsent or unacknowledged.
-DIAG_SOCKET: Final = struct.Struct("!BB2xHH16x16s4x8s8x4s8x")
+# struct inet_diag_msg: family, state, both ports and addresses, cookie, bytes still to go.
+DIAG_SOCKET: Final = struct.Struct("!BB2xHH16s16s4x8s8x4s8x")
 # struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, segs_out,
 # segs_in, min_rtt, rwnd_limited, sndbuf_limited. Times are microseconds.
 TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQII4xI24xQQ")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import inspect, live, publish, reproduce, router, run
+from fairbed.cli import inspect, live, publish, reproduce, router, run, under
 from fairbed.datapath.errors import FairbedError, InputError
 from fairbed.version import __version__
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (run, live, router, reproduce, publish, inspect):
+for commands in (run, under, live, router, reproduce, publish, inspect):
     app.add_typer(commands.app)
 
 
@@ -41,7 +41,8 @@ def _options(
 ) -> None:
     """Run fair-queueing schemes on real packets and see who gets the bandwidth.
 
-    Exit status: 0 done, 1 failed, 2 bad input, 3 unfaithful under --strict, 130 interrupted.
+    Exit status: 0 done, 1 failed, 2 bad input, 3 unfaithful under --strict, 4 a bound of --expect
+    is not met, 130 interrupted.
     """
     if verbose:
         logging.basicConfig(format="%(relativeCreated)6.0f ms  %(message)s")

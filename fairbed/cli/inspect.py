@@ -76,9 +76,10 @@ def list_(
         str | None, typer.Argument(metavar="SCHEME", help="Explain this scheme's parameters.")
     ] = None,
 ) -> None:
-    """List the schemes, their parameters and the bundled scenarios."""
+    """List the schemes, their parameters, the bundled scenarios and the presets."""
     from fairbed.cli.tables import table, terminal
     from fairbed.testbed.reading.document import bundled
+    from fairbed.testbed.reading.presets import PRESETS
     from fairbed.testbed.schemes import BUILT_IN, find_scheme, installed
 
     def default(value: object) -> str:
@@ -105,7 +106,9 @@ def list_(
     rows = [
         [name, tomllib.loads(path.read_text())["description"]] for name, path in bundled().items()
     ]
-    console.print(table(["scenario", "what it shows"], rows, 2))
+    presets = ([name, x.down, x.up, f"{x.rtt_ms} ms", x.source] for name, x in PRESETS.items())
+    console.print(table(["scenario", "what it shows"], rows, 2), "")
+    console.print(table(["preset", "down", "up", "RTT", "source"], presets, 5))
 
 
 @app.command()

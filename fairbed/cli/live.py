@@ -105,7 +105,7 @@ def set_(
     ],
     name: Name = DEFAULT_NAME,
 ) -> None:
-    """Change a live link's rate, delay, buffer, loss, jitter or up."""
+    """Change a live link's rate, delay, buffer, impairments, netem or up."""
     from fairbed.live import change_links
     from fairbed.testbed.live.client import LiveClient
 

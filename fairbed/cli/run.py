@@ -10,7 +10,7 @@ import typer
 from fairbed.cli import options
 from fairbed.datapath.errors import InputError
 
-UNFAITHFUL = 3
+UNFAITHFUL, UNMET = 3, 4
 app = typer.Typer()
 
 
@@ -39,6 +39,10 @@ def run(
     as_json: options.AsJson = False,
     strict: options.Strict = False,
     allow_commands: options.AllowCommands = False,
+    expect: Annotated[
+        list[str] | None,
+        typer.Option(metavar="BOUND", help='Exit with 4 unless it is met, like "jain>=0.95".'),
+    ] = None,
 ) -> None:
     """Compare schemes on a scenario."""
     from fairbed.testbed.process.launcher import Supervisor
@@ -46,6 +50,7 @@ def run(
     with Supervisor.spare():
         from fairbed.cli import progress
         from fairbed.experiments.batch import Execution, carry_out
+        from fairbed.experiments.expectations import Expectation
         from fairbed.experiments.experiment import Experiment, Request
         from fairbed.experiments.folder import Folder
         from fairbed.experiments.preflight import require_runnable
@@ -59,6 +64,7 @@ def run(
         execution = Execution(jobs, cluster, pcap)
         out = out or new_folder(Path(scenario).stem)
         experiment = Experiment(request, earlier_result(out, resume, overwrite))
+        bounds = [Expectation(text, experiment) for text in expect or ()]
         require_runnable([experiment], cluster)
         with Folder(out) as folder, progress.watching(experiment.missing()) as watcher:
             for message in experiment.warnings():
@@ -77,6 +83,11 @@ def run(
 
         tables.show(result)
     print(f"Saved in {out}: results.json, flows.csv, report.html", file=sys.stderr)
+    verdicts = [verdict for bound in bounds for verdict in bound.judge(result.runs)]
+    for _, line in verdicts:
+        print(line, file=sys.stderr if as_json else sys.stdout)
+    if not all(met for met, _ in verdicts):
+        raise typer.Exit(UNMET)
     if strict and not all(each.fidelity.ok for each in result.runs):
         raise typer.Exit(UNFAITHFUL)
 

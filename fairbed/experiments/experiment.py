@@ -37,12 +37,12 @@ class Request:
     pcap: bool = False
 
 
-def refuse_commands(checked: Checked) -> None:
+def refuse_commands(checked: Checked, why: str = "") -> None:
     for flow in checked.spec.flow:
         for argv in flow.kind().programs():
             raise InputError(
                 f'flow "{flow.name}" runs a program ({shlex.join(argv)}); '
-                "read the scenario, then pass --allow-commands"
+                + (why or "read the scenario, then pass --allow-commands")
             )
 
 
@@ -204,6 +204,14 @@ def _check_sweep(sweep: dict[str, list[Any]], schemes: int, repeat: int) -> None
         raise InputError(f"{runs} runs are past the limit of {limits.RUNS}; split the sweep")
 
 
+def _as_written(given: Tables, resolved: Tables) -> Tables:
+    """But for its traces, which stay where they were found."""
+    link = given | {key: resolved[key] for key in resolved.keys() & {"trace"}}
+    if given.get("reverse"):
+        link["reverse"] = _as_written(given["reverse"], resolved["reverse"])
+    return link
+
+
 def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) -> Tables:
     """The resolved scenario. In a sweep, defaults that follow from other keys stay open."""
     scenario: Tables = base.spec.document() | {"sweep": sweep}
@@ -221,4 +229,8 @@ def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) ->
             for key in keys:
                 if key not in given:
                     resolved.pop(key, None)
+        swept = {key.lower().rpartition(".")[2] for key in sweep}
+        for index, given in enumerate(written["link"]):
+            if {"preset", "netem"} & {*given, *(given.get("reverse") or ()), *swept}:
+                scenario["link"][index] = _as_written(given, scenario["link"][index])
     return scenario

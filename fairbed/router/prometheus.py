@@ -21,7 +21,7 @@ def prometheus(ports: Mapping[str, PortStats]) -> str:
 
     for queue, port in ports.items():
         for key, value in port.public().items():
-            if key == "drops":
+            if key in ("drops", "impaired"):
                 for reason, count in value.items():
                     add(key, False, count, queue=queue, reason=reason)
             elif key == "kernel":

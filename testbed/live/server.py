@@ -5,6 +5,7 @@ import os
 import socket
 
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.link.impairments import Need, needs
 from fairbed.datapath.nfqueue.daemon import ChangeLinks
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import Amount
@@ -13,8 +14,10 @@ from fairbed.testbed.job import StayUp
 from fairbed.testbed.live import address
 from fairbed.testbed.live.messages import Change, Describe, Down, Enter, Reply, Status
 from fairbed.testbed.measurement import Role
+from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.reading.routes import Schedules, routings
 from fairbed.testbed.recording.sampler import Sampler
+from fairbed.testbed.rights import CANNOT_CORRUPT
 
 _CALLER_S = 2.0
 _HEALTH_S = 1.0
@@ -67,6 +70,8 @@ class LiveServer:
             match request:
                 case Describe():
                     reply = Reply(self._status())
+                case Change() if self._is_barred(request):
+                    reply = Reply(error=CANNOT_CORRUPT)
                 case Change():
                     self._change(request)
                 case Enter(node) if node in nodes:
@@ -106,6 +111,10 @@ class LiveServer:
             scenario=self.last_change.scenario,
             derived=self.last_change.derived,
         )
+
+    def _is_barred(self, change: Change) -> bool:
+        rewrites = any(Need.REWRITING in needs(each).values() for each in change.links.values())
+        return rewrites and not may_rewrite(self.bed.plan.driver)
 
     def _change(self, change: Change) -> None:
         """Each changed link keeps the rest of its present state, and the rest of its schedule."""

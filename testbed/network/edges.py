@@ -17,7 +17,7 @@ class Duties:
     outgoing: Lines | None
     returning: Lines | None
     labels_acks: bool
-    serves_sinks: bool  # some returning lines are in front of receivers
+    serves_sinks: bool  # the daemon must also see packets to odd addresses
 
 
 def duties(plan: Plan, live: bool) -> dict[str, Duties]:
@@ -48,7 +48,7 @@ def _duties(plan: Plan, router: str, labels_acks: bool) -> Duties:
         out if out or (plan.tagger and has_senders) else None,
         down | back if down or back or (plan.watches_acks and has_senders) else None,
         labels_acks,
-        bool(down),
+        bool(down) or plan.outside is not None,
     )
 
 

@@ -26,13 +26,14 @@ from fairbed.testbed.network import sysctls
 from fairbed.testbed.network.edges import duties
 from fairbed.testbed.network.rules import RuleTable, rule_table
 from fairbed.testbed.planning.addresses import POOL
-from fairbed.testbed.planning.plan import HostPlan, Plan
+from fairbed.testbed.planning.plan import HostPlan, Outside, Plan
 from fairbed.testbed.reading.routes import Routing
 from fairbed.testbed.traffic.flow import Flow
 
 _LOOPBACK = 1
 _FIRST_INDEX = 10_000
-_LOCAL_TABLE = 255
+_PORTS_TABLE, _MAIN_TABLE, _LOCAL_TABLE = 100, 254, 255
+_EVERYWHERE = "0.0.0.0/0"
 _SCOPE_HOST = 254
 _ONLINK = 4
 _FEATURE_ECN = 1
@@ -87,6 +88,7 @@ def _configuring(node: Node) -> Iterator[Any]:
 class Network:
     def __init__(self, plan: Plan, live: bool) -> None:
         self.plan = plan
+        self.live = live
         self.edges = duties(plan, live)
         self.segments = {
             x.hosts[0]: x.segments for x in sorted(plan.flows, key=lambda x: x.segments)
@@ -111,6 +113,7 @@ class Network:
                 for near, far in pairs:
                     self._create_veth(route, near, far)
         hosts = {host.name: host for host in plan.hosts}
+        self.last_router = hosts[plan.outside.host].router if plan.outside else ""
         for node in self.nodes.values():
             with _configuring(node) as route:
                 self._bring_up(route, node)
@@ -118,6 +121,8 @@ class Network:
                     self._route_host(route, node, hosts[node.name])
                 else:
                     self._route_router(route, node, hosts)
+                if plan.outside:
+                    self._route_outwards(route, node, plan.outside)
         self.reroute(plan.routings[0])
 
     def gateway(self, router: str) -> str:
@@ -125,7 +130,9 @@ class Network:
         return edge_name(router) if router in self.edges else router
 
     def _add(self, name: str, role: Role, address: str) -> None:
-        settings = sysctls.of_host(self.plan, name) if role is Role.HOST else sysctls.ROUTER
+        settings = (
+            sysctls.of_host(self.plan, name) if role is Role.HOST else sysctls.of_router(self.plan)
+        )
         self.nodes[name] = Node(name, role, address, _new_namespace(settings))
         logger.info("made the namespace of %s %s, at %s", role, name, address)
 
@@ -199,6 +206,39 @@ class Network:
                     own, peer = peer, own
                 self._route(route, node, ip_network(peer), edge, prefsrc=own, metrics=metrics)
 
+    def _route_outwards(self, route: Any, node: Node, outside: Outside) -> None:
+        """Every address beyond the testbed leads to one host, which takes them all as its own."""
+        way_out = (self.last_router, self.gateway(self.last_router), outside.host)
+        if node.role is not Role.HOST:
+            route.addr("del", index=_LOOPBACK, address="127.0.0.1", prefixlen=8)
+            if node.name in way_out:
+                after = next(
+                    name for name in way_out[way_out.index(node.name) :] if name != node.name
+                )
+                self._route(route, node, _EVERYWHERE, after)
+            elif node.role is Role.EDGE:
+                self._route(route, node, _EVERYWHERE, next(iter(node.interfaces)))
+            return
+        (gateway,) = node.interfaces
+        metrics = {"cc_algo": "cubic", "features": _FEATURE_ECN * self.plan.ecn}
+        if node.name == outside.host:
+            self._route(route, node, POOL, gateway, table=_LOCAL_TABLE, metrics=metrics)
+            route.route(
+                "add", dst=_EVERYWHERE, type="local", oif=_LOOPBACK, table=_LOCAL_TABLE,
+                scope=_SCOPE_HOST,
+            )  # fmt: skip
+        elif node.name == outside.client_host:
+            for table in (_MAIN_TABLE, _PORTS_TABLE):
+                own = {"prefsrc": outside.client_address, "metrics": metrics}
+                self._route(route, node, _EVERYWHERE, gateway, table=table, **own)
+            route.route("add", dst="224.0.0.0/3", type="unreachable")
+            if outside.ports:  # these go ahead of the rule that would keep loopback at home
+                route.rule("add", table=_LOCAL_TABLE, priority=2)
+                route.rule("del", table=_LOCAL_TABLE, priority=0)
+            for port in outside.ports:
+                to = {"dst": "127.0.0.0", "dst_len": 8, "dport_range": f"{port}:{port}"}
+                route.rule("add", table=_PORTS_TABLE, priority=1, **to)
+
     def _metrics(self, flow: Flow) -> dict[str, Any] | None:
         """A TCP flow's own settings, if any, as route metrics: they hold for any program."""
         usual = flow.size == self.plan.mtu and flow.ecn == self.plan.ecn
@@ -216,4 +256,6 @@ class Network:
             with _configuring(self.nodes[router]) as route:
                 for target, via in entries:
                     self._route(route, self.nodes[router], self.blocks[target], via)
+                    if target == self.last_router:
+                        self._route(route, self.nodes[router], _EVERYWHERE, via)
         self.routes = dict(routing.next_hop)

@@ -77,6 +77,10 @@ def leaves_on(interface: int | str) -> Expressions:
     return _interface(interface, _META_OIF, _META_OIFNAME)
 
 
+def marked(mark: int) -> Expressions:
+    return [_meta(_META_MARK), _compare(struct.pack("=I", mark))]
+
+
 def protocol(number: int) -> Expressions:
     return [_meta(_META_L4PROTO), _compare(bytes([number]))]
 
@@ -96,6 +100,18 @@ def _masked(at: int, mask: bytes, operation: int) -> Expressions:
 
 def even_address(end: End) -> Expressions:
     return _masked(_address_at(end) + IPV4.address_bytes - 1, b"\1", EQUAL)
+
+
+def other_destination(address: bytes) -> Expressions:
+    loaded = _load(_NETWORK_HEADER, _address_at(End.DESTINATION), len(address))
+    return [loaded, _compare(address, UNEQUAL)]
+
+
+def opens_connection() -> Expressions:
+    """A SYN without ACK."""
+    flags = {"sreg": _REGISTER, "dreg": _REGISTER, "len": 1}
+    masked = genex("bitwise", flags | {"mask": _value(b"\x12"), "xor": _value(b"\0")})
+    return [*protocol(socket.IPPROTO_TCP), _load(_TRANSPORT_HEADER, 13, 1), masked, _compare(b"\2")]
 
 
 def later_fragment() -> Expressions:

@@ -1,5 +1,7 @@
 """The kernel settings of each node. They hold in its own namespace only."""
 
+from pathlib import Path
+
 from fairbed.testbed.planning.plan import Plan
 
 EVERY_NODE = {
@@ -10,7 +12,7 @@ EVERY_NODE = {
     "ipv4/ip_default_ttl": "255",
     "ipv6/conf/default/disable_ipv6": "1",
 }
-ROUTER = {"ipv4/ip_forward": "1"}
+_LOOPBACK_TRAVELS = {"ipv4/conf/all/route_localnet": "1", "ipv4/conf/all/accept_local": "1"}
 # Everything that a namespace would inherit from the machine, or that differs between kernels.
 _HOST = {
     # A namespace may default only to an allowed algorithm; BBR would leave pacing switched on.
@@ -38,6 +40,19 @@ _REASSEMBLY_S = 30  # Linux's own
 _MEMORY_PER_BYTE = 3  # of a fragment that waits for the others
 
 
+def of_router(plan: Plan) -> dict[str, str]:
+    return {"ipv4/ip_forward": "1"} | (_LOOPBACK_TRAVELS if plan.outside else {})
+
+
+def _beyond(plan: Plan, host: str) -> dict[str, str]:
+    """A command under a network gives up on a connection when Linux usually would, and may ping."""
+    if plan.outside is None or host not in (plan.outside.host, plan.outside.client_host):
+        return {}
+    mapped = int(Path("/proc/self/gid_map").read_text().split()[2])
+    pings = {"ipv4/ping_group_range": f"0 {min(mapped, 2**31) - 1}"}
+    return _LOOPBACK_TRAVELS | pings | {"ipv4/tcp_syn_retries": "6", "ipv4/tcp_retries2": "15"}
+
+
 def of_host(plan: Plan, host: str) -> dict[str, str]:
     """Keeps the host's own limits out of the results.
 
@@ -58,8 +73,12 @@ def of_host(plan: Plan, host: str) -> dict[str, str]:
         if flow.hosts[1] == host and flow.fragments(plan.mtu)
     )
     wait_s = 8 * REASSEMBLY_BYTES / (_MEMORY_PER_BYTE * (incoming_bps or fastest_bps))
-    return _HOST | {
-        "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",
-        "ipv4/ipfrag_high_thresh": str(REASSEMBLY_BYTES),
-        "ipv4/ipfrag_time": str(int(min(max(wait_s, 1), _REASSEMBLY_S))),
-    }
+    return (
+        _HOST
+        | _beyond(plan, host)
+        | {
+            "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",
+            "ipv4/ipfrag_high_thresh": str(REASSEMBLY_BYTES),
+            "ipv4/ipfrag_time": str(int(min(max(wait_s, 1), _REASSEMBLY_S))),
+        }
+    )

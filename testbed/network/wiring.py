@@ -1,14 +1,17 @@
 """Decides which packets go to which daemon: the nftables rules, and the daemons' matching setup."""
 
 import os
+import socket
 from itertools import permutations
 
 from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
 from fairbed.core.sffc import messages as sffc_messages
 from fairbed.datapath.family import packed
+from fairbed.datapath.link.impairments import Need
 from fairbed.datapath.nfqueue.loop import tick_for
-from fairbed.datapath.nfqueue.spec import HEADER_BYTES, QueueSpec
+from fairbed.datapath.nfqueue.spec import COPY_MARK, HEADER_BYTES, QueueSpec
 from fairbed.datapath.packet import TCP, UDP
+from fairbed.datapath.system import linux
 from fairbed.edge.daemon import Direction, EdgeConfig, EdgeRouter
 from fairbed.testbed import limits
 from fairbed.testbed.network import rules
@@ -19,6 +22,7 @@ from fairbed.testbed.traffic import iperf3
 
 _OUTGOING, _RETURNING = 0, 1
 _GUARD = 0
+_ECHO_REQUEST = 0x0800  # ICMP's type and code
 
 
 def spare_iperf3_control(table: rules.RuleTable, hook: str, plan: Plan) -> None:
@@ -39,8 +43,7 @@ class Wiring:
         self.network = network
         self.plan = plan = network.plan
         self.captures_folder = captures_folder
-        echoed = (flow.source for flow in plan.flows if flow.type.is_echoed)
-        self.watched = frozenset(map(packed, (*echoed, *(flow.sink for flow in plan.flows))))
+        self.watched = plan.watched()
         self.tick_s = tick_for(max(step.rate_bps for link in plan.links for step in link.schedule))
         self.segment_bytes = {
             packed(x.source): x.size for x in plan.flows if x.segments > 1 and x.size < plan.mtu
@@ -92,6 +95,18 @@ class Wiring:
                 self._write_marks(table)
         return EdgeRouter(node.name, node.network, outgoing, returning)
 
+    def relay(self) -> None:
+        """After the counters' rules. Only the testbed's own address answers a ping."""
+        outside = self.plan.outside
+        assert outside is not None
+        node = self.network.nodes[outside.host]
+        with linux.inside(node.network), rules.RuleTable("relay", node=node.name) as table:
+            pings = rules.protocol(socket.IPPROTO_ICMP), rules.transport_word(0, _ECHO_REQUEST)
+            elsewhere = rules.other_destination(packed(outside.address))
+            table.add("input", *pings, elsewhere, rules.drop(), priority=1)
+            for match in (rules.opens_connection(), rules.protocol(UDP)):
+                table.queue("input", 0, match, priority=1)
+
     def core(self) -> CoreConfig:
         plan = self.plan
         routers = tuple(self._core_router(self.network.nodes[each.name]) for each in plan.routers)
@@ -104,17 +119,21 @@ class Wiring:
         with node.rules() as table:
             spare_iperf3_control(table, "forward", plan)
             own = [link for link in plan.links if link.ends[0] == node.name]
+            # In a live testbed, any impairment may be switched on later.
+            whole = {x.name for x in own if self.network.live or x.need >= Need.WHOLE_PACKETS}
+            if whole:
+                table.add("output", rules.marked(COPY_MARK), rules.accept())
             for number, link in enumerate(own, _GUARD + 1):
                 interface = node.interfaces[link.ends[1]]
                 for hook in ("forward", "output"):
                     table.queue(hook, number, rules.leaves_on(interface))
-                queue = self._queue(number, link.rewrites)
+                queue = self._queue(number, link.rewrites or link.name in whole)
                 policy, captures = plan.policy(link), self._captures(link)
                 name = node.interface_name(link.ends[1])
                 links.append(
                     OutputLink(
                         link.name, name, queue, link.discipline, link.schedule, policy,
-                        link.trace, captures,
+                        link.trace, captures, link.name in whole,
                     )
                 )  # fmt: skip
             if any(link.rewrites for link in own):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
+from fairbed.datapath.link.impairments import Need
 from fairbed.testbed import limits
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.planning.workload import packets_per_second
@@ -55,10 +56,12 @@ def _obstacles(plan: Plan) -> Iterator[str]:
     for link in plan.links:
         if not link.aggregate_s:
             yield f"{link.scheme} does not declare that it can carry aggregates"
-        impaired = {key for step in link.schedule for key, x in step.impairments.items() if x}
         carries_tcp = any(flow.type.is_tcp for flow in plan.crossing.get(link.ends, ()))
-        for key in sorted(impaired - {"jitter"}) if carries_tcp else ():
-            yield f"{key} would strike TCP's aggregates whole, and so too seldom"
+        for key, need in link.needs.items():
+            if need >= (Need.SINGLE_TCP if carries_tcp else Need.SINGLE_PACKETS):
+                yield f"{key} would strike whole aggregates"
+        if any(step.impairments.get("loss_burst") for step in link.schedule):
+            yield "loss_burst counts single packets"
     if any(flow.type.is_program for flow in plan.flows):
         yield "the size of a command's packets is not known"
     if any(flow.emulated_vegas for flow in plan.flows):

@@ -9,9 +9,12 @@ from operator import attrgetter
 
 from fairbed.datapath.family import packed
 from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.impairments import Need, needs
 from fairbed.datapath.link.trace import FULL_PACKET, Trace
+from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy, Terms
+from fairbed.testbed.planning.addresses import POOL
 from fairbed.testbed.reading.routes import Ends, Routing
 from fairbed.testbed.traffic.flow import Flow
 
@@ -52,6 +55,15 @@ class LinkPlan:
     signals: bool  # it exchanges SF-FC's control packets
     aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
 
+    @cached_property
+    def needs(self) -> dict[str, Need]:
+        """Of each impairment that it has at some time."""
+        return {key: x for step in self.schedule for key, x in needs(step.impairments).items()}
+
+    @property
+    def need(self) -> Need:
+        return max(self.needs.values(), default=Need.NOTHING)
+
     def _index(self, time_s: float) -> int:
         return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
 
@@ -65,17 +77,29 @@ class LinkPlan:
     def capacity_bits(
         self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET
     ) -> float:
-        """In IP bits. On a trace that depends on the packets' mean size, since each is framed."""
+        """In IP bits. With a trace or an overhead, that depends on the packets' mean size."""
         steps = self.between(start_s, end_s)
         bits = 0.0
         for step, high in zip(steps, [*(each.at_s for each in steps[1:]), end_s], strict=True):
             low = max(step.at_s, start_s)
             if step.up and high > low:
-                trace = self.trace
-                bits += (
-                    trace.bits(low, high, packet_bytes) if trace else step.rate_bps * (high - low)
-                )
+                line_bytes = packet_bytes + step.overhead_bytes
+                line_bits = step.rate_bps * (high - low)
+                if self.trace:
+                    line_bits = self.trace.bits(low, high, line_bytes)
+                bits += line_bits * packet_bytes / line_bytes
         return bits
+
+
+@dataclass(frozen=True)
+class Outside:
+    """For `fairbed under`: a host whose relay stands in for every address beyond the testbed."""
+
+    host: str
+    address: str  # which stands for the machine's loopback
+    client_host: str
+    client_address: str
+    ports: tuple[int, ...]  # of the client's own loopback, which lead outside too
 
 
 @dataclass(frozen=True)
@@ -97,6 +121,7 @@ class Plan:
     routings: tuple[Routing, ...]
     notes: tuple[str, ...] = ()
     iperf3_version: tuple[int, ...] = ()
+    outside: Outside | None = None
 
     @cached_property
     def segments(self) -> int:
@@ -126,8 +151,19 @@ class Plan:
                 by_source[packed(host.address)] = Terms(host.weight, None, host.trusted)
         return Policy(by_source)
 
+    def watched(self) -> Watched:
+        echoed = (flow.source for flow in self.flows if flow.type.is_echoed)
+        addresses = frozenset(map(packed, (*echoed, *(flow.sink for flow in self.flows))))
+        return (
+            Watched(addresses, packed(self.outside.address), POOL)
+            if self.outside
+            else Watched(addresses)
+        )
+
     def rewrites(self) -> bool:
-        return self.tagger is not None or any(link.rewrites for link in self.links)
+        return self.tagger is not None or any(
+            x.rewrites or x.need is Need.REWRITING for x in self.links
+        )
 
     def _routing(self, time_s: float) -> Routing:
         index = bisect_right(self.routings, time_s, key=attrgetter("at_s"))

@@ -20,9 +20,9 @@ def without_proxies() -> dict[str, str]:
     return {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
 
 
-def as_invoker() -> dict[str, Any]:
+def as_invoker(environment: dict[str, str] | None = None) -> dict[str, Any]:
     """Options for `Popen`: under sudo, a user's command runs with that user's rights."""
-    environment = without_proxies()
+    environment = without_proxies() if environment is None else dict(environment)
     invoker = sudo_user()
     if invoker is None:
         return {"env": environment}

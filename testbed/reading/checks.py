@@ -3,14 +3,22 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
+from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.params import suggest
-from fairbed.datapath.units import format_time
+from fairbed.datapath.units import Amount, format_time
 from fairbed.testbed import limits
 from fairbed.testbed.reading import defaults
 from fairbed.testbed.reading.document import Key
 from fairbed.testbed.reading.routes import round_trip_s, routings
 from fairbed.testbed.reading.schedules import schedules
-from fairbed.testbed.reading.spec import FLOW_TYPES, DirectionSpec, FlowSpec, LinkSpec, Spec
+from fairbed.testbed.reading.spec import (
+    FLOW_TYPES,
+    DirectionSpec,
+    FlowSpec,
+    LinkSpec,
+    Spec,
+    StepSpec,
+)
 from fairbed.testbed.traffic import congestion
 
 Problems = Iterator[tuple[Key, str]]
@@ -51,42 +59,49 @@ def check_link(link: LinkSpec, spec: Spec) -> Problems:
         yield (), "these routers already have a link, and it is two-way; see the key reverse"
     if link.rate is None and link.trace is None:
         yield (), 'needs a rate, like rate = "10Mbit", or a trace'
-    for key, side in (((), link), (("reverse",), link.reverse or DirectionSpec())):
-        if side.buffer is not None and side.buffer.in_bytes(spec.mtu) < spec.mtu:
-            yield (*key, "buffer"), f"{side.buffer} is less than one packet of {spec.mtu} bytes"
-        delay_s = link.delay if side.delay is None else side.delay
-        jitter_s = link.jitter if side.jitter is None else side.jitter
-        if jitter_s > delay_s and (side.jitter is not None or side.delay is not None):
-            yield (*key, "jitter"), f"must not exceed the delay, {format_time(delay_s)}"
-    back = link.reverse or DirectionSpec()
-    jitter_under_schedule_s = max(link.jitter, back.jitter or 0.0 if back.delay is None else 0.0)
     steps = link.schedule or []
+    sides: dict[Key, DirectionSpec | StepSpec | None] = {(): link, ("reverse",): link.reverse}
+    for key, side in (sides | {("schedule", n): step for n, step in enumerate(steps)}).items():
+        if side and isinstance(side.buffer, Amount) and side.buffer.in_bytes(spec.mtu) < spec.mtu:
+            yield (*key, "buffer"), f"{side.buffer} is less than one packet of {spec.mtu} bytes"
     if len(steps) > limits.PERIODS:
         yield ("schedule",), f"has more steps than the limit of {limits.PERIODS}; use a trace"
     if any(after.at <= before.at for before, after in pairwise(steps)):
         yield ("schedule",), "its times must increase"
     for index, step in enumerate(steps):
-        if step.rate is None and step.delay is None and step.up is None:
-            yield ("schedule", index), "changes nothing; give rate, delay or up"
+        if len(step.given()) == 1:
+            yield ("schedule", index), "changes nothing; give rate, delay, up or an impairment"
         if step.rate is not None and link.trace is not None:
             yield ("schedule", index, "rate"), "the trace sets this link's rate; keep one of them"
-        if step.delay is not None and step.delay < jitter_under_schedule_s:
-            yield ("schedule", index, "delay"), "must not be below the link's jitter"
 
 
-def check_held(spec: Spec) -> Problems:
+def check_conditions(spec: Spec) -> Problems:
     """In each direction, and at each step of its schedule."""
     both = schedules(spec)
     for index, link in enumerate(spec.link):
+        steps = (*both[link.source, link.to], *both[link.to, link.source])
+        for key, message in dict(each for step in steps for each in _check_step(step)).items():
+            yield ("link", index, key), message
         most = max(
             step.buffer.in_packets(spec.mtu) + step.rate_bps * step.delay_s / (8 * spec.mtu)
-            for step in (*both[link.source, link.to], *both[link.to, link.source])
+            for step in steps
         )
         if most > limits.PACKETS_IN_FLIGHT:
             yield (
                 ("link", index),
                 f"buffer and delay hold over the limit of {limits.PACKETS_IN_FLIGHT} packets",
             )
+
+
+def _check_step(step: Conditions) -> Iterator[tuple[str, str]]:
+    given = step.impairments
+    when = f" from {format_time(step.at_s)} on" if step.at_s else ""
+    if given["jitter"] > step.delay_s:
+        yield "jitter", f"must not exceed the delay, which is {format_time(step.delay_s)}{when}"
+    if given["reorder"] and not step.delay_s:
+        yield "reorder", f"needs a delay for packets to skip, and there is none{when}"
+    if (burst := given["loss_burst"]) and burst / (burst + 1) < given["loss"] < 1:
+        yield "loss_burst", f"runs of {burst:g} cannot add up to a loss of {given['loss']:g}{when}"
 
 
 def check_names(spec: Spec, flows: dict[int, FlowSpec], routers: list[str]) -> Problems:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
+from fairbed.datapath.link.impairments.jitter import DISTRIBUTIONS
 from fairbed.testbed import values as v
+from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.traffic.flow import FlowType
 from fairbed.testbed.traffic.types import flow_types
 
@@ -24,24 +26,34 @@ class Keys(BaseModel):
         return {key: value for key, value in self if value is not None}
 
 
-class StepSpec(Keys):
-    at: v.Moment
+class ImpairmentSpec(Keys):
+    """Each impairment is the file that is named after its key. The others qualify one."""
+
+    loss: v.Probability | None = None
+    loss_burst: v.Burst | None = None
+    gemodel: v.Chain | None = None
+    jitter: v.Delay | None = None
+    distribution: Annotated[str, v.keyword(*DISTRIBUTIONS)] | None = None
+    jitter_reorders: v.Switch | None = None
+    reorder: v.Probability | None = None
+    duplicate: v.Probability | None = None
+    corrupt: v.Probability | None = None
+    overhead: v.Overhead | None = None  # the transmitter itself adds this
+
+
+class _Changeable(ImpairmentSpec):
     rate: v.Rate | None = None
     delay: v.Delay | None = None
+    buffer: v.Buffer | None = None
+    netem: str | None = None  # replaced by the keys that it stands for
+
+
+class StepSpec(_Changeable):
+    at: v.Moment
     up: v.Switch | None = None
 
 
-class ImpairmentSpec(Keys):
-    """Each key has a file of its name among the link's impairments."""
-
-    loss: v.Probability | None = None
-    jitter: v.Delay | None = None
-
-
-class DirectionSpec(ImpairmentSpec):
-    rate: v.Rate | None = None
-    delay: v.Delay | None = None
-    buffer: v.Amount | None = None
+class DirectionSpec(_Changeable):
     trace: str | None = None
 
 
@@ -51,6 +63,7 @@ class LinkSpec(DirectionSpec):
     delay: v.Delay = 0.001
     loss: v.Probability = 0.0
     jitter: v.Delay = 0.0
+    preset: Annotated[str, v.keyword(*PRESETS)] | None = None
     scheme: v.Name | None = None
     up: v.Switch = True
     schedule: list[StepSpec] | None = None

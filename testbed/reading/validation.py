@@ -12,6 +12,7 @@ from fairbed.datapath.errors import InputError
 from fairbed.testbed import limits
 from fairbed.testbed.reading import checks, defaults
 from fairbed.testbed.reading.document import Document, Key
+from fairbed.testbed.reading.shorthand import written_out
 from fairbed.testbed.reading.spec import (
     DirectionSpec,
     FlowSpec,
@@ -64,6 +65,11 @@ class _Validation:
             spec.duration = limits.DURATION_S if "duration" in wrong else spec.duration
             spec.warmup = 0.0 if wrong & {"duration", "warmup"} else spec.warmup
         before = len(self.problems)
+        if isinstance(written["link"], list):
+            written["link"] = [
+                written_out(each, ("link", index), spec.mtu, self.document.edited, self.problems)
+                for index, each in enumerate(written["link"])
+            ]
         links = self._array(LinkSpec, "link", written["link"])
         hosts = self._array(HostSpec, "host", written["host"])
         sound = len(self.problems) == before
@@ -86,7 +92,7 @@ class _Validation:
         if sound and links:
             self._add((), checks.check_names(spec, flows, spec.routers()))
             if all(link.rate for link in spec.link):
-                self._add((), checks.check_held(spec))
+                self._add((), checks.check_conditions(spec))
                 self._add((), checks.check_paths(spec, flows))
         schemes = self._schemes(spec, links, chosen)
         self._raise_any()

@@ -19,6 +19,7 @@ HEARD = "heard"
 @dataclass(frozen=True)
 class TcpSocket:
     cookie: bytes
+    own: bytes
     peer: bytes
     ports: tuple[int, int]  # its own, and the peer's
     has_data: bool
@@ -102,7 +103,9 @@ class TcpSockets:
 
 
 def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
-    family, state, port, peer_port, peer, cookie, queued = netlink.DIAG_SOCKET.unpack_from(body)
+    family, state, port, peer_port, own, peer, cookie, queued = netlink.DIAG_SOCKET.unpack_from(
+        body
+    )
     parts = dict(netlink.attributes(body, netlink.DIAG_SOCKET.size))
     for kind, info in parts.items():
         if kind == netlink.INET_DIAG_INFO and len(info) >= netlink.TCP_INFO.size:
@@ -111,6 +114,7 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
             )
             yield TcpSocket(
                 cookie=cookie,
+                own=own[:4] if family == socket.AF_INET else own[12:],
                 peer=peer[:4] if family == socket.AF_INET else peer[12:],
                 ports=(port, peer_port),
                 has_data=state == netlink.TCP_SYN_SENT or int.from_bytes(queued, sys.byteorder) > 0,

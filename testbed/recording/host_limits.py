@@ -78,9 +78,13 @@ class HostLimits:
                 key: int(value)
                 for keys, values in zip(lines[::2], lines[1::2], strict=True)
                 for key, value in zip(keys[1:], values[1:], strict=True)
+                if keys[0] != "UdpLite:"
             }
+            full = counts["RcvbufErrors"] + counts.get("MemErrors", 0)
             for limit, keys in _COUNTED.items():
                 found[name, limit] = sum(counts.get(key, 0) for key in keys)
+            # A socket also books to itself the datagrams whose checksum a link has spoilt.
+            found[name, HostLimit.UDP_BUFFER] = min(found[name, HostLimit.UDP_BUFFER], full)
             if name in self.filled:
                 found[name, HostLimit.REASSEMBLY] = counts["ReasmFails"] - counts["ReasmTimeout"]
             rows = _interfaces(node).values()

@@ -21,7 +21,7 @@ from fairbed.testbed.recording.host_limits import HostLimits, sent_bytes
 from fairbed.testbed.recording.sampler import Sampler
 
 logger = logging.getLogger(__name__)
-_MOST_SAMPLES = 1200
+MOST_SAMPLES = 1200
 _MOST_FLOW_SAMPLES = 300_000
 _DRAIN_LOOK_S = 0.05
 
@@ -30,7 +30,7 @@ def sample_times(plan: Plan) -> list[float]:
     """Every 100 ms, or less often where that would cost too much; and at each boundary."""
     hosts = len({host for flow in plan.flows for host in flow.hosts})
     least_s = max(
-        plan.duration_s / _MOST_SAMPLES,
+        plan.duration_s / MOST_SAMPLES,
         plan.duration_s * len(plan.flows) / _MOST_FLOW_SAMPLES,
         len(plan.flows) / 2000,
         hosts / 100,
@@ -57,14 +57,14 @@ class Recorder:
         # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
         for time_s in sample_times(plan):
             is_mark = time_s in (plan.warmup_s, plan.duration_s)
-            agenda.at(time_s, self._mark if is_mark else self._sample)
-        bed.begin(on_program_end=self._sample)
+            agenda.at(time_s, self.mark if is_mark else self.sample)
+        bed.begin(on_program_end=self.sample)
         self.measurement.started_at = time.time()
         agenda.at(plan.duration_s, partial(self._drain, plan.duration_s + plan.drain_s(), False))
         agenda.run()
         return self.measurement
 
-    def _sample(self) -> None:
+    def sample(self) -> None:
         bed, measurement = self.bed, self.measurement
         if len(measurement.marks) < 2:
             measurement.times_s.append(bed.agenda.now())
@@ -75,11 +75,11 @@ class Recorder:
             if Role.EDGE in bed.daemons and len(measurement.times_s) % 10 == 0:
                 bed.snapshot(Role.EDGE)  # finds out if it hangs
 
-    def _mark(self) -> None:
+    def mark(self) -> None:
         bed = self.bed
         # The links first: reading many flows takes a while, and at the end their sources stop.
         daemons = {role: bed.snapshot(role, is_mark=True) for role in bed.daemons}
-        self._sample()
+        self.sample()
         sent = {each.name: sent_bytes(bed.network.nodes[each.name]) for each in bed.plan.routers}
         link_bytes = {link.name: sent[link.ends[0]][link.ends[1]] for link in bed.plan.links}
         memory = {
@@ -111,19 +111,19 @@ class Recorder:
         """Two looks in a row must find nothing held, since an echo may be between the daemons."""
         bed = self.bed
         if bed.agenda.now() >= until_s:
-            self._finish()
+            self.finish()
             return
         stats = (bed.snapshot(role) for role in bed.daemons)
         empty = not any(port.held for each in stats for port in each.ports.values())
         if empty and was_empty:
-            self._finish()
+            self.finish()
         else:
             bed.agenda.at(bed.agenda.now() + _DRAIN_LOOK_S, partial(self._drain, until_s, empty))
 
     def _census(self) -> list[Census]:
         return [each for daemon in self.bed.daemons.values() for each in daemon.call(TakeCensus())]
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
         bed, measurement = self.bed, self.measurement
         bed.children.reap()
         for daemon in bed.daemons.values():

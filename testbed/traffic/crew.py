@@ -33,7 +33,7 @@ class Crew:
         self.programs: list[Program[FlowType]] = []
         # TCP first, so that its handshakes do not meet a flood that starts with it.
         for flow in sorted(flows, key=lambda flow: not flow.type.is_tcp):
-            if flow.tool != "builtin":
+            if flow.tool in ("iperf3", "command"):
                 kind = Iperf3 if flow.tool == "iperf3" else flow.type.sender(flow)
                 self.programs.append(kind(flow, site, agenda, children))
 

@@ -86,6 +86,7 @@ def keys(which):
 def bundled():
     """The schemes with their parameters, and the scenarios with all their values."""
     schemes, _, scenarios = command("list").partition("what it shows")
+    scenarios = scenarios.partition("\npreset ")[0]
     names = [
         re.findall(r"^([a-z][\w+-]*) ", text, re.M)[1:] for text in (schemes, "x " + scenarios)
     ]

@@ -198,6 +198,8 @@ class _Stream(Sender[Layered]):
         with contextlib.suppress(OSError):
             while True:
                 layer, sequence, sent_s = _HEAD.unpack(receiver.sock.recv(_HEAD.size))
+                if sequence + 1 == receiver.expected.get(layer):  # a duplicate
+                    continue
                 receiver.received[layer] += sent_s >= self.site.warmup_s
                 lost = max(sequence - receiver.expected.get(layer, sequence), 0)
                 receiver.expected[layer] = sequence + 1

@@ -1,0 +1,34 @@
+"""`corrupt`: this part of the packets has one bit flipped, so that their checksum fails.
+
+The bit is in the data or, where there is none, in TCP's checksum. Newer kernels discard a packet
+whose headers a daemon has made inconsistent, and it would then never reach its receiver.
+"""
+
+from random import Random
+
+from fairbed.datapath.link.impairments import Fate, Impairment, Need, Settings
+from fairbed.datapath.packet import TCP
+
+NEEDS = Need.REWRITING
+_TCP_CHECKSUM_AT = 16
+
+
+def impairment(settings: Settings, rng: Random) -> Impairment:
+    def damage(fate: Fate) -> None:
+        packet = fate.packet
+        if rng.random() >= settings["corrupt"] or len(packet.data) < packet.transport_at + 8:
+            return
+        places = range(packet.payload_at, len(packet.data))
+        if not places and packet.protocol != TCP:
+            return
+        data = bytearray(packet.data)
+        at = (
+            rng.choice(places)
+            if places
+            else min(packet.transport_at + _TCP_CHECKSUM_AT, len(data) - 1)
+        )
+        data[at] ^= 1 << rng.randrange(8)
+        packet.data = bytes(data)
+        packet.changed = fate.damaged = True
+
+    return damage

@@ -1,0 +1,88 @@
+"""`fairbed under`."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from fairbed.cli import options
+from fairbed.cli.run import UNFAITHFUL
+from fairbed.datapath.errors import InputError
+
+app = typer.Typer()
+
+
+class _WithCommand(TyperCommand):
+    """Keeps what follows `--` apart, since the network before it may be left out."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        at = args.index("--") if "--" in args else len(args)
+        ctx.meta["command"] = args[at + 1 :]
+        return super().parse_args(ctx, args[:at])
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]
+
+
+def _text(name: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=meaning)
+
+
+@app.command(cls=_WithCommand, context_settings={"allow_extra_args": True})
+def under(
+    context: typer.Context,
+    network: Annotated[
+        str | None, typer.Argument(metavar="[NETWORK]", help="A preset, like 3g, or a scenario.")
+    ] = None,
+    rate: Annotated[str | None, _text("--rate", "RATE", "Towards the command.")] = None,
+    uplink: Annotated[str | None, _text("--uplink", "RATE", "Away from it.")] = None,
+    rtt: Annotated[str | None, _text("--rtt", "TIME", "The whole round trip.")] = None,
+    loss: Annotated[str | None, _text("--loss", "PART", "In each direction, like 1%.")] = None,
+    buffer: Annotated[str | None, _text("--buffer", "SIZE", "Like 500ms, 64kB or 64p.")] = None,
+    trace: Annotated[str | None, _text("--trace", "FILE", "The downlink's capacity.")] = None,
+    netem: Annotated[
+        str | None, _text("--netem", "WORDS", "A tc line, for each direction.")
+    ] = None,
+    scheme: Annotated[str | None, _text("--scheme", "A", "Default: fifo.")] = None,
+    against: Annotated[
+        list[str] | None, _text("--against", "TRAFFIC", 'Rivals, like "4 cubic" or flood.')
+    ] = None,
+    port: Annotated[
+        list[int] | None, _text("--port", "N", "Make localhost:N cross the link to the machine's.")
+    ] = None,
+    seed: Annotated[int | None, _text("--seed", "N", "Default: random.")] = None,
+    out: Annotated[Path | None, _text("--out", "DIR", "Save a result and a report.")] = None,
+    strict: options.Strict = False,
+) -> None:
+    """Run a command, or a shell, under a network, and exit with its status.
+
+    Inside, $FAIRBED_HOST is this machine's loopback, on the far side of the link.
+    """
+    from fairbed.testbed.process.go_between import AWAITED, pass_signals_on
+    from fairbed.testbed.under.session import Session
+
+    if context.args:
+        raise InputError("put -- before the command, like: fairbed under 3g -- curl example.org")
+
+    def wait() -> tuple[None, None]:
+        signal.pthread_sigmask(signal.SIG_BLOCK, AWAITED)
+        pass_signals_on(session.command.pid)
+        while signal.sigtimedwait(AWAITED, 0):  # they were meant for the command
+            pass
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, AWAITED)
+        session.command.wait()
+        return None, None
+
+    with Session() as session:
+        from fairbed.wrapping.command import run_under
+        from fairbed.wrapping.network import Wishes
+        from fairbed.wrapping.outcome import summary
+
+        link = rate, uplink, rtt, loss, buffer, trace, netem
+        wishes = Wishes(network, *link, scheme, against or [], port or [], seed)
+        outcome = run_under(session, wishes, context.meta["command"], wait, out)
+    print(*summary(outcome), *[f"  saved in  {out}"] * bool(out), sep="\n", file=sys.stderr)
+    raise typer.Exit(outcome.returncode or UNFAITHFUL * (strict and not outcome.run.fidelity.ok))

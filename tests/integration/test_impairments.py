@@ -1,0 +1,55 @@
+"""Impairments and `--expect` on real packets. tests/datapath has their statistics."""
+
+import re
+
+import pytest
+
+from fairbed import Scenario
+
+BASE = Scenario(duration=3, warmup=0.5, tool="builtin").link("a", "b", rate="20Mbit", delay="10ms")
+
+
+def test_damaged_and_doubled_datagrams_are_in_the_books_and_are_no_goodput(run):
+    scenario = BASE.set("link.0.netem", "duplicate 20% corrupt 10% reorder 5%")
+    (each,) = run(scenario.flow("udp", "a", "b", type="udp", rate="8Mbit", size=500), "csfq").runs
+    (flow,), sent = each.flows, 2000 * 2.5
+    expected = {"duplicated": 0.2 * sent, "corrupted": 0.1 * sent, "reordered": 0.05 * sent}
+    assert each.links[0].impaired == pytest.approx(expected, rel=0.2)
+    assert flow.throughput_bps == pytest.approx(1.2 * 8e6, rel=0.03)
+    assert (flow.goodput_bps, 1 - flow.loss) == pytest.approx((0.9 * 8e6 * 0.944, 0.9), rel=0.025)
+
+
+def test_an_overhead_costs_small_packets_more_in_fact_and_in_the_ideal(run):
+    scenario = (
+        BASE.set("link.0.overhead", 100).set("link.0.rate", "4Mbit").set("link.0.buffer", "50ms")
+    )
+    (each,) = run(scenario.flow("udp", "a", "b", type="udp", rate="4Mbit", size=300), "fifo").runs
+    assert (each.flows[0].throughput_bps, each.flows[0].ideal_bps) == pytest.approx(
+        (3e6, 3e6), rel=0.01
+    )
+    assert (each.links[0].utilization > 0.995, each.links[0].buffer) == (True, "25kB")
+
+
+def test_tcp_and_probes_get_through_every_impairment_at_once(run):
+    line = "delay 20ms 4ms distribution paretonormal loss gemodel 1% 30% duplicate 1% corrupt 2%"
+    scenario = BASE.set("link.0.schedule", [{"at": 1, "netem": line, "buffer": "20ms"}])
+    (each,) = run(scenario.flow("tcp", "a", "b").flow("probe", "a", "b", type="probe"), "tuf+").runs
+    assert (each.flow("tcp").goodput_bps > 1e5, each.flow("tcp").retransmits > 0) == (True, True)
+
+
+def test_a_live_link_takes_a_netem_line(fairbed_testbed):
+    bed = fairbed_testbed("lab", "fifo")
+    ping = ["ping", "-c", "20", "-i", "0.02", "-W", "0.2", "bob"]
+    bed.set("link.0.reverse.netem", "duplicate 100%")
+    assert int(re.search(r"\+(\d+) duplicates", bed.run("alice", ping).stdout)[1]) >= 19
+    bed.set("link.0.corrupt", 1)
+    bed.run("alice", ping)
+    assert re.search(r"IcmpInCsumErrors +20 ", bed.run("bob", ["nstat", "-as"]).stdout)
+
+
+def test_a_bound_that_is_not_met_gives_status_4_and_the_figure(cli):
+    run = ["run", "weights", "--set", "duration=1.5", "--set", "warmup=0.5", "--scheme", "fifo"]
+    bounds = ["--expect", "link.0.utilization>50%", "--expect", "fifo:link.0.throughput>1Gbit"]
+    said = cli(*run, *bounds, status=4).stdout
+    assert re.search(r"NOT MET: fifo:link.0.throughput>1Gbit \(fifo: [\d.]+ Mbit/s", said)
+    assert re.search(r"(?i)met: link.0.utilization>50% \(fifo: ", said)
