@@ -25,7 +25,7 @@ class Csfq(Discipline):
     """FIFO that drops by the rate in each label, against its estimate of the fair rate."""
 
     Params: ClassVar[type] = CsfqParams
-    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
 
     def setup(self) -> None:
         self.arrivals = RateMeter(self.params.k_alpha)

@@ -8,6 +8,7 @@ from fairbed.core.drr import Drr
 from fairbed.core.ered import EredParams, probabilities
 from fairbed.core.flow_queues import FlowQueue
 from fairbed.core.red import RedState
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
 
@@ -25,6 +26,7 @@ class DrrPlus(Drr):
     """DRR with RED in each queue."""
 
     Params: ClassVar[type] = DrrPlusParams
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
 
     def setup(self) -> None:
         super().setup()

@@ -36,7 +36,7 @@ class Fred(Discipline):
 
     Params: ClassVar[type] = FredParams
     headers_only: ClassVar[bool] = True
-    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
 
     def setup(self) -> None:
         params: FredParams = self.params

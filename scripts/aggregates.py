@@ -27,13 +27,15 @@ def means(scenario: fairbed.Scenario, scheme: str, repeats: int) -> list[float]:
     for seed in range(1, 2 * repeats + 1):
         if len(runs) < repeats:
             runs += [x for x in fairbed.run(scenario, scheme, seed=seed).runs if x.fidelity.ok]
+    if not runs:
+        sys.exit(f"no run of {scheme} was faithful; try a lower rate")
     links = [run.links[0] for run in runs]
     delays = [link.queue_delay_ms.p50 for link in links]
     return [fmean(x.jain for x in runs), fmean(x.utilization for x in links), fmean(delays)]
 
 
 def main() -> None:
-    mbps, repeats = (*map(int, sys.argv[1:3]), *(300, 3)[len(sys.argv) - 1 :])
+    mbps, repeats = (*map(int, sys.argv[1:3]), *(200, 3)[len(sys.argv) - 1 :])
     warnings.simplefilter("ignore")
     scenario = (
         fairbed.Scenario(duration=10, warmup=4, tool="builtin")

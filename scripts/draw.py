@@ -26,7 +26,10 @@ DURATION_S, WARMUP_S = 3.0, 1.0
 Table = dict[str, Any]
 IMPAIRMENTS = {
     **dict.fromkeys(("reorder", "duplicate", "corrupt"), "5%"),
-    **{"loss_burst": 3, "distribution": "pareto", "jitter_reorders": True, "overhead": 44},
+    "loss_burst": 3,
+    "distribution": "pareto",
+    "jitter_reorders": True,
+    "overhead": 44,
 }
 
 

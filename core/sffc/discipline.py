@@ -59,7 +59,7 @@ class Sffc(Discipline):
 
     Params: ClassVar[type] = SffcParams
     headers_only: ClassVar[bool] = True
-    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
+    aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
 
     def setup(self) -> None:
         self.flows: dict[bytes, NonAdaptive] = {}
