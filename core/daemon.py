@@ -9,6 +9,7 @@ from fairbed.core.sffc.control import ControlSocket
 from fairbed.core.sffc.discipline import Sffc
 from fairbed.core.sffc.manager import Manager
 from fairbed.datapath.discipline import LinkInfo
+from fairbed.datapath.family import Family
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace
@@ -36,7 +37,7 @@ class OutputLink:
     policy: Policy
     trace: Trace | None = None
     captures: tuple[int, int] | None = None  # descriptors of the files before and after the link
-    may_copy: bool = False
+    copies: tuple[Family, ...] = ()  # whose packets it may have to duplicate
 
 
 @dataclass(frozen=True)
@@ -102,9 +103,10 @@ def _add_link(loop: Loop, output: OutputLink, config: CoreConfig) -> Link:
     if output.captures is not None:
         before, after = (PcapWriter(os.fdopen(fd, "wb")) for fd in output.captures)
         port.captures = before, after
-    if output.may_copy:
-        port.copier = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        port.copier.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, COPY_MARK)
+    for family in output.copies:
+        copier = socket.socket(family.socket_family, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        copier.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, COPY_MARK)
+        port.copiers[family.version] = copier
     loop.add_port(port)
     return link
 

@@ -13,6 +13,7 @@ from enum import StrEnum
 from random import Random
 from typing import Any, ClassVar
 
+from fairbed.datapath.framing import Framing
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import NoParams
 from fairbed.datapath.policy import Policy
@@ -30,6 +31,7 @@ class Drop(StrEnum):
     EARLY = "early"  # a congestion signal, before the buffer was full
     FORCED = "forced"  # the average queue was past its upper threshold
     OVER_SHARE = "over_share"  # its flow had more than its share
+    ACK_FILTER = "ack_filter"  # a later ACK says all that this one did
     LINK_LOSS = "link_loss"  # the link's `loss`
     LINK_DOWN = "link_down"
 
@@ -117,6 +119,11 @@ class Discipline:
     @classmethod
     def rewrites(cls, params: Any) -> bool:
         return not cls.headers_only or bool(getattr(params, "ecn", False))
+
+    @classmethod
+    def framing(cls, params: Any) -> Framing | None:
+        """If it has a shaper of its own, which then slows the link to what it charges."""
+        return None
 
     def link_changed(self) -> None:
         self._limit = int(self.link.buffer.value)

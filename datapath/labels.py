@@ -1,4 +1,4 @@
-"""The label formats. The label is the IPv4 ID; the DSCP says which kind it is."""
+"""The label formats. A label is in IPv4's ID or IPv6's flow label, and the DSCP tells its kind."""
 
 import math
 from typing import Final

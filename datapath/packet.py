@@ -1,7 +1,7 @@
 """A view of one IP packet, from its first header byte on.
 
-Any bytes make a packet. What is not well-formed IPv4 has no label and cannot be given one.
-What is not IPv6 either leaves as it came. `data` may be only the first bytes; `size` is always
+Any bytes make a packet. What is neither IPv4 nor IPv6 has no label, and leaves as it
+came. `data` may be only the first bytes; `size` is always
 the length on the wire. An aggregate stands for several wire packets of one flow, its `segments`,
 and its `size` is the sum of theirs.
 """
@@ -17,6 +17,9 @@ DONT_FRAGMENT: Final = 0x4000
 FRAGMENT_BITS: Final = 0x3FFF  # "more fragments" and the offset
 _IPV4_HEADER_BYTES: Final = 20
 _IPV6_HEADER_BYTES: Final = 40
+_FRAGMENT: Final = 44
+_AUTHENTICATION: Final = 51
+_EXTENSIONS: Final = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
 
 _pack_front: Final = struct.Struct("!BBBBHBBBBH").pack
 
@@ -47,13 +50,33 @@ class Packet:
         self.handle = handle
         self.changed = False
         self.ipv4: bool = len(data) >= _IPV4_HEADER_BYTES and 0x45 <= data[0] <= 0x4F
-        self.tos: int = data[1] if self.ipv4 else self._traffic_class()
-        self.ident: int = data[4] << 8 | data[5] if self.ipv4 else 0
-        # RFC 6864: only a datagram that can never be fragmented has an ID to spare.
-        self.atomic: bool = self.ipv4 and (data[6] & 0x7F) << 8 | data[7] == DONT_FRAGMENT
+        if self.ipv4:
+            self.tos: int = data[1]
+            self.ident: int = data[4] << 8 | data[5]
+            # RFC 6864: only a datagram that can never be fragmented has an ID to spare.
+            self.atomic: bool = (data[6] & 0x7F) << 8 | data[7] == DONT_FRAGMENT
+        else:  # in IPv6 the label is the low 16 bits of the flow label, which every packet has
+            self.atomic = self._is_ipv6()
+            self.tos = (data[0] << 4 | data[1] >> 4) & 0xFF if self.atomic else 0
+            self.ident = data[2] << 8 | data[3] if self.atomic else 0
 
-    def _traffic_class(self) -> int:
-        return (self.data[0] << 4 | self.data[1] >> 4) & 0xFF if self._is_ipv6() else 0
+    def _behind_extensions(self) -> tuple[int, int, bool]:
+        """Of IPv6: the protocol, where its header starts, and whether this is a fragment."""
+        data = self.data
+        protocol, at, is_fragment = data[6], _IPV6_HEADER_BYTES, False
+        while protocol in _EXTENSIONS and len(data) >= at + 8:
+            length = 4 * data[at + 1] + 8 if protocol == _AUTHENTICATION else 8 * data[at + 1] + 8
+            if protocol == _FRAGMENT:
+                length, is_fragment = 8, True
+                if data[at + 2] or data[at + 3] >> 3:  # a later one, with no more headers
+                    return data[at], len(data), True
+            protocol, at = data[at], at + length
+        return protocol, at, is_fragment
+
+    def _first_bits(self) -> int:
+        if self.ipv4:
+            return self.data[0] << 8 | self.tos
+        return 0x6000 | self.tos << 4 | self.data[1] & 0x0F
 
     def count_segments(self, segment_bytes: int) -> None:
         """For an aggregate, which has come with one header for packets of that size."""
@@ -63,8 +86,8 @@ class Packet:
         self.size = payload + self.segments * header
 
     def as_mark(self) -> int:
-        """The header's first two bytes and its ID, for a rule to write in place of the old."""
-        return self.ident << 16 | self.data[0] << 8 | self.tos
+        """The header's first two bytes and its label, for a rule to write in place of the old."""
+        return self.ident << 16 | self._first_bits()
 
     def freeze(self) -> None:
         """For a packet too long to be written back: it takes neither a label nor a mark."""
@@ -75,7 +98,7 @@ class Packet:
     def protocol(self) -> int:
         if self.ipv4:
             return self.data[9]
-        return self.data[6] if self._is_ipv6() else 0
+        return self._behind_extensions()[0] if self._is_ipv6() else 0
 
     @property
     def source(self) -> bytes:
@@ -88,7 +111,9 @@ class Packet:
     @property
     def transport_at(self) -> int:
         """Where in `data` the TCP or UDP header starts."""
-        return (self.data[0] & 0x0F) * 4 if self.ipv4 else _IPV6_HEADER_BYTES
+        if self.ipv4:
+            return (self.data[0] & 0x0F) * 4
+        return self._behind_extensions()[1] if self._is_ipv6() else len(self.data)
 
     @property
     def payload_at(self) -> int:
@@ -110,7 +135,9 @@ class Packet:
             start = self.transport_at
             return data[12:20] + data[start : start + 4] + data[9:10]
         if self._is_ipv6():
-            return data[8 : 44 if data[6] in (TCP, UDP) else 40] + data[6:7]
+            protocol, start, is_fragment = self._behind_extensions()
+            has_ports = protocol in (TCP, UDP) and not is_fragment
+            return data[8:40] + data[start : start + 4 * has_ports] + bytes([protocol])
         return b""
 
     def _is_ipv6(self) -> bool:
@@ -142,8 +169,8 @@ class Packet:
         data = self.data
         if not self.changed:
             return data
-        if not self.ipv4:  # IPv6 has ECN too (RFC 3168, section 5), and no header checksum
-            return data[:1] + bytes([self.tos << 4 & 0xF0 | data[1] & 0x0F]) + data[2:]
+        if not self.ipv4:  # IPv6 has no header checksum
+            return (self._first_bits() << 16 | self.ident).to_bytes(4) + data[4:]
         total = (
             (0xFFFF ^ (data[10] << 8 | data[11]))
             + (0xFFFF ^ data[1])

@@ -4,8 +4,9 @@ Rates and round-trip times are never here. Schemes measure those.
 """
 
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network, ip_address
+from ipaddress import ip_address
 
+from fairbed.datapath.family import Network
 from fairbed.datapath.packet import ends_of
 
 
@@ -21,7 +22,7 @@ class Rule:
     """Terms for the flows with either end in `network`, or on `port`."""
 
     terms: Terms
-    network: IPv4Network | None = None
+    network: Network | None = None
     port: int | None = None
 
 
@@ -32,7 +33,9 @@ DEFAULT_TERMS = Terms()
 class Policy:
     by_source: dict[bytes, Terms] = field(default_factory=dict)
     rules: tuple[Rule, ...] = ()
-    trusted: tuple[IPv4Network, ...] = ()
+    trusted: tuple[Network, ...] = ()
+    # A testbed gives each flow addresses of its own. These are those that belong to one host.
+    host_of: dict[bytes, bytes] = field(default_factory=dict)
 
     def configured(self) -> list[Terms]:
         return [*self.by_source.values(), *(rule.terms for rule in self.rules)]
@@ -41,7 +44,7 @@ class Policy:
         """The terms of `Packet.flow`: by exact source address, else by the first rule that fits."""
         sender, receiver, both = ends_of(flow)
         terms = self.by_source.get(sender)
-        if terms is not None or len(receiver) != 4 or not (self.rules or self.trusted):
+        if terms is not None or not receiver or not (self.rules or self.trusted):
             return terms or DEFAULT_TERMS
         source, destination = ip_address(sender), ip_address(receiver)
         ports = (int.from_bytes(both[:2]), int.from_bytes(both[2:])) if len(both) == 4 else ()

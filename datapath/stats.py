@@ -11,6 +11,7 @@ class LinkStats:
     rate_bps: float
     sent: int  # that the discipline has let go
     sent_bytes: int
+    framed_bytes: int  # that a scheme's own shaper has charged
     found_empty: int
     queue_packets: int
     queue_bytes: int
@@ -85,7 +86,7 @@ class PortStats:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "found_empty", "queue_delay_bins", "by_destination")
+        hidden = ("verdicts", "framed_bytes", "found_empty", "queue_delay_bins", "by_destination")
         return {key: value for key, value in flat.items() if key not in hidden}
 
 

@@ -44,7 +44,7 @@ class Labeller:
         self.labelled += packet.segments
 
     def returning(self, packet: Packet, now: float) -> None:
-        if packet.ipv4 and packet.protocol == TCP:
+        if packet.protocol == TCP:
             entry = self.table.peek(reverse_of(packet.flow))
             if entry is not None:
                 entry.tagger.observe(packet, now)

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from random import Random
 from typing import Self
 
+from fairbed.datapath.crafting import crafted
 from fairbed.datapath.errors import InputError, SetupError
+from fairbed.datapath.family import packed
 from fairbed.datapath.labels import TUF_DSCP, encode_tag
-from fairbed.datapath.packet import DONT_FRAGMENT, UDP
+from fairbed.datapath.packet import UDP
 from fairbed.edge.interleave import PERIOD, interleaved
 
-_HEADERS = struct.Struct("!BBHHHBBH4s4sHHHH")  # IPv4 and UDP
+_UDP_HEADER = struct.Struct("!HHH2x")
 
 
 class LayerTags:
@@ -38,11 +40,10 @@ class LayerTags:
 def tagged_datagram(
     source: tuple[str, int], destination: tuple[str, int], tag: int, payload: bytes
 ) -> bytes:
-    """An IP packet for a raw socket, which fills in the header checksum."""
-    length = len(payload) + 8
-    addresses = socket.inet_aton(source[0]), socket.inet_aton(destination[0])
-    ip = (0x45, TUF_DSCP << 2, length + 20, tag, DONT_FRAGMENT, 255, UDP, 0, *addresses)
-    return _HEADERS.pack(*ip, source[1], destination[1], length, 0) + payload
+    head = _UDP_HEADER.pack(source[1], destination[1], _UDP_HEADER.size + len(payload))
+    return crafted(
+        packed(source[0]), packed(destination[0]), UDP, head + payload, TUF_DSCP << 2, tag
+    )
 
 
 class LayeredSender:
@@ -56,12 +57,14 @@ class LayeredSender:
         self, destination: tuple[str, int], layers_bps: Sequence[float], *, weight: float = 1.0
     ) -> None:
         self._tags = LayerTags(layers_bps, weight, Random())
+        found = socket.getaddrinfo(*destination, type=socket.SOCK_DGRAM)
+        family, *_, address = min(found, key=lambda each: each[0])  # IPv4, where it has both
         try:
-            self._raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+            self._raw = socket.socket(family, socket.SOCK_RAW, socket.IPPROTO_RAW)
         except PermissionError as error:
-            raise SetupError("writing the IP ID needs CAP_NET_RAW; use sudo") from error
-        self._port = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)  # reserves a source port
-        self._port.connect(destination)
+            raise SetupError("writing a label needs CAP_NET_RAW; use sudo") from error
+        self._port = socket.socket(family, socket.SOCK_DGRAM)  # reserves a source port
+        self._port.connect(address)
         self._ends = self._port.getsockname(), self._port.getpeername()
 
     def send(self, payload: bytes, layer: int = 0) -> None:

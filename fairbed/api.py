@@ -83,6 +83,7 @@ def under(
     scheme: str | None = None,
     against: str | None = None,
     ports: Sequence[int] = (),
+    ip: int | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
     **options: Any,
@@ -96,7 +97,7 @@ def under(
     if isinstance(command, str) or not command:
         raise InputError('give the command as a list, like ["curl", "http://localhost:8000/"]')
     link = rate, uplink, rtt, loss, buffer, trace, netem
-    wishes = Wishes(network, *link, scheme, [against] if against else [], list(ports), seed)
+    wishes = Wishes(network, *link, scheme, [against] if against else [], list(ports), seed, ip)
     given, timeout, check, env = (
         options.pop(x, None) for x in ("input", "timeout", "check", "env")
     )

@@ -1,6 +1,7 @@
 """scapy layers for fairbed's labels, and for SF-FC's control packets.
 
-A label is no header of its own: it is the ID of the IP header. `label_of` reads it as a layer.
+A label is no header of its own: it is IPv4's ID, or the low 16 bits of IPv6's flow label.
+`label_of` reads it as a layer.
 Importing this module also makes scapy dissect IP protocol 253 as `SffcMessage`.
 """
 
@@ -11,11 +12,14 @@ from scapy.fields import (
     ByteField,
     FieldLenField,
     IntField,
+    IP6Field,
     IPField,
+    MultipleTypeField,
     PacketListField,
     ShortField,
 )
 from scapy.layers.inet import IP
+from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, bind_layers
 
 from fairbed.core.sffc import messages as sffc_messages
@@ -51,11 +55,16 @@ class RttLabel(Packet):  # type: ignore[misc]
     fields_desc = (ShortField("rtt_ms", 0),)  # 0 is unknown
 
 
+def _address(name: str) -> Any:
+    """In a message of version 2 it is IPv6's."""
+    in_ipv6 = IP6Field(name, "::"), lambda flow: getattr(flow.parent, "version", 1) == 2
+    return MultipleTypeField([in_ipv6], IPField(name, "0.0.0.0"))
+
+
 class SffcFlow(Packet):  # type: ignore[misc]
     name = "SF-FC flow"
     fields_desc = (
-        IPField("src", "0.0.0.0"),
-        IPField("dst", "0.0.0.0"),
+        *map(_address, ("src", "dst")),
         ShortField("sport", 0),
         ShortField("dport", 0),
         ByteField("proto", 17),
@@ -89,7 +98,11 @@ _LAYERS: dict[int, type[TufLabel | CsfqLabel | RttLabel]] = {
 
 def label_of(packet: Any) -> TufLabel | CsfqLabel | RttLabel | None:
     """The label of a scapy packet, or None if it carries none."""
-    ip = packet.getlayer(IP)
-    if ip is None or not ip.flags.DF or ip.flags.MF or ip.frag or ip.tos >> 2 not in _LAYERS:
+    ip = next((each for each in packet.iterpayloads() if isinstance(each, IP | IPv6)), None)
+    if isinstance(ip, IPv6):
+        dscp, label = ip.tc >> 2, ip.fl & 0xFFFF
+    elif ip is not None and ip.flags.DF and not ip.flags.MF and not ip.frag:
+        dscp, label = ip.tos >> 2, ip.id
+    else:
         return None
-    return _LAYERS[ip.tos >> 2](ip.id.to_bytes(2))
+    return _LAYERS[dscp](label.to_bytes(2)) if dscp in _LAYERS else None

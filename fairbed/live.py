@@ -158,7 +158,7 @@ class Testbed:
         return LiveClient(self.name)
 
     def address(self, node: str) -> str:
-        """A node's IPv4 address. Inside the testbed, its name resolves too."""
+        """A node's address. Inside the testbed, its name resolves too."""
         self._client()
         if node not in self._addresses:
             raise InputError(f'no node is "{node}"; {suggest(node, self._addresses)}')

@@ -80,7 +80,9 @@ def link(rng: Random, ends: tuple[str, str], folder: Path) -> Table:
 
 def flow(rng: Random, routers: list[str], mtu: int) -> Table:
     source, *others = rng.sample(routers, len(routers))
-    kind = rng.choice(["tcp"] * 3 + ["udp"] * 3 + ["onoff", "short", "layered", "probe"])
+    kind = rng.choice(
+        ["tcp"] * 3 + ["udp"] * 3 + ["onoff", "short", "layered", "probe", "voice", "page"]
+    )
     table: Table = {"from": source, "to": others[0], "type": kind}
     if kind in ("udp", "onoff"):
         size = rng.choice([64, 300, mtu, mtu, mtu + 1, 3 * mtu])
@@ -92,6 +94,8 @@ def flow(rng: Random, routers: list[str], mtu: int) -> Table:
     elif kind in ("tcp", "short"):
         table |= {"cc": rng.choice(["reno", "cubic", "bbr"]), "count": rng.randint(1, 3)}
         table |= rng.choice([{}, {}, {"size": 576}, {"window": "8p"}])
+    if mtu >= 1280 and table.get("size") in (None, mtu) and rng.random() < 0.4:
+        table["ip"] = 6
     if kind in ("tcp", "udp") and "window" not in table:
         table["tool"] = rng.choice(["builtin", "builtin", "iperf3"])
     if rng.random() < 0.2:

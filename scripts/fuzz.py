@@ -3,7 +3,7 @@
 Usage: .venv/bin/python scripts/fuzz.py [ROUNDS [SEED]]
 
 A parser may refuse its input with InputError. Any other exception is a bug, and so is a change
-to a packet anywhere but in its TOS, ID and checksum.
+to a packet anywhere but in its TOS, label and checksum.
 """
 
 import contextlib
@@ -95,7 +95,8 @@ def packet_target() -> Callable[[Random], None]:
         core.dropped.clear()
         left = packet.wire()
         assert len(left) == len(data), data
-        assert all(left[i] == data[i] for i in range(len(data)) if i not in (1, 4, 5, 10, 11)), data
+        may_change = (1, 4, 5, 10, 11) if packet.ipv4 else (0, 1, 2, 3)
+        assert all(left[i] == data[i] for i in range(len(data)) if i not in may_change), data
 
     return feed
 

@@ -12,7 +12,7 @@ from fairbed.datapath.stats import Snapshot
 from fairbed.datapath.system import linux
 from fairbed.edge.daemon import EdgeConfig
 from fairbed.testbed.measurement import Role, daemon_title
-from fairbed.testbed.network.namespaces import Network
+from fairbed.testbed.network.namespaces import Namespaces
 from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.network.wiring import Wiring
 from fairbed.testbed.planning.plan import Plan
@@ -43,7 +43,7 @@ class Bed:
         self.vigil = Vigil(self.agenda, self.children)
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
-        self.network = Network(plan, live)
+        self.network = Namespaces(plan, live)
         self.flows = plan.flows if traffic else ()
         self.daemons: dict[Role, Worker] = {}
         wiring = Wiring(self.network, captures_folder)
@@ -106,7 +106,7 @@ class Bed:
         return self.daemons[role].call(TakeSnapshot(self.agenda.epoch, detailed, is_mark))
 
 
-def _name_nodes(network: Network) -> None:
+def _name_nodes(network: Namespaces) -> None:
     """Give the testbed its own /etc/hosts, in its own mount namespace."""
     lines = ["127.0.0.1 localhost"]
     lines += [

@@ -30,6 +30,9 @@ BUILT_IN: dict[str, tuple[str, str | None]] = {
     "codel": ("codel:Codel", None),
     "fq_codel": ("fq_codel:FqCodel", None),
     "pie": ("pie:Pie", None),
+    "cake": ("cake:Cake", None),
+    "dualpi2": ("dualpi2:Dualpi2", None),
+    "aifo": ("aifo:Aifo", "tuf_plus:TufPlusTagger"),
 }
 
 

@@ -162,6 +162,25 @@ def _segments(value: object) -> int | str:
     return word if word == "auto" else int(word)
 
 
+_DSCPS = {"be": 0, "df": 0, "le": 1, "va": 44, "ef": 46, **{f"cs{n}": 8 * n for n in range(8)}}
+_DSCPS |= {f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
+
+
+def _dscp(value: object) -> int:
+    word = str(value).strip().lower()
+    if word not in _DSCPS and not (word.isdecimal() and int(word[:9]) < 64):
+        advice = suggest(word, _DSCPS)
+        raise InputError(f'"{value}" is neither a DSCP\'s name nor a number from 0 to 63; {advice}')
+    return _DSCPS[word] if word in _DSCPS else int(word)
+
+
+def _version(value: object) -> int:
+    word = str(value).strip().lower().removeprefix("ip").removeprefix("v")
+    if word not in ("4", "6"):
+        raise InputError(f'"{value}" must be 4 or 6')
+    return int(word)
+
+
 def _moment(value: object) -> float:
     return units.parse_time(value, bare_seconds=True)
 
@@ -192,6 +211,9 @@ Moment = Annotated[float, bounded(_moment, 0, _DAY_S, "at most 24h", units.forma
 Amount = Annotated[units.Amount, Reader(_amount, str)]
 Count = Annotated[int, bounded(_whole, 1, limits.FLOWS, f"from 1 to the limit of {limits.FLOWS}")]
 Segments = Annotated[int | str, Reader(_segments)]
+Dscps = Annotated[Spread, _spread(Reader(_dscp), ranges=False)]
+Bytes = Annotated[int, bounded(units.parse_bytes, 1, 1e12, "from 1B to 1000GB")]
+Version = Annotated[int, Reader(_version)]
 Mtu = Annotated[int, bounded(units.parse_bytes, 576, 9000, "from 576 to 9000")]
 Size = Annotated[int, bounded(units.parse_bytes, 64, 65535, "from 64 to 65535 bytes")]
 Probability = Annotated[float, _PROBABILITY]

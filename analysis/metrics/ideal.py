@@ -108,10 +108,11 @@ class _Fluid:
             demand_bps = min(demand_bps, _window_bits(flow) / rtt_s)
         cost: dict[Hashable, float] = {}
         for link in (plan.link[ends] for ends in path):
-            added = link.at(time_s).overhead_bytes + FRAMING_BYTES * (link.trace is not None)
-            if added:  # capacities are for full-sized packets
-                cost[link.ends] = (1 + added / size) / (1 + added / FULL_PACKET)
-        return Contender(path, flow.weight * flow.type.connections, demand_bps, flow.session, cost)
+            step, extra = link.at(time_s), FRAMING_BYTES * (link.trace is not None)
+            own, full = ((link.line_bytes(n, step) + extra) / n for n in (size, FULL_PACKET))
+            if own != full:  # capacities are for full-sized packets
+                cost[link.ends] = own / full
+        return Contender(path, flow.weight * flow.type.shares, demand_bps, flow.session, cost)
 
     def _flickers(self, link: LinkPlan, time_s: float) -> bool:
         changes = self.changes[link.ends]

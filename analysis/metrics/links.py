@@ -44,7 +44,10 @@ def sent_and_capacity_bits(
     old, new = before.link(link.name), after.link(link.name)
     size, packets = new.sent_bytes - old.sent_bytes, new.sent - old.sent
     mean_bytes = size / packets if size and packets else FULL_PACKET
-    return 8 * size, link.capacity_bits(before.time_s, after.time_s, mean_bytes)
+    capacity_bits = link.capacity_bits(before.time_s, after.time_s, mean_bytes)
+    if size and (framed := new.framed_bytes - old.framed_bytes):  # cells have no mean size
+        capacity_bits *= packets * link.line_bytes(mean_bytes, link.at(after.time_s)) / framed
+    return 8 * size, capacity_bits
 
 
 def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:

@@ -1,15 +1,36 @@
 """The figures that only some flows and runs have, as small tables for the terminal and the page."""
 
+import math
 from collections.abc import Sequence
+from statistics import fmean
 
-from fairbed.analysis.results.result import Percentiles, Run
+from fairbed.analysis.results.result import FlowResult, Percentiles, Run
 from fairbed.analysis.results.summary import groups, usable
 
 _MOST_ROWS = 60
+_GRADES = {"A+": 5, "A": 30, "B": 60, "C": 200, "D": 400}
 
 
 def _three(values: Percentiles | None) -> list[str]:
     return [f"{x:.1f}" for x in (values.p50, values.p90, values.p99)] if values else ["-"] * 3
+
+
+def is_probe(flow: FlowResult) -> bool:
+    """It has round trips over time, and no TCP."""
+    return "rtt_ms" in flow.series and flow.retransmits is None
+
+
+def measured(flow: FlowResult, run: Run, key: str) -> list[float]:
+    """A series after the warm-up."""
+    pairs = zip(flow.series[key], run.time_s, strict=True)
+    return [value for value, time_s in pairs if value is not None and time_s > run.warmup_s]
+
+
+def grade(probe: FlowResult, run: Run) -> str:
+    """DSLReports's, by how far the mean round trip is above the idle one."""
+    rtts_ms = measured(probe, run, "rtt_ms")
+    rise_ms = fmean(rtts_ms) - probe.base_rtt_ms if rtts_ms else math.inf
+    return next((name for name, below_ms in _GRADES.items() if rise_ms < below_ms), "F")
 
 
 def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
@@ -34,10 +55,18 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
                 counts = str(flow.transfers.started), str(flow.transfers.unfinished)
                 times = _three(flow.transfers.completion_ms)
                 add("Completion times", header, run, flow.name, *counts, *times)
-            if "rtt_ms" in flow.series and flow.retransmits is None:  # round trips, and no TCP
-                header = ["flow", "lost", "p50 ms", "p90 ms", "p99 ms"]
-                times = _three(flow.rtt_percentiles_ms)
-                add("Round trips under load", header, run, flow.name, f"{flow.loss:.1%}", *times)
+            if is_probe(flow):
+                header = ["flow", "lost", "p50 ms", "p90 ms", "p99 ms", "RPM", "bufferbloat"]
+                cells = *_three(flow.rtt_percentiles_ms), str(flow.rpm or "-"), grade(flow, run)
+                add("Round trips under load", header, run, flow.name, f"{flow.loss:.1%}", *cells)
+            if flow.mos is not None:
+                header = ["flow", "MOS", "lost", "one way, p50 ms", "p90 ms", "p99 ms"]
+                score = f"{flow.mos:.2f}", f"{flow.loss:.1%}"
+                add("Calls", header, run, flow.name, *score, *_three(flow.one_way_ms))
+            if flow.pages:
+                header = ["flow", "started", "unfinished", "p50 ms", "p90 ms", "p99 ms"]
+                counts = str(flow.pages.started), str(flow.pages.unfinished)
+                add("Page loads", header, run, flow.name, *counts, *_three(flow.pages.load_ms))
             if flow.layers:
                 parts = ("-" if x.delivery is None else f"{x.delivery:.1%}" for x in flow.layers)
                 add("Layers", ["flow", "delivered, base first"], run, flow.name, "  ".join(parts))

@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from fairbed.analysis.report import run_figures, summary_figures
+from fairbed.analysis.report import latency_figures, run_figures, summary_figures
 from fairbed.analysis.report.highlights import extras
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.report.topology import topology
@@ -102,6 +102,10 @@ def _details(result: Result, summaries: list[Summary], palette: Palette) -> list
     ]
     queues = [summary_figures.queue_delays(runs, palette), summary_figures.drops(runs, palette)]
     queues += run_figures.link_over_time(runs, palette)
+    queues += [latency_figures.goodput_against_delay(runs, palette)]
+    queues += latency_figures.latency_cdf(runs, palette)
+    flows = [*latency_figures.rrul(runs, result.scenario, palette)]
+    flows += run_figures.flows_over_time(runs, palette)
     one = "Each scheme's first faithful repeat." if repeated else ""
     return [
         Section(
@@ -111,7 +115,7 @@ def _details(result: Result, summaries: list[Summary], palette: Palette) -> list
             extras(runs),
         ),
         Section("The queue", one, queues),
-        Section("The flows over time", one, list(run_figures.flows_over_time(runs, palette))),
+        Section("The flows over time", one, flows),
     ]
 
 

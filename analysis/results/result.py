@@ -32,6 +32,16 @@ class Transfers(Record):
     completion_ms: Percentiles | None = Field(description="of the finished ones")
 
 
+class Pages(Record):
+    """The pages that began after the warm-up, or never finished."""
+
+    started: int
+    unfinished: int
+    load_ms: Percentiles | None = Field(
+        description="an unfinished page counts with its time so far"
+    )
+
+
 class Layer(Record):
     rate_bps: float
     delivery: float | None = Field(description="received / sent while the receiver was joined")
@@ -59,6 +69,10 @@ class FlowResult(Record):
     retransmits: int | None = None
     rtt_percentiles_ms: Percentiles | None = None
     transfers: Transfers | None = None
+    pages: Pages | None = None
+    mos: float | None = Field(default=None, description="of a call's worse direction, by G.107")
+    one_way_ms: Percentiles | None = Field(default=None, description="of that direction")
+    rpm: int | None = Field(default=None, description="a probe's round trips a minute")
     layers: list[Layer] | None = None
     command: CommandOutcome | None = None
     data_bytes: int | None = Field(default=None, description="of `under`; a FIN counts as one")

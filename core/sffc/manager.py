@@ -11,7 +11,6 @@ from typing import Final
 from fairbed.core.sffc import messages
 from fairbed.core.sffc.discipline import Sffc
 from fairbed.core.sffc.messages import FlowState, Kind
-from fairbed.datapath.packet import ends_of
 from fairbed.datapath.stats import ControlStats
 
 REDISCOVER_S: Final = 1.0
@@ -45,21 +44,22 @@ class Manager:
         }  # fmt: skip
         self.asked = {source: at for source, at in self.asked.items() if now - at < REDISCOVER_S}
         outgoing = []
-        reports: dict[bytes, list[FlowState]] = {}
+        reports: dict[tuple[bytes, bool], list[FlowState]] = {}
         for link in self.links:
             link.estimate(now)
             states, link.states = link.states, []
             for state in states:
-                if not messages.is_reportable(state.flow):
+                if not (source := messages.way_to(state.flow)):
                     continue
-                source = ends_of(state.flow)[0]
                 if source not in self.asked:
                     self.asked[source] = now
                     discovery = messages.encode(Kind.DISCOVERY, [FlowState(state.flow)])
                     outgoing.append(Datagram(source, discovery, alert=True))
                 if source in self.neighbours:
-                    reports.setdefault(self.neighbours[source][0], []).append(state)
-        for neighbour, states in reports.items():
+                    reports.setdefault(
+                        (self.neighbours[source][0], len(state.flow) > 32), []
+                    ).append(state)
+        for (neighbour, _), states in reports.items():
             for start in range(0, len(states), messages.MAX_ENTRIES):
                 part = states[start : start + messages.MAX_ENTRIES]
                 outgoing.append(Datagram(neighbour, messages.encode(Kind.REPORT, part)))
@@ -78,15 +78,15 @@ class Manager:
             return []
         kind, states = message
         flow = states[0].flow
-        source = ends_of(flow)[0]
-        if kind is Kind.DISCOVERY:
+        source = messages.way_to(flow)
+        if kind is Kind.DISCOVERY and source:
             if any(flow in link.flows for link in self.links):
                 return [Datagram(sender, messages.encode(Kind.OFFER, states))]
             return [Datagram(source, payload, alert=True, source=sender)]
         if kind is Kind.OFFER:
             if source in self.asked:
                 self.neighbours[source] = (sender, now)
-        else:
+        elif kind is Kind.REPORT:
             self.reports_received += 1
             for link in self.links:
                 for state in states:

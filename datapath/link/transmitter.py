@@ -59,6 +59,8 @@ class Link(Stage):
         self.last_stray_due = 0.0
         self.impaired: Counter[str] = Counter()
         self.overhead_bytes = 0
+        self.framing = discipline.framing(discipline.params)
+        self.framed_bytes = 0
         self.in_flight_packets = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
@@ -101,9 +103,7 @@ class Link(Stage):
         self.sent_bytes -= self._unsent_bytes(now)
         self.free_at = now
         if self.player is not None:
-            self.player.abandon(
-                leaving.size + self.overhead_bytes * leaving.segments, leaving.segments
-            )
+            self.player.abandon(self._line_bytes(leaving), leaving.segments)
         if self.in_flight and self.in_flight[-1] is leaving:
             self.last_due = self.due_before
             self.in_flight_packets -= leaving.segments
@@ -181,7 +181,7 @@ class Link(Stage):
             index = bin_of(waited_s)
             self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
             self.leaving = packet
-            if self.player is None and not self.overhead_bytes:  # the usual case, without a call
+            if self.player is None and not (self.overhead_bytes or self.framing):  # the usual case
                 self.sent_bytes += packet.size
                 self.busy_bits += 8.0 * packet.size
                 self.free_at = self.busy_since + self.busy_bits / self.rate_bps
@@ -198,9 +198,17 @@ class Link(Stage):
             self.in_flight.append(packet)
             self.in_flight_packets += packet.segments
 
+    def _line_bytes(self, packet: Packet) -> int:
+        line_bytes = packet.size + self.overhead_bytes * packet.segments
+        if self.framing is None:
+            return line_bytes
+        charged = self.framing.charged(packet.size / packet.segments) * packet.segments
+        return max(line_bytes, round(charged))
+
     def _occupy(self, packet: Packet) -> None:
         self.sent_bytes += packet.size
-        line_bytes = packet.size + self.overhead_bytes * packet.segments
+        line_bytes = self._line_bytes(packet)
+        self.framed_bytes += line_bytes
         if self.player is None:
             self.busy_bits += 8.0 * line_bytes
             self.free_at = self.busy_since + self.busy_bits / self.rate_bps
@@ -278,6 +286,7 @@ class Link(Stage):
             rate_bps=discipline.link.rate_bps if self.up else 0.0,
             sent=discipline.sent,
             sent_bytes=self.sent_bytes - self._unsent_bytes(self.clock),
+            framed_bytes=self.framed_bytes if self.framing else 0,
             found_empty=discipline.found_empty,
             queue_packets=discipline.packets,
             queue_bytes=discipline.bytes,

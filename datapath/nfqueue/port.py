@@ -10,7 +10,8 @@ import socket
 from dataclasses import replace
 from typing import Final
 
-from fairbed.datapath.family import IPV4
+from fairbed.datapath.crafting import send_raw
+from fairbed.datapath.family import IPV4, IPV6
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver
 from fairbed.datapath.nfqueue.pcap import PcapWriter
@@ -32,7 +33,7 @@ class Port:
         self.stage = stage
         self.fd = driver.fileno()
         self.watched = watched or Watched()
-        self.copier: socket.socket | None = None  # a raw socket, since a verdict cannot copy
+        self.copiers: dict[int, socket.socket] = {}  # by IP version, since a verdict cannot copy
         spec = driver.spec
         # Longer packets than this need a second look.
         copied = spec.copy_bytes if spec.copy_bytes > HEADER_BYTES else _ANY
@@ -101,8 +102,8 @@ class Port:
         spec = self.driver.spec
         if len(packet.data) < packet.size and spec.copy_bytes > HEADER_BYTES:
             packet.freeze()
-        if spec.mtu and packet.ipv4:
-            packet.size = IPV4.wire_bytes(packet.size, spec.mtu)
+        if spec.mtu:
+            packet.size = (IPV4 if packet.ipv4 else IPV6).wire_bytes(packet.size, spec.mtu)
 
     def census(self, wall: clock.WallClock) -> Census:
         """Of a halted port. It empties the stage, so the port cannot go on afterwards."""
@@ -153,9 +154,8 @@ class Port:
                 mishaps.copies += fate.copies
                 mishaps.damaged += fate.damaged * (1 + fate.copies)
                 for _ in range(fate.copies):
-                    assert self.copier is not None
                     self.driver.settle()
-                    self.copier.sendto(packet.wire(), (socket.inet_ntoa(packet.destination), 0))
+                    send_raw(self.copiers[packet.data[0] >> 4], packet.wire())
 
     def stats(self, detailed: bool) -> PortStats:
         return PortStats(

@@ -1,7 +1,9 @@
 """How a kernel queue is bound. Plain data, whether or not the daemon is compiled."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Network, ip_address
+from ipaddress import ip_address
+
+from fairbed.datapath.family import TWIN_PREFIX, Network
 
 HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
 WHOLE_PACKET = 65531  # the most that NFQUEUE carries
@@ -29,9 +31,12 @@ class Watched:
 
     addresses: frozenset[bytes] = frozenset()
     outside: bytes = b""  # stands for every address that is not the testbed's
-    pool: IPv4Network | None = None
+    pools: tuple[Network, ...] = ()
 
     def booked_as(self, address: bytes) -> bytes:
         if address in self.addresses:
             return address
-        return self.outside if self.pool and ip_address(address) not in self.pool else b""
+        if self.outside and not any(ip_address(address) in pool for pool in self.pools):
+            return self.outside
+        twin = TWIN_PREFIX + address  # a command under IPv6 keeps IPv4 too
+        return twin if twin in self.addresses else b""

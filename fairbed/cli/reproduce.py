@@ -22,13 +22,14 @@ def reproduce(
         list[str] | None,
         typer.Argument(
             metavar="EXPERIMENT",
-            help="Like tuf, tuf/9a or modern. Default: the five papers.",
+            help="Like tuf, tuf/9a, modern or rfc7928. Default: the five papers.",
         ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Shorten every run.")] = False,
     listing: Annotated[
         bool, typer.Option("--list", help="Name the experiments, with times.")
     ] = False,
+    scheme: options.Schemes = None,
     repeat: options.Repeat = 1,
     seed: options.Seed = None,
     jobs: options.Jobs = None,
@@ -50,8 +51,14 @@ def reproduce(
     from fairbed.testbed.process.launcher import require_linux
 
     studies = catalogue.select(names or [])
+    if scheme:
+        studies = catalogue.under_schemes(studies, options.names(scheme))
     if listing:
-        _list([studies] if names else [studies, catalogue.select(["modern"])])
+        _list(
+            [studies]
+            if names
+            else [studies, *(catalogue.select([x]) for x in ("modern", "rfc7928"))]
+        )
         return
     if resume and out is None:
         raise InputError("--resume needs --out, the folder to go on with")
@@ -81,6 +88,8 @@ def reproduce(
                 figures.write(f"{chart.name}.svg", chart.image("svg"))
     if as_json:
         print(findings.as_json(found, quick))
+    elif not any(each.verdicts for each in found):
+        terminal().print(table(findings.SUMMARY_HEADER, findings.summary_rows(found), left=3))
     else:
         rows = (
             [

@@ -53,6 +53,7 @@ def under(
     port: Annotated[
         list[int] | None, _text("--port", "N", "Make localhost:N cross the link to the machine's.")
     ] = None,
+    ip: Annotated[int | None, _text("--ip", "4|6", "The family of $FAIRBED_HOST.")] = None,
     seed: Annotated[int | None, _text("--seed", "N", "Default: random.")] = None,
     out: Annotated[Path | None, _text("--out", "DIR", "Save a result and a report.")] = None,
     strict: options.Strict = False,
@@ -82,7 +83,7 @@ def under(
         from fairbed.wrapping.outcome import summary
 
         link = rate, uplink, rtt, loss, buffer, trace, netem
-        wishes = Wishes(network, *link, scheme, against or [], port or [], seed)
+        wishes = Wishes(network, *link, scheme, against or [], port or [], seed, ip)
         outcome = run_under(session, wishes, context.meta["command"], wait, out)
     print(*summary(outcome), *[f"  saved in  {out}"] * bool(out), sep="\n", file=sys.stderr)
     raise typer.Exit(outcome.returncode or UNFAITHFUL * (strict and not outcome.run.fidelity.ok))

@@ -93,7 +93,8 @@ class Experiment:
         differences = [
             key
             for key in sorted(earlier.scenario.keys() | self.scenario.keys())
-            if earlier.scenario.get(key) != self.scenario.get(key) and key != "segments"
+            if ({"ip": 4} | earlier.scenario).get(key) != self.scenario.get(key)
+            and key != "segments"
         ]
         used = {run_key(run)[:2]: run.segments for run in earlier.runs}
         planned = {task.key()[:2]: task.outline.segments for task in self.first_repeats()}

@@ -20,8 +20,9 @@ FIGURES = "figures"
 # What fairbed itself leaves beside a result. Anything else there is the user's, and stays.
 _CAPTURES = re.compile(r"pcap-\d+-[\w+]+-\d+")
 EXPORTED = re.compile(
-    r"(\d+-)?(point\d+-)?(topology|rates|tradeoff|queue-delay|drops|(throughput|cwnd|layers)-\d+"
-    r"|[a-z-]+-over-time|(sweep\d+|folders)-(jain|utilisation|delay))\.(svg|pdf|png)"
+    r"(\d+-)?(point\d+-)?(topology|rates|tradeoff|queue-delay|drops|latency|ellipses"
+    r"|(throughput|cwnd|layers|rrul)-\d+|[a-z-]+-over-time"
+    r"|(sweep\d+|folders)-(jain|utilisation|delay))\.(svg|pdf|png)"
 )
 
 

@@ -1,12 +1,13 @@
 """Finds studies by name, and turns their cases into experiments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import parse_time
 from fairbed.experiments.experiment import Request
-from fairbed.papers import chablis, csfq, drr_plus, modern, sffc, today, tuf
+from fairbed.papers import chablis, csfq, drr_plus, modern, rfc7928, sffc, today, tuf
 from fairbed.papers.study import Case, Study
 from fairbed.testbed.reading.document import BUNDLED, Document, read_document
 
@@ -17,14 +18,14 @@ STUDIES: list[Study] = [
     for study in (*paper.STUDIES, *today.STUDIES)
     if study.name.startswith(f"{name}/")
 ]
-EVERYTHING = [*STUDIES, *modern.STUDIES]
+EVERYTHING = [*STUDIES, *modern.STUDIES, *rfc7928.STUDIES]
 # A quick run's length, by the scenario's own: short enough for 25 minutes in all on two cores.
 _QUICK_S = {10: 4, 16: 6, 28: 10, 30: 6, 40: 8, 100: 20, 120: 20, 150: 20}
 
 
 def select(names: Sequence[str]) -> list[Study]:
     """With no name, the five papers."""
-    known = [*_PAPERS, "modern", *(study.name for study in EVERYTHING)]
+    known = [*_PAPERS, "modern", "rfc7928", *(study.name for study in EVERYTHING)]
     wanted = [name.strip().lower() for name in names]
     for name in wanted:
         if name not in known:
@@ -32,6 +33,16 @@ def select(names: Sequence[str]) -> list[Study]:
     if not wanted:
         return STUDIES
     return [s for s in EVERYTHING if s.name in wanted or s.name.partition("/")[0] in wanted]
+
+
+def under_schemes(studies: Sequence[Study], schemes: Sequence[str]) -> list[Study]:
+    for study in studies:
+        if study.claims:
+            raise InputError(f"{study.name} is about schemes of its own; --scheme is for rfc7928")
+    return [
+        replace(study, cases=[replace(case, schemes=tuple(schemes)) for case in study.cases])
+        for study in studies
+    ]
 
 
 def cases_of(studies: Sequence[Study]) -> list[Case]:
@@ -57,6 +68,9 @@ def _shortened(document: Document) -> Document:
     for index, flow in enumerate(document.tables["flow"]):
         timed = flow.keys() & {"start", "stop", "active", "join_timer"}
         changes |= {f"flow.{index}.{key}": sooner(flow[key]) for key in timed}
+    for index, link in enumerate(document.tables["link"]):
+        for number, step in enumerate(link.get("schedule", ())):
+            changes[f"link.{index}.schedule.{number}.at"] = sooner(step["at"])
     return document.edit(changes)
 
 

@@ -2,13 +2,14 @@
 
 import contextlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from fairbed.analysis.claims import Data, UnusableError, Verdict, judge
 from fairbed.analysis.report.page import fill_template
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.results.result import Result
+from fairbed.analysis.results.summary import fidelity_label, written
 from fairbed.papers.study import Study
 from fairbed.testbed.schemes import BUILT_IN
 
@@ -23,7 +24,7 @@ class Finding:
 
 
 def findings(studies: Sequence[Study], results: Mapping[str, Result]) -> list[Finding]:
-    palette = Palette(BUILT_IN)
+    palette = Palette([*BUILT_IN, *(run.scheme for each in results.values() for run in each.runs)])
     found = []
     for study in studies:
         own = {case.name: results[case.name] for case in study.cases if case.name in results}
@@ -65,3 +66,19 @@ def as_json(found: Sequence[Finding], quick: bool) -> str:
         for verdict in finding.verdicts
     ]
     return json.dumps({"format": 1, "quick": quick, "claims": claims}, indent=1)
+
+
+SUMMARY_HEADER = ["section", "case", "scheme", "Jain", "utilisation", "queue p50 ms", "fidelity"]
+
+
+def summary_rows(found: Sequence[Finding]) -> Iterator[list[str]]:
+    """For studies that claim nothing."""
+    for finding in found:
+        for name, result in finding.results.items():
+            for row in result.summary:
+                figures = (
+                    written(row.jain, 3),
+                    written(row.utilization, 3),
+                    written(row.queue_delay_ms, 1),
+                )
+                yield [finding.study.name, name, row.scheme, *figures, fidelity_label(row)]

@@ -12,14 +12,14 @@ import socket
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from ipaddress import IPv4Network
+from ipaddress import ip_network
 
 from pyroute2 import NetlinkError
 
 from fairbed.core import daemon as core
 from fairbed.datapath import params, units
 from fairbed.datapath.errors import InputError, SetupError
-from fairbed.datapath.family import IPV4
+from fairbed.datapath.family import IPV4, Network
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import choose_driver
@@ -50,12 +50,12 @@ class Settings:
     metrics: str | None
 
 
-def _network(text: str) -> IPv4Network:
+def _network(text: str) -> Network:
     try:
-        return IPv4Network(text, strict=False)
+        return ip_network(text, strict=False)
     except ValueError as error:
         raise InputError(
-            f'"{text}" is not an IPv4 address or network, like 192.0.2.0/24'
+            f'"{text}" is not an address or network, like 192.0.2.0/24 or 2001:db8::/32'
         ) from error
 
 
@@ -144,7 +144,7 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
         max_flows=max_flows,
         idle_s=idle_s,
     )
-    _serve("edge", settings, edge.build(config), queues, IPV4.socket_family)
+    _serve("edge", settings, edge.build(config), queues)
 
 
 def run_core(
@@ -169,7 +169,7 @@ def run_core(
     router = core.CoreRouter("router", None, tuple(links))
     driver = choose_driver(settings.driver, mtu)
     config = core.CoreConfig((router,), mtu, driver, tick_for(rate_bps), secrets.randbits(32))
-    _serve("core", settings, core.build(config), queues, rules.NFPROTO_INET)
+    _serve("core", settings, core.build(config), queues)
 
 
 @contextlib.contextmanager
@@ -185,11 +185,12 @@ def _claimed(role: str, interfaces: Sequence[str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _table(role: str, interface: str, family: int) -> Iterator[rules.RuleTable]:
+def _table(role: str, interface: str) -> Iterator[rules.RuleTable]:
     name = f"fairbed_{role}_{interface}"
-    with rules.RuleTable(name, family) as stale:  # what a killed daemon left
-        stale.delete()
-    with rules.RuleTable(name, family) as table:
+    for families in ([], [IPV4]):  # what a killed daemon left; an older edge's was for IPv4
+        with rules.RuleTable(name, families) as stale:
+            stale.delete()
+    with rules.RuleTable(name) as table:
         try:
             yield table
         finally:
@@ -202,7 +203,6 @@ def _serve(
     settings: Settings,
     loop: Loop,
     queues: list[tuple[str, int, rules.Expressions]],
-    family: int,
 ) -> None:
     exporter = Exporter(loop, role, settings.scheme, settings.metrics)
 
@@ -213,7 +213,7 @@ def _serve(
         signal.signal(number, stop)
     with (
         _claimed(role, settings.interfaces),
-        _table(role, min(settings.interfaces), family) as table,
+        _table(role, min(settings.interfaces)) as table,
     ):
         for hook, queue, match in queues:
             table.queue(hook, queue, match, bypass=True, priority=_PRIORITIES[role])

@@ -189,6 +189,12 @@ def _cost(rounds: int) -> Iterator[Row]:
                 row.values.append(1e6 * cost_s(scheme, *case))
                 row.ratios.append(row.values[-1] / base.values[-1])
         yield from (base, flows, buffer)
+    for scheme in ("cake", "dualpi2", "aifo"):
+        row = Row(f"{scheme} against fq_codel: a packet", "us", 2)
+        for _ in range(rounds):
+            row.values.append(1e6 * cost_s(scheme, 32, 64_000))
+            row.ratios.append(row.values[-1] / (1e6 * cost_s("fq_codel", 32, 64_000)))
+        yield row
     for title, protocol in (("UDP", UDP), ("TCP", TCP)):
         row = Row(f"tuf+ against tuf: a {title} packet", "us", 1.25)
         for _ in range(rounds):

@@ -19,8 +19,8 @@ _HOT = {
     ),
     "edge": "access chablis csfq flow_table interleave labeller rtt segments tuf tuf_plus",
     "core": (
-        "chablis codel csfq daemon drr drr_plus ered fifo flow_queues fq_codel fred pie red "
-        "sffc/discipline tag_queue tuf tuf_plus"
+        "aifo cake chablis codel csfq daemon drr drr_plus dualpi2 ered fifo flow_queues fq_codel "
+        "fred pie red sffc/discipline tag_queue tuf tuf_plus"
     ),
 }
 _BUILD = """

@@ -9,6 +9,7 @@ from typing import Any
 
 from scapy.error import Scapy_Exception
 from scapy.layers.inet import IP, TCP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.utils import PcapReader
 
 from fairbed.datapath.errors import InputError
@@ -17,7 +18,7 @@ from fairbed.datapath.units import rounded_rate
 from fairbed.layers import RttLabel, SffcMessage, TufLabel, label_of
 
 SUMMARY_HEADER = ["flow", "packets", "rate", "labelled", "lowest", "median", "highest", "CE"]
-# scapy dissects only the layers that have been imported. These can carry IPv4.
+# scapy dissects only the layers that have been imported. These can carry IP.
 _CARRIERS = ("layers.l2", "layers.ppp", "layers.inet6", "layers.dot11", "contrib.mpls")
 
 
@@ -50,20 +51,22 @@ def read_capture(path: Path, warn: Callable[[str], None]) -> Iterator[Seen]:
     with reader:
         for packet in reader:
             start = packet.time if start is None else start
-            if IP in packet:
-                yield _see(packet[IP], float(packet.time - start))
+            if ip := next((x for x in packet.iterpayloads() if isinstance(x, IP | IPv6)), None):
+                yield _see(ip, float(packet.time - start))
             else:
                 skipped[" / ".join(layer.__name__ for layer in packet.layers()[:3])] += 1
     if skipped:
         kinds = ", ".join(f"{count} of {kind}" for kind, count in skipped.most_common(5))
-        warn(f"{skipped.total()} packets in which no IPv4 was found are left out: {kinds}")
+        warn(f"{skipped.total()} packets in which no IPv4 or IPv6 was found are left out: {kinds}")
 
 
 def _see(ip: Any, time_s: float) -> Seen:
-    transport = ip.payload
-    flow = f"{ip.sprintf('%IP.proto%')} {ip.src} > {ip.dst}"
+    is_ipv6 = isinstance(ip, IPv6)
+    transport = next((x for x in ip.iterpayloads() if isinstance(x, TCP | UDP)), ip.payload)
+    flow = f"{ip.sprintf('%IPv6.nh%' if is_ipv6 else '%IP.proto%')} {ip.src} > {ip.dst}"
     if isinstance(transport, TCP | UDP):
-        flow = f"{transport.name.lower()} {ip.src}:{transport.sport} > {ip.dst}:{transport.dport}"
+        source, sink = (f"[{each}]" if is_ipv6 else each for each in (ip.src, ip.dst))
+        flow = f"{transport.name.lower()} {source}:{transport.sport} > {sink}:{transport.dport}"
     label = label_of(ip)
     if label is None:
         control = isinstance(transport, SffcMessage)
@@ -73,10 +76,9 @@ def _see(ip: Any, time_s: float) -> Seen:
     else:
         kind = "TUF tag" if isinstance(label, TufLabel) else "CSFQ rate"
         meaning = rounded_rate(label.rate_bps)
-    marked = ip.tos & ECN_BITS == CONGESTION_EXPERIENCED
-    return Seen(
-        time_s, flow, ip.len or len(ip), None if label is None else ip.id, kind, meaning, marked
-    )
+    tos, size = (ip.tc, ip.plen + 40) if is_ipv6 else (ip.tos, ip.len or len(ip))
+    number = None if label is None else int.from_bytes(bytes(label))
+    return Seen(time_s, flow, size, number, kind, meaning, tos & ECN_BITS == CONGESTION_EXPERIENCED)
 
 
 class FlowTally:

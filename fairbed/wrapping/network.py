@@ -40,6 +40,7 @@ class Wishes:
     against: Sequence[str] = ()
     ports: Sequence[int] = ()
     seed: int | None = None
+    ip: int | None = None
 
 
 def _network(wishes: Wishes) -> Document:
@@ -91,6 +92,7 @@ def checked_scenario(wishes: Wishes, argv: Sequence[str]) -> Checked:
             {f"link.0.{k}": x for k, x in _first_link(wishes, links[0]).items()}
         )
     document = document.edit({"duration": limits.DURATION_S, "warmup": 0, "tool": "builtin"})
+    document = document.edit({} if wishes.ip is None else {"ip": wishes.ip})
     base = validate(document, schemes, live=True)
     refuse_commands(base, "remove it, since `under` runs only its own")
     first, last = base.spec.link[0], base.spec.link[-1]

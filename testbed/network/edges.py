@@ -68,7 +68,7 @@ def _return_paths_are_quiet(plan: Plan) -> bool:
     }
     return not (
         plan.crossing.keys() & returning
-        or any(flow.type.is_program for flow in plan.flows)
+        or any(flow.type.is_program or flow.type.talks_back for flow in plan.flows)
         or any(
             link.trace or min(step.rate_bps for step in link.schedule) < fastest_bps / 5
             for link in plan.links

@@ -11,6 +11,7 @@ from contextlib import closing
 from pyroute2 import IPRoute
 
 from fairbed.datapath.errors import PrerequisiteError
+from fairbed.datapath.family import IPV4
 from fairbed.datapath.labels import TUF_DSCP
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.spec import QueueSpec
@@ -25,7 +26,7 @@ def may_rewrite(driver_name: str) -> bool:
     """Call it in a namespace of its own: it leaves a rule there."""
     with IPRoute() as route:
         route.link("set", index=1, state="up")
-    with rules.RuleTable(node="the supervisor") as table:
+    with rules.RuleTable(families=[IPV4], node="the supervisor") as table:
         table.queue("output", 0, rules.protocol(UDP))
     with (
         closing(open_driver(driver_name, QueueSpec(0, 1500))) as driver,

@@ -4,8 +4,7 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import Any, Self
 
@@ -14,21 +13,23 @@ from pyroute2.nftables.expressions import genex, verdict
 from pyroute2.nftables.main import NFTables
 
 from fairbed.datapath.errors import PrerequisiteError, SetupError
-from fairbed.datapath.family import IPV4
-from fairbed.datapath.system import linux, netlink
+from fairbed.datapath.family import IPV4, Family, packed
+from fairbed.datapath.system import netlink
 
 logger = logging.getLogger(__name__)
 Expressions = list[Any]
+ByFamily = Callable[[Family], Expressions | None]  # None leaves the rule out of that family
+Match = Expressions | ByFamily
 
 TABLE = "fairbed"
-NFPROTO_INET = 1
+_NFPROTO_INET = 1
 _NF_ACCEPT, _NF_DROP = 1, 0
 _REGISTER = 1
-_REGISTER_WORDS = (8, 9)  # the first two 32-bit parts of that register
+_FIRST_WORD = 8  # the first 32 bits of that register
 _NETWORK_HEADER, _TRANSPORT_HEADER = 1, 2
 _META_MARK = 3
 _SHIFT_LEFT, _CHECKSUM_IP = 1, 1
-_ID_AT, _CHECKSUM_AT = 4, 10
+_ECHO_REQUEST = {4: 0x0800, 6: 0x8000}  # ICMP's type and code
 _META_IIF, _META_OIF, _META_IIFNAME, _META_OIFNAME, _META_L4PROTO = 4, 5, 6, 7, 16
 _NAME_BYTES = 16
 EQUAL, UNEQUAL, BELOW = 0, 1, 2
@@ -42,8 +43,8 @@ class End(Enum):
     DESTINATION = auto()
 
 
-def _address_at(end: End) -> int:
-    return IPV4.source_at if end is End.SOURCE else IPV4.destination_at
+def _address_at(end: End, family: Family) -> int:
+    return family.source_at if end is End.SOURCE else family.destination_at
 
 
 def _value(data: bytes) -> dict[str, Any]:
@@ -98,13 +99,31 @@ def _masked(at: int, mask: bytes, operation: int) -> Expressions:
     return [_load(_NETWORK_HEADER, at, len(mask)), masked, _compare(zero, operation)]
 
 
-def even_address(end: End) -> Expressions:
-    return _masked(_address_at(end) + IPV4.address_bytes - 1, b"\1", EQUAL)
+def even_address(end: End) -> ByFamily:
+    return lambda family: _masked(_address_at(end, family) + family.address_bytes - 1, b"\1", EQUAL)
 
 
-def other_destination(address: bytes) -> Expressions:
-    loaded = _load(_NETWORK_HEADER, _address_at(End.DESTINATION), len(address))
-    return [loaded, _compare(address, UNEQUAL)]
+def ping_to_other_than(address: str) -> ByFamily:
+    def match(family: Family) -> Expressions:
+        loaded = _load(_NETWORK_HEADER, family.destination_at, family.address_bytes)
+        request = transport_word(0, _ECHO_REQUEST[family.version])
+        return [
+            *protocol(family.icmp),
+            *request,
+            loaded,
+            _compare(packed(family.twin(address)), UNEQUAL),
+        ]
+
+    return match
+
+
+def link_chatter(family: Family) -> Expressions | None:
+    """IPv6's reports of multicast groups, which every router sends as its interfaces come up."""
+    return (
+        None
+        if family == IPV4
+        else [_load(_NETWORK_HEADER, family.destination_at, 1), _compare(b"\xff")]
+    )
 
 
 def opens_connection() -> Expressions:
@@ -114,20 +133,21 @@ def opens_connection() -> Expressions:
     return [*protocol(socket.IPPROTO_TCP), _load(_TRANSPORT_HEADER, 13, 1), masked, _compare(b"\2")]
 
 
-def later_fragment() -> Expressions:
-    return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL)
+def later_fragment(family: Family) -> Expressions | None:
+    return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL) if family == IPV4 else None
 
 
-def write_mark_into_header() -> Expressions:
+def write_mark_into_header(family: Family) -> Expressions:
     """Undoes `Packet.as_mark`. A register holds the mark in the machine's own byte order."""
     word = {"sreg": _REGISTER, "dreg": _REGISTER, "len": 4}
     to_wire = genex("byteorder", word | {"op": 1, "size": 4})
     write = {"sreg": _REGISTER, "base": _NETWORK_HEADER, "len": 2}
-    write |= {"csum_type": _CHECKSUM_IP, "csum_offset": _CHECKSUM_AT}
+    if family.checksum_at is not None:
+        write |= {"csum_type": _CHECKSUM_IP, "csum_offset": family.checksum_at}
     low_half = genex("bitwise", word | {"op": _SHIFT_LEFT, "data": _value(struct.pack("=I", 16))})
     return [
         *(_meta(_META_MARK), _compare(bytes(4), UNEQUAL)),
-        *(to_wire, genex("payload", write | {"offset": _ID_AT})),
+        *(to_wire, genex("payload", write | {"offset": family.label_at})),
         *(_meta(_META_MARK), low_half, to_wire, genex("payload", write | {"offset": 0})),
     ]
 
@@ -144,14 +164,19 @@ class RuleTable:
     """Makes the table and its chains as they are needed. Leaving the block keeps the rules."""
 
     def __init__(
-        self, name: str = TABLE, family: int = IPV4.socket_family, node: str = "this router"
+        self, name: str = TABLE, families: Sequence[Family] = (), node: str = "this router"
     ) -> None:
+        """It is one table for each family. With none it is an `inet` table, for all packets."""
         self.name = name
         self.node = node
-        self.chains: set[str] = set()
+        self.chains: set[tuple[Family | None, str]] = set()
+        self.tables: dict[Family | None, Any] = {}
         try:
-            self.nft = NFTables(nfgen_family=family)
-            self.nft.table("add", name=name)
+            each: Sequence[Family | None] = families
+            for family in each or [None]:
+                number = family.socket_family if family else _NFPROTO_INET
+                self.tables[family] = NFTables(nfgen_family=number)
+                self.tables[family].table("add", name=name)
         except (NetlinkError, OSError) as error:
             raise PrerequisiteError(f"cannot use nftables ({error})") from error
 
@@ -159,23 +184,29 @@ class RuleTable:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.nft.close()
+        for nft in self.tables.values():
+            nft.close()
 
     def delete(self) -> None:
-        self.nft.table("del", name=self.name)
+        for nft in self.tables.values():
+            nft.table("del", name=self.name)
 
-    def add(self, hook: str, *parts: Expressions, priority: int = 0) -> None:
-        if hook not in self.chains:
-            self.nft.chain(
-                "add", table=self.name, name=hook, hook=hook, priority=priority, policy=_NF_ACCEPT
-            )
-            self.chains.add(hook)
-        self.nft.rule("add", table=self.name, chain=hook, expressions=parts)
-        names = (dict(each["attrs"])["NFTA_EXPR_NAME"] for part in parts for each in part)
-        logger.info("added a rule at %s of %s: %s", hook, self.node, " ".join(names))
+    def add(self, hook: str, *given: Match, priority: int = 0) -> None:
+        for family, nft in self.tables.items():
+            found = [(x(family) if family else None) if callable(x) else x for x in given]
+            parts = [part for part in found if part is not None]
+            if len(parts) < len(found):
+                continue
+            if (family, hook) not in self.chains:
+                chain = {"name": hook, "hook": hook, "priority": priority, "policy": _NF_ACCEPT}
+                nft.chain("add", table=self.name, **chain)
+                self.chains.add((family, hook))
+            nft.rule("add", table=self.name, chain=hook, expressions=parts)
+            names = (dict(each["attrs"])["NFTA_EXPR_NAME"] for part in parts for each in part)
+            logger.info("added a rule at %s of %s: %s", hook, self.node, " ".join(names))
 
     def queue(
-        self, hook: str, number: int, *match: Expressions, bypass: bool = False, priority: int = 0
+        self, hook: str, number: int, *match: Match, bypass: bool = False, priority: int = 0
     ) -> None:
         """Send matching packets to a queue. With `bypass` they pass while no daemon is bound."""
         flags = _QUEUE_BYPASS if bypass else 0
@@ -195,31 +226,28 @@ class RuleTable:
             "load nft_queue, or nft_compat and xt_NFQUEUE"
         )
 
-    def count(self, hook: str, name: str, end: End, *match: Expressions) -> None:
+    def count(self, hook: str, name: str, end: End, *match: Match) -> None:
         """Count packets and bytes in the set `name`, by one address and the protocol."""
         # pyroute2 0.9 cannot create a set that rules fill.
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER) as sock:
-            made = netlink.new_counter_set(
-                IPV4.socket_family, self.name, name, IPV4.address_bytes + 4
-            )
-            list(netlink.ask(sock, made))
+            for family in filter(None, self.tables):
+                size = family.address_bytes + 4
+                list(
+                    netlink.ask(
+                        sock, netlink.new_counter_set(family.socket_family, self.name, name, size)
+                    )
+                )
         counter = {"attrs": [("NFTA_EXPR_NAME", "counter")]}
-        key = {"set_name": name, "op": 0, "sreg_key": _REGISTER_WORDS[0], "expr": counter}
-        self.add(
-            hook,
-            *match,
-            [
-                _load(_NETWORK_HEADER, _address_at(end), IPV4.address_bytes, _REGISTER_WORDS[0]),
-                _meta(_META_L4PROTO, _REGISTER_WORDS[1]),
-                genex("dynset", key),
-            ],
-        )
+        key = {"set_name": name, "op": 0, "sreg_key": _FIRST_WORD, "expr": counter}
 
+        def tally(family: Family) -> Expressions:
+            address = _load(
+                _NETWORK_HEADER, _address_at(end, family), family.address_bytes, _FIRST_WORD
+            )
+            kind = _meta(_META_L4PROTO, _FIRST_WORD + family.address_bytes // 4)
+            return [address, kind, genex("dynset", key)]
 
-@contextmanager
-def rule_table(network: int, node: str) -> Iterator[RuleTable]:
-    with linux.inside(network), RuleTable(node=node) as table:
-        yield table
+        self.add(hook, *match, tally)
 
 
 # A refused transaction waits out an RCU grace period, so what worked last is tried first.

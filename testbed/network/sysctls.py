@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from fairbed.datapath.family import IPV6
 from fairbed.testbed.planning.plan import Plan
 
 EVERY_NODE = {
@@ -40,8 +41,20 @@ _REASSEMBLY_S = 30  # Linux's own
 _MEMORY_PER_BYTE = 3  # of a fragment that waits for the others
 
 
+def _of_ipv6(plan: Plan, **more: str) -> dict[str, str]:
+    """Interfaces get no address of their own, and so have nothing to discover."""
+    usual = {"disable_ipv6": "0", "addr_gen_mode": "1", "accept_dad": "0", "accept_ra": "0"}
+    settings = {f"ipv6/conf/default/{k}": x for k, x in (usual | {"hop_limit": "255"}).items()}
+    settings |= {"ipv6/ip_nonlocal_bind": "1", **{f"ipv6/conf/all/{k}": x for k, x in more.items()}}
+    return settings if IPV6 in plan.families else {}
+
+
 def of_router(plan: Plan) -> dict[str, str]:
-    return {"ipv4/ip_forward": "1"} | (_LOOPBACK_TRAVELS if plan.outside else {})
+    return (
+        {"ipv4/ip_forward": "1"}
+        | _of_ipv6(plan, forwarding="1")
+        | (_LOOPBACK_TRAVELS if plan.outside else {})
+    )
 
 
 def _beyond(plan: Plan, host: str) -> dict[str, str]:
@@ -75,6 +88,7 @@ def of_host(plan: Plan, host: str) -> dict[str, str]:
     wait_s = 8 * REASSEMBLY_BYTES / (_MEMORY_PER_BYTE * (incoming_bps or fastest_bps))
     return (
         _HOST
+        | _of_ipv6(plan)
         | _beyond(plan, host)
         | {
             "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",

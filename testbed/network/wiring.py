@@ -1,7 +1,6 @@
 """Decides which packets go to which daemon: the nftables rules, and the daemons' matching setup."""
 
 import os
-import socket
 from itertools import permutations
 
 from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
@@ -11,18 +10,17 @@ from fairbed.datapath.link.impairments import Need
 from fairbed.datapath.nfqueue.loop import tick_for
 from fairbed.datapath.nfqueue.spec import COPY_MARK, HEADER_BYTES, QueueSpec
 from fairbed.datapath.packet import TCP, UDP
-from fairbed.datapath.system import linux
 from fairbed.edge.daemon import Direction, EdgeConfig, EdgeRouter
 from fairbed.testbed import limits
 from fairbed.testbed.network import rules
 from fairbed.testbed.network.edges import Duties
-from fairbed.testbed.network.namespaces import Network, Node, edge_name
+from fairbed.testbed.network.namespaces import Namespaces, edge_name
+from fairbed.testbed.network.node import Node
 from fairbed.testbed.planning.plan import LinkPlan, Plan
 from fairbed.testbed.traffic import iperf3
 
 _OUTGOING, _RETURNING = 0, 1
 _GUARD = 0
-_ECHO_REQUEST = 0x0800  # ICMP's type and code
 
 
 def spare_iperf3_control(table: rules.RuleTable, hook: str, plan: Plan) -> None:
@@ -39,7 +37,7 @@ def spare_iperf3_control(table: rules.RuleTable, hook: str, plan: Plan) -> None:
 
 
 class Wiring:
-    def __init__(self, network: Network, captures_folder: int | None) -> None:
+    def __init__(self, network: Namespaces, captures_folder: int | None) -> None:
         self.network = network
         self.plan = plan = network.plan
         self.captures_folder = captures_folder
@@ -60,7 +58,7 @@ class Wiring:
     def _write_marks(self, table: rules.RuleTable) -> None:
         """Writing an aggregate back would copy all of it, and lose its unfinished checksum."""
         if self.plan.segments > 1:
-            table.add("postrouting", rules.write_mark_into_header())
+            table.add("postrouting", rules.write_mark_into_header)
 
     def edge(self) -> EdgeConfig | None:
         """None if no edge router has anything to do."""
@@ -83,7 +81,9 @@ class Wiring:
                 unanswered = rules.protocol(sffc_messages.PROTOCOL), rules.arrives_on(core)
                 table.add("forward", *unanswered, rules.drop())
             if duties.outgoing is not None:
-                only = [] if duties.labels_acks else rules.even_address(rules.End.SOURCE)
+                only: rules.Match = (
+                    [] if duties.labels_acks else rules.even_address(rules.End.SOURCE)
+                )
                 table.queue("forward", _OUTGOING, rules.leaves_on(core), only)
                 queue = self._queue(_OUTGOING, plan.tagger is not None)
                 outgoing = Direction(queue, duties.outgoing)
@@ -100,10 +100,8 @@ class Wiring:
         outside = self.plan.outside
         assert outside is not None
         node = self.network.nodes[outside.host]
-        with linux.inside(node.network), rules.RuleTable("relay", node=node.name) as table:
-            pings = rules.protocol(socket.IPPROTO_ICMP), rules.transport_word(0, _ECHO_REQUEST)
-            elsewhere = rules.other_destination(packed(outside.address))
-            table.add("input", *pings, elsewhere, rules.drop(), priority=1)
+        with node.rules("relay") as table:
+            table.add("input", rules.ping_to_other_than(outside.address), rules.drop(), priority=1)
             for match in (rules.opens_connection(), rules.protocol(UDP)):
                 table.queue("input", 0, match, priority=1)
 
@@ -121,6 +119,7 @@ class Wiring:
             own = [link for link in plan.links if link.ends[0] == node.name]
             # In a live testbed, any impairment may be switched on later.
             whole = {x.name for x in own if self.network.live or x.need >= Need.WHOLE_PACKETS}
+            table.add("output", rules.link_chatter, rules.accept())
             if whole:
                 table.add("output", rules.marked(COPY_MARK), rules.accept())
             for number, link in enumerate(own, _GUARD + 1):
@@ -133,7 +132,7 @@ class Wiring:
                 links.append(
                     OutputLink(
                         link.name, name, queue, link.discipline, link.schedule, policy,
-                        link.trace, captures, link.name in whole,
+                        link.trace, captures, plan.families if link.name in whole else (),
                     )
                 )  # fmt: skip
             if any(link.rewrites for link in own):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fairbed.core.sffc.discipline import Sffc
 from fairbed.datapath.errors import InputError
-from fairbed.datapath.family import IPV4
+from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.system import native
@@ -24,7 +24,7 @@ from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.reading.validation import Checked
 from fairbed.testbed.schemes import Scheme
 from fairbed.testbed.traffic import congestion, iperf3
-from fairbed.testbed.traffic.flow import Flow, FlowPlan
+from fairbed.testbed.traffic.flow import Flow, FlowPlan, FlowType
 from fairbed.testbed.values import Spread
 
 
@@ -88,6 +88,8 @@ class _Planner:
             flows=flows,
             routings=self.routings,
             notes=tuple(self.notes),
+            family=FAMILIES[spec.ip],
+            families=(IPV4, IPV6) if spec.uses_ipv6() else (IPV4,),
             iperf3_version=self.iperf3_version,
         )
 
@@ -124,6 +126,7 @@ class _Planner:
                     labelled=scheme.tagger is not None,
                     signals=issubclass(kind, Sffc),
                     aggregate_s=kind.aggregate_s,
+                    framing=kind.framing(params),
                 )
 
     def _hosts(self) -> Iterator[HostPlan]:
@@ -132,12 +135,17 @@ class _Planner:
             for name in hosts:
                 where = name, router, self.addresses.hosts[name], self.addresses.of_host(name)
                 if name in declared:
-                    yield HostPlan(*where, declared[name].weight, declared[name].trusted)
+                    yield HostPlan(
+                        *where,
+                        declared[name].weight,
+                        declared[name].trusted,
+                        True,
+                        FAMILIES[declared[name].ip or self.spec.ip],
+                    )
                 else:
-                    yield HostPlan(*where, declared=False)
+                    yield HostPlan(*where, declared=False, family=FAMILIES[self.spec.ip])
 
-    def _tool(self, flow: FlowSpec, emulated_vegas: bool) -> str:
-        kind = flow.kind()
+    def _tool(self, flow: FlowSpec, kind: FlowType, emulated_vegas: bool) -> str:
         if kind.is_program:
             return "command"
         if emulated_vegas:
@@ -164,19 +172,26 @@ class _Planner:
 
     def _flows(self, flow: FlowSpec, scheme_marks: bool) -> Iterator[Flow]:
         spec = self.spec
-        size, kind = flow.size or spec.mtu, flow.kind()
+        family = FAMILIES[max(spec.versions_of(flow))]
+        size = flow.size or flow.kind().own_size(family) or spec.mtu
         sender = _host_name(spec, flow.source)
         receivers = flow.to or []
-        window = flow.window and flow.window.in_packets(IPV4.tcp_payload(size))
+        window = flow.window and flow.window.in_packets(family.tcp_payload(size))
         host_weight = next((host.weight for host in spec.host if host.name == sender), 1.0)
         for index, name in enumerate(flow.names()):
-            cc, rtt_s, access_bps, weight, rate_bps = (
+            cc, rtt_s, access_bps, weight, rate_bps, dscp = (
                 spread.at(index, flow.count or 1) if isinstance(spread, Spread) else None
-                for spread in (flow.cc, flow.rtt, flow.access, flow.weight, flow.rate)
+                for spread in (flow.cc, flow.rtt, flow.access, flow.weight, flow.rate, flow.dscp)
             )
             if spec.weights == "access" and access_bps:
                 weight = access_bps / self.least_access_bps
             emulated_vegas = cc == "vegas" and not congestion.kernel_has(cc)
+            kind = flow.kind()
+            if cc and not congestion.kernel_has(cc) and (other := kind.stand_in(cc)):
+                kind = other
+                self.notes[f"this kernel has no {cc}: a built-in sender over UDP stood in"] = None
+            if dscp and any(scheme.tagger for scheme in self.link_schemes):
+                self.notes["the edge replaces each flow's dscp with that of its label"] = None
             source = self.addresses.take(sender, odd=False)
             for node in receivers:
                 routers = spec.router_of(flow.source), spec.router_of(node)
@@ -186,26 +201,30 @@ class _Planner:
                     name=name if len(receivers) == 1 else f"{name}@{node}",
                     session=name,
                     type=kind,
-                    tool=self._tool(flow, emulated_vegas),
+                    tool=self._tool(flow, kind, emulated_vegas),
                     hosts=(sender, _host_name(spec, node)),
                     routers=routers,
-                    source=source,
+                    source=family.twin(source),
+                    family=family,
                     # A command's data may go either way, so both of its ends count as senders.
-                    sink=self.addresses.take(_host_name(spec, node), odd=not kind.is_program),
+                    sink=family.twin(
+                        self.addresses.take(_host_name(spec, node), odd=not kind.is_program)
+                    ),
                     periods=tuple(defaults.periods(flow, spec)),
                     rtt_s=rtt_s or path_s,
                     extra_delay_s=max(round((rtt_s or path_s) - path_s, 9), 0.0),
                     size=size,
                     weight=weight or host_weight,
-                    ecn=bool(cc and (scheme_marks or cc == "dctcp"))
+                    ecn=bool(cc and (scheme_marks or cc in congestion.NEED_ECN))
                     if flow.ecn is None
                     else flow.ecn,
+                    dscp=dscp or 0,
                     access_bps=access_bps,
                     access_at_sink=flow.access_at == "to",
                     access_buffer_bytes=(flow.access_buffer or pipe).in_bytes(min(size, spec.mtu)),
                     cc=cc or "",
                     emulated_vegas=emulated_vegas,
                     window_packets=int(window) if window else None,
-                    rate_bps=rate_bps or kind.own_rate_bps(),
+                    rate_bps=rate_bps or kind.own_rate_bps(size),
                     relays=self._relays(flow, node),
                 )

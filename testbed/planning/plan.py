@@ -7,7 +7,8 @@ from ipaddress import IPv4Network
 from itertools import pairwise
 from operator import attrgetter
 
-from fairbed.datapath.family import packed
+from fairbed.datapath.family import IPV4, Family, packed
+from fairbed.datapath.framing import Framing
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.impairments import Need, needs
 from fairbed.datapath.link.trace import FULL_PACKET, Trace
@@ -38,6 +39,7 @@ class HostPlan:
     weight: float = 1.0
     trusted: bool = False
     declared: bool = True  # false for the host that a router's flows share
+    family: Family = IPV4  # of the address that its name stands for
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class LinkPlan:
     labelled: bool  # its scheme has a tagger
     signals: bool  # it exchanges SF-FC's control packets
     aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
+    framing: Framing | None
 
     @cached_property
     def needs(self) -> dict[str, Need]:
@@ -63,6 +66,9 @@ class LinkPlan:
     @property
     def need(self) -> Need:
         return max(self.needs.values(), default=Need.NOTHING)
+
+    def line_bytes(self, size: float, step: Conditions) -> float:
+        return max(size + step.overhead_bytes, self.framing.charged(size) if self.framing else 0.0)
 
     def _index(self, time_s: float) -> int:
         return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
@@ -83,7 +89,7 @@ class LinkPlan:
         for step, high in zip(steps, [*(each.at_s for each in steps[1:]), end_s], strict=True):
             low = max(step.at_s, start_s)
             if step.up and high > low:
-                line_bytes = packet_bytes + step.overhead_bytes
+                line_bytes = self.line_bytes(packet_bytes, step)
                 line_bits = step.rate_bps * (high - low)
                 if self.trace:
                     line_bits = self.trace.bits(low, high, line_bytes)
@@ -122,6 +128,8 @@ class Plan:
     notes: tuple[str, ...] = ()
     iperf3_version: tuple[int, ...] = ()
     outside: Outside | None = None
+    family: Family = IPV4  # of the routers' names
+    families: tuple[Family, ...] = (IPV4,)  # that are routed
 
     @cached_property
     def segments(self) -> int:
@@ -147,15 +155,28 @@ class Plan:
             for flow in (self.flows if link is None else self.crossing.get(link.ends, ()))
         }
         for host in self.hosts:
-            if host.weight != 1 or host.trusted:
-                by_source[packed(host.address)] = Terms(host.weight, None, host.trusted)
-        return Policy(by_source)
+            for family in self.families if host.weight != 1 or host.trusted else ():
+                by_source[packed(family.twin(host.address))] = Terms(
+                    host.weight, None, host.trusted
+                )
+        blocks = {host.name: host for host in self.hosts if host.declared}
+        owners = {
+            packed(address): packed(blocks[host].address)
+            for flow in (() if link is None else self.flows)
+            for address, host in zip((flow.source, flow.sink), flow.hosts, strict=True)
+            if host in blocks
+        }
+        return Policy(by_source, host_of=owners)
 
     def watched(self) -> Watched:
         echoed = (flow.source for flow in self.flows if flow.type.is_echoed)
         addresses = frozenset(map(packed, (*echoed, *(flow.sink for flow in self.flows))))
         return (
-            Watched(addresses, packed(self.outside.address), POOL)
+            Watched(
+                addresses,
+                packed(self.outside.address),
+                tuple(x.twin_network(POOL) for x in self.families),
+            )
             if self.outside
             else Watched(addresses)
         )

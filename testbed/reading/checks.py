@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
+from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import Amount, format_time
@@ -24,7 +25,6 @@ from fairbed.testbed.traffic import congestion
 Problems = Iterator[tuple[Key, str]]
 _KEYS_OF = {name: {*kind.shared_keys, *vars(kind())} for name, kind in FLOW_TYPES.items()}
 _TYPED_KEYS = set().union(*_KEYS_OF.values())
-_LEAST_TCP_SIZE = 576
 _SHORTEST_WINDOW_S = 0.1
 
 
@@ -40,7 +40,9 @@ def check_size(spec: Spec) -> Problems:
             yield (key,), f"{count} {what} are past the limit of {limit}"
 
 
-def check_times(spec: Spec) -> Problems:
+def check_top_level(spec: Spec) -> Problems:
+    if spec.uses_ipv6() and spec.mtu < IPV6.least_mtu:
+        yield ("mtu",), f"IPv6 needs at least {IPV6.least_mtu}"
     if spec.duration < _SHORTEST_WINDOW_S:
         yield ("duration",), "must be at least 100ms"
     elif spec.warmup is not None and spec.warmup > spec.duration - _SHORTEST_WINDOW_S + 1e-9:
@@ -174,8 +176,13 @@ def _check_packets(flow: FlowSpec, spec: Spec) -> Problems:
     if size > spec.mtu and not flow.kind().may_fragment:
         others = " and ".join(name for name, kind in FLOW_TYPES.items() if kind.may_fragment)
         yield ("size",), f"{size} is above the MTU of {spec.mtu}; only {others} may fragment"
-    if size < _LEAST_TCP_SIZE and flow.kind().is_tcp:
-        yield ("size",), f"TCP needs packets of at least {_LEAST_TCP_SIZE} bytes"
+    family = FAMILIES[max(versions := spec.versions_of(flow))]
+    if len(versions) > 1:
+        yield (), "its hosts have different values of ip; give the flow one of its own"
+    if size > spec.mtu and family == IPV6:
+        yield ("size",), "IPv6 fragments are joined where they cannot be counted; use ip = 4"
+    if size < IPV4.least_mtu and flow.kind().is_tcp:
+        yield ("size",), f"TCP needs packets of at least {IPV4.least_mtu} bytes"
     if flow.window is not None and flow.window.in_packets(size) < 2:
         yield ("window",), "must be at least two packets"
     if flow.access_buffer is not None and flow.access_buffer.in_packets(piece) < 1:
@@ -187,15 +194,19 @@ def _check_sender(flow: FlowSpec) -> Problems:
     for name in dict.fromkeys(flow.cc.values if flow.cc else ()):
         if congestion.kernel_has(name):
             continue
-        if name == "vegas" and flow.kind().is_steady:
+        if (name == "vegas" and flow.kind().is_steady) or flow.kind().stand_in(name):
             emulated = True
+            if flow.window and name != "vegas":
+                yield ("window",), f"the built-in {name} has no receiver's window; remove it"
         else:
             advice = f"{suggest(name, congestion.loaded())} (or `sudo modprobe tcp_{name}`)"
             yield ("cc",), f'this kernel has no congestion control "{name}"; {advice}'
-    if flow.ecn is False and flow.cc and "dctcp" in flow.cc.values:
-        yield ("ecn",), "without ECN the kernel runs Reno in place of DCTCP; remove ecn"
+    if flow.ecn is False and flow.cc and set(congestion.NEED_ECN) & set(flow.cc.values):
+        yield ("ecn",), "without ECN, DCTCP and Prague fall back to Reno; remove ecn"
+    if flow.dscp and flow.kind().is_program:
+        yield ("dscp",), "a command's sockets are its own; have the program set it"
     if flow.tool == "iperf3" and (not flow.kind().is_steady or flow.window or emulated):
-        what = "an exact window" if flow.window else "Vegas here" if emulated else flow.type
+        what = "an exact window" if flow.window else "that cc here" if emulated else flow.type
         yield ("tool",), f"iperf3 cannot do {what}; remove tool"
 
 

@@ -75,6 +75,7 @@ class HostSpec(Keys):
     at: v.Name
     weight: v.Weight = 1.0
     trusted: v.Switch = False
+    ip: v.Version | None = None
 
 
 class _AnyFlow(Keys):
@@ -83,9 +84,11 @@ class _AnyFlow(Keys):
     to: v.Names | None = None
     type: Annotated[str, v.keyword(*FLOW_TYPES)] = "tcp"
     tool: Tool | None = None
+    ip: v.Version | None = None
     count: v.Count | None = None
     rtt: v.Delays | None = None
     weight: v.Weights | None = None
+    dscp: v.Dscps | None = None
     access: v.Rates | None = None
     access_at: v.End | None = None
     access_buffer: v.Amount | None = None
@@ -131,6 +134,7 @@ class Spec(Keys):
     duration: v.Moment = 12.0
     warmup: v.Moment | None = None
     mtu: v.Mtu = 1500
+    ip: v.Version = 4
     segments: v.Segments = "auto"
     schemes: Annotated[list[str], BeforeValidator(_listed)] = Field(
         ["fifo", "drr", "tuf"], min_length=1
@@ -145,6 +149,15 @@ class Spec(Keys):
 
     def routers(self) -> list[str]:
         return list(dict.fromkeys(end for link in self.link for end in (link.source, link.to)))
+
+    def versions_of(self, flow: FlowSpec) -> set[int]:
+        """Its own, else those that its hosts have set, else the scenario's."""
+        ends = (flow.source, *(flow.to or ()))
+        hosts = {host.ip for host in self.host if host.ip and host.name in ends}
+        return {flow.ip} if flow.ip else hosts or {self.ip}
+
+    def uses_ipv6(self) -> bool:
+        return 6 in (self.ip, *(each.ip for each in self.host), *(each.ip for each in self.flow))
 
     def router_of(self, node: str | None) -> str:
         return next((host.at for host in self.host if host.name == node), node or "")

@@ -84,7 +84,7 @@ class _Validation:
             self._find_traces(link, index)
         defaults.fill(spec)
         self._add((), checks.check_size(spec), fatal=True)
-        self._add((), checks.check_times(spec))
+        self._add((), checks.check_top_level(spec))
         for index, link in links.items():
             self._add(("link", index), checks.check_link(link, spec))
         for index, flow in flows.items():

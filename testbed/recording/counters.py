@@ -3,10 +3,10 @@
 import errno
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from fairbed.datapath.family import IPV4
+from fairbed.datapath.family import Family
 from fairbed.datapath.system import netlink
 from fairbed.testbed.network import rules
 
@@ -14,6 +14,7 @@ SENT = "sent"  # wire packets, as they reach the sender's edge router
 ARRIVED, LATER_FRAGMENTS = "arrived", "later"  # wire packets, as they reach the receiver
 RECEIVED = "received"  # whole datagrams there
 HEARD = "heard"
+_MAPPED = bytes(10) + b"\xff\xff"  # an IPv4 address on an IPv6 socket
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,15 @@ def _netlink_socket(family: int) -> socket.socket:
 class PacketCounters:
     """A node's nftables counters. Open it inside the node's namespace."""
 
-    def __init__(self) -> None:
+    def __init__(self, families: Sequence[Family]) -> None:
+        self.families = families
         self.netfilter = _netlink_socket(netlink.NETLINK_NETFILTER)
 
     def packets(self, name: str) -> Iterator[tuple[bytes, int, int, int]]:
         """Address, protocol, bytes and packets for each entry of a counter set."""
         seen = set()  # a dump repeats entries if the set grows meanwhile
-        for body in netlink.ask(
-            self.netfilter, netlink.set_dump(IPV4.socket_family, rules.TABLE, name)
-        ):
+        dumps = (netlink.set_dump(x.socket_family, rules.TABLE, name) for x in self.families)
+        for body in (body for dump in dumps for body in netlink.ask(self.netfilter, dump)):
             top = dict(netlink.attributes(body, netlink.NFGEN.size))
             for _, element in netlink.attributes(top.get(netlink.NFTA_SET_ELEM_LIST_ELEMENTS, b"")):
                 parts = dict(netlink.attributes(element))
@@ -114,8 +115,8 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
             )
             yield TcpSocket(
                 cookie=cookie,
-                own=own[:4] if family == socket.AF_INET else own[12:],
-                peer=peer[:4] if family == socket.AF_INET else peer[12:],
+                own=own[:4] if family == socket.AF_INET else own.removeprefix(_MAPPED),
+                peer=peer[:4] if family == socket.AF_INET else peer.removeprefix(_MAPPED),
                 ports=(port, peer_port),
                 has_data=state == netlink.TCP_SYN_SENT or int.from_bytes(queued, sys.byteorder) > 0,
                 rtt_s=rtt_us / 1e6,

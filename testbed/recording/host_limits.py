@@ -1,6 +1,6 @@
 """What a node's own kernel has dropped, from the tables in procfs. None of it is the network's."""
 
-import sys
+from array import array
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
@@ -8,7 +8,8 @@ from pathlib import Path
 from fairbed.datapath.family import packed
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import HostLimit
-from fairbed.testbed.network.namespaces import Network, Node
+from fairbed.testbed.network.namespaces import Namespaces
+from fairbed.testbed.network.node import Node
 from fairbed.testbed.network.sysctls import REASSEMBLY_BYTES
 
 _COUNTED = {
@@ -46,7 +47,7 @@ def sent_bytes(node: Node) -> dict[str, int]:
 
 
 class HostLimits:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Namespaces) -> None:
         self.network = network
         flows, mtu = network.plan.flows, network.plan.mtu
         self.reassembling = {host for flow in flows if flow.fragments(mtu) for host in flow.hosts}
@@ -80,6 +81,9 @@ class HostLimits:
                 for key, value in zip(keys[1:], values[1:], strict=True)
                 if keys[0] != "UdpLite:"
             }
+            for key, value in _lines(node, "snmp6") if len(node.families) > 1 else ():
+                if (name_in_ipv4 := key.removeprefix("Udp6").removeprefix("Ip6")) in counts:
+                    counts[name_in_ipv4] += int(value)
             full = counts["RcvbufErrors"] + counts.get("MemErrors", 0)
             for limit, keys in _COUNTED.items():
                 found[name, limit] = sum(counts.get(key, 0) for key in keys)
@@ -93,7 +97,7 @@ class HostLimits:
 
 
 def _as_listed(address: str) -> str:
-    return f"{int.from_bytes(packed(address), sys.byteorder):08X}"
+    return "".join(f"{word:08X}" for word in array("I", packed(address)))
 
 
 def _udp_drops(node: Node, but_at: Collection[str]) -> dict[str, int]:

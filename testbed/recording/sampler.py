@@ -14,7 +14,7 @@ from fairbed.datapath.stats import Census
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import Balance, FlowSamples, Role
 from fairbed.testbed.network import rules
-from fairbed.testbed.network.namespaces import Network
+from fairbed.testbed.network.namespaces import Namespaces
 from fairbed.testbed.network.rules import End
 from fairbed.testbed.network.wiring import spare_iperf3_control
 from fairbed.testbed.recording import counters
@@ -23,17 +23,21 @@ from fairbed.testbed.recording.totals import Totals
 from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.traffic.flow import Flow
 
-_PROTOCOL_NAMES = {1: "icmp", TCP: "tcp", UDP: "udp"}
+_PROTOCOL_NAMES = {1: "icmp", 58: "icmp", TCP: "tcp", UDP: "udp"}
 
 
 class Sampler:
-    def __init__(self, network: Network, flows: tuple[Flow, ...], live: bool) -> None:
+    def __init__(self, network: Namespaces, flows: tuple[Flow, ...], live: bool) -> None:
         """If `live`, what arrives at each declared host is counted too, by sender."""
         self.network = network
         plan = network.plan
         self.watched = plan.watched()
         self.declared = {host.name for host in plan.hosts if host.declared and live}
-        self.names = {packed(node.address): node.name for node in network.nodes.values()}
+        self.names = {
+            packed(x.twin(node.address)): node.name
+            for node in network.nodes.values()
+            for x in plan.families
+        }
         self.totals = {flow.name: Totals(flow) for flow in flows}
         self.by_sink = {packed(each.flow.sink): each for each in self.totals.values()}
         self.by_source: dict[bytes, list[Totals]] = {}
@@ -51,16 +55,14 @@ class Sampler:
             self._count_arriving(host, "input", counters.RECEIVED)
         for host in {flow.hosts[1] for flow in flows if flow.fragments(plan.mtu)}:
             self._count_arriving(host, "prerouting", counters.ARRIVED)
-            self._count_arriving(
-                host, "prerouting", counters.LATER_FRAGMENTS, rules.later_fragment()
-            )
+            self._count_arriving(host, "prerouting", counters.LATER_FRAGMENTS, rules.later_fragment)
         for host in self.declared:
             self._count(host, "prerouting", counters.HEARD, End.SOURCE)
         commanded = {host for flow in flows if flow.type.is_program for host in flow.hosts}
         self.tcp: list[TcpSockets] = []
         for host in {host for flow in flows if flow.type.is_tcp for host in flow.hosts}:
             with linux.inside(network.nodes[host].network):
-                self.tcp.append(TcpSockets(dual_stack=host in commanded))
+                self.tcp.append(TcpSockets(dual_stack=host in commanded or len(plan.families) > 1))
 
     def _count(
         self,
@@ -68,7 +70,7 @@ class Sampler:
         hook: str,
         name: str,
         end: End,
-        *match: rules.Expressions,
+        *match: rules.Match,
         but_from: Iterable[int] = (),
     ) -> None:
         with self.network.nodes[node].rules() as table:
@@ -77,9 +79,9 @@ class Sampler:
             spare_iperf3_control(table, hook, self.network.plan)
             table.count(hook, name, end, *match)
             if node not in self.counters:
-                self.counters[node] = PacketCounters()
+                self.counters[node] = PacketCounters(self.network.plan.families)
 
-    def _count_arriving(self, host: str, hook: str, name: str, *match: rules.Expressions) -> None:
+    def _count_arriving(self, host: str, hook: str, name: str, *match: rules.Match) -> None:
         self._count(host, hook, name, End.DESTINATION, *match)
         self.at_receivers.append((host, name))
 
@@ -158,7 +160,8 @@ class Sampler:
             for address, protocol, size, _ in self.counters[host].packets(counters.HEARD):
                 if address in self.names:
                     kind = _PROTOCOL_NAMES.get(protocol, f"protocol {protocol}")
-                    found[f"{self.names[address]} > {host} {kind}"] = size
+                    name = f"{self.names[address]} > {host} {kind}"
+                    found[name] = found.get(name, 0) + size
         return found
 
     def append_to(self, samples: dict[str, FlowSamples]) -> None:

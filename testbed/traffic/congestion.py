@@ -4,6 +4,8 @@ import socket
 from functools import cache
 from pathlib import Path
 
+NEED_ECN = ("dctcp", "prague")
+
 
 def loaded() -> list[str]:
     try:

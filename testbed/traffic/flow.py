@@ -34,13 +34,14 @@ class FlowType:
     is_steady: ClassVar[bool] = False  # it always has something to send; iperf3 can stand in
     is_program: ClassVar[bool] = False  # the user's own, of whose packets nothing is known
     is_echoed: ClassVar[bool] = False  # its datagrams come back
+    talks_back: ClassVar[bool] = False  # its receiver sends more than answers
     is_read: ClassVar[bool] = False  # its receiver counts datagrams, so the last are waited for
     contends: ClassVar[bool] = True  # it counts in Jain's index
     may_fragment: ClassVar[bool] = False
     may_branch: ClassVar[bool] = False  # to several receivers
     may_aggregate: ClassVar[bool] = False  # a UDP sender that heeds `segments`; TCP always does
     has_one_size: ClassVar[bool] = True
-    connections: ClassVar[int] = 1  # how many shares it may claim
+    shares: ClassVar[int] = 1  # how many it may claim
 
     def completed(self) -> Self:
         """With the defaults that follow from other keys."""
@@ -54,9 +55,17 @@ class FlowType:
         """The command lines that it runs."""
         return []
 
-    def own_rate_bps(self) -> float:
+    def own_rate_bps(self, size: int) -> float:
         """For a type that does not take the key `rate`."""
         return 0.0
+
+    def own_size(self, family: Family) -> int | None:
+        """For a type that does not take the key `size`."""
+        return None
+
+    def stand_in(self, cc: str) -> "FlowType | None":
+        """What sends it if the kernel lacks that congestion control."""
+        return None
 
     def writes_labels(self) -> bool:
         return False
@@ -91,6 +100,7 @@ class FlowPlan(Generic[Kind]):
     size: int
     weight: float = 1.0
     ecn: bool = False
+    dscp: int = 0
     access_bps: float | None = None
     access_at_sink: bool = False
     access_buffer_bytes: float = 0.0

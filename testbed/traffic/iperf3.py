@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 SERVER_PORT = 61001  # above the ephemeral ports, where control connections come from
 HANDSHAKE_BYTES = UDP_HEADER_BYTES + 4
-_ECT = "2"
+_ECT = 2
 _IDLE_LIMIT_S = 100  # a server gives up after 120 s without data, unless it is told not to
 _HAS_RCV_TIMEOUT = (3, 10)  # earlier servers wait for ever, and refuse the option
 _SPINS_FROM, _SPINS_UNTIL = (3, 16), (3, 18)
@@ -72,12 +72,14 @@ def server_command(flow: Flow, duration_s: float, numbers: tuple[int, ...]) -> l
 def client_command(flow: Flow, period: int, mtu: int) -> list[str]:
     argv = ["iperf3", "-c", flow.sink, "-B", flow.source, "-t", "0", "-i", "0"]
     argv += ["-p", str(SERVER_PORT), "--cport", str(SERVER_PORT + 1 + period)]
+    if tos := flow.dscp << 2 | _ECT * (flow.ecn and not flow.type.is_tcp):
+        argv += ["-S", str(tos)]
     if flow.type.is_tcp:
         return [*argv, "-C", flow.cc]
     payload, gap_s = flow.family.udp_payload(flow.size), flow.gap_s(mtu)
     timer_us = min(max(round(gap_s * 1e6 / 2), 1000), 100_000)
     argv += ["-u", "-l", str(payload), "-b", str(max(round(8 * payload / gap_s), 1))]
-    return [*argv, "--pacing-timer", str(timer_us), *(["-S", _ECT] if flow.ecn else [])]
+    return [*argv, "--pacing-timer", str(timer_us)]
 
 
 class Iperf3(Program[FlowType]):

@@ -62,6 +62,8 @@ class Sender(Generic[Kind]):
         with linux.inside(self.site.networks[node]):
             sock = socket.socket(self.flow.family.socket_family, kind, protocol)
         sock.setblocking(False)
+        if self.flow.dscp:
+            sock.setsockopt(*self.flow.family.tos_option, self.flow.dscp << 2)
         if address is not None:
             sock.bind(address)
         return sock

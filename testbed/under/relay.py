@@ -15,9 +15,12 @@ import struct
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
+from fairbed.datapath.crafting import send_raw
 from fairbed.datapath.errors import FairbedError
+from fairbed.datapath.family import IPV4, Family, family_of, unpacked
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.spec import QueueSpec
 from fairbed.datapath.packet import TCP, Packet
@@ -38,25 +41,30 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 def _ends(packet: Packet) -> Ends:
     ports = struct.unpack_from("!HH", packet.data, packet.transport_at)
-    return (socket.inet_ntoa(packet.source), ports[0]), (
-        socket.inet_ntoa(packet.destination),
+    return (unpacked(packet.source), ports[0]), (
+        unpacked(packet.destination),
         ports[1],
     )
 
 
-def _socket(kind: int, family: int = socket.AF_INET, protocol: int = 0) -> socket.socket:
-    return socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol)
+def _socket(kind: int, like: str, protocol: int = 0) -> socket.socket:
+    return socket.socket(family_of(like).socket_family, kind | socket.SOCK_NONBLOCK, protocol)
 
 
 class Relay:
     def __init__(self, network: int, machine: str) -> None:
         """The address `machine` stands for its loopback."""
-        self.machine = machine
+        self.machine = {machine, IPV4.twin(machine)}
         self.loop = asyncio.get_running_loop()
         self.inner = ThreadPoolExecutor(1, initializer=linux.setns, initargs=(network,))
         self.driver = self._inside(lambda: open_driver("netlink", QueueSpec(0)))
-        self.raw = self._inside(lambda: _socket(socket.SOCK_RAW, protocol=socket.IPPROTO_RAW))
-        self.listeners: dict[int, socket.socket] = {}
+        self.raw = {
+            family_of(like): self._inside(
+                partial(_socket, socket.SOCK_RAW, like, socket.IPPROTO_RAW)
+            )
+            for like in self.machine
+        }
+        self.listeners: dict[tuple[Family, int], socket.socket] = {}
         self.trying: set[Ends] = set()
         self.handshakes: dict[Ends, asyncio.Future[socket.socket]] = {}  # until the connection ends
         self.last_datagram_s: dict[Ends, float] = {}
@@ -89,12 +97,12 @@ class Relay:
     def _refuse(self, packet: Packet, error: OSError) -> None:
         if error.errno != errno.ETIMEDOUT:
             with contextlib.suppress(OSError):
-                self.raw.sendto(refusal(packet, error.errno or 0), (_ends(packet)[0][0], 0))
+                send_raw(self.raw[family_of(packet.source)], refusal(packet, error.errno or 0))
 
     async def _connect(self, address: str, port: int) -> socket.socket:
-        if address == self.machine:
+        if address in self.machine:
             return await self._connect("127.0.0.1", port)
-        sock = _socket(socket.SOCK_STREAM, socket.AF_INET6 if ":" in address else socket.AF_INET)
+        sock = _socket(socket.SOCK_STREAM, address)
         try:
             await self.loop.sock_connect(sock, (address, port))
         except OSError:
@@ -108,7 +116,7 @@ class Relay:
     async def _carry_connection(self, syn: Packet, ends: Ends) -> None:
         try:
             outer = await self._connect(*ends[1])
-            self._listen(ends[1][1])
+            self._listen(*ends[1])
         except OSError as error:
             self._refuse(syn, error)
             self.driver.decide([], [syn])
@@ -138,19 +146,21 @@ class Relay:
             await asyncio.sleep(0)  # neither call yields while it can go on
         sink.shutdown(socket.SHUT_WR)
 
-    def _listen(self, port: int) -> None:
-        if port not in self.listeners:
-            listener = self._inside(lambda: _socket(socket.SOCK_STREAM))
+    def _listen(self, like: str, port: int) -> None:
+        if (family := family_of(like), port) not in self.listeners:
+            listener = self._inside(lambda: _socket(socket.SOCK_STREAM, like))
+            if family != IPV4:
+                listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
             listener.bind(("", port))
             listener.listen(4096)
-            self.listeners[port] = listener
+            self.listeners[family, port] = listener
             self.loop.add_reader(listener, self._accept, listener)
 
     def _accept(self, listener: socket.socket) -> None:
         with contextlib.suppress(OSError):
             inner, peer = listener.accept()
             inner.setblocking(False)
-            handshake = self.handshakes.get((peer, inner.getsockname()))
+            handshake = self.handshakes.get((peer[:2], inner.getsockname()[:2]))
             inner.close() if handshake is None or handshake.done() else handshake.set_result(inner)
 
     def _expect_datagram(self, packet: Packet) -> bool:
@@ -158,9 +168,10 @@ class Relay:
         client, (address, port) = ends = _ends(packet)
         if ends not in self.last_datagram_s:
             try:
-                outer = _socket(socket.SOCK_DGRAM)
-                outer.connect(("127.0.0.1" if address == self.machine else address, port))
-                inner = self._inside(lambda: _socket(socket.SOCK_DGRAM))
+                real = "127.0.0.1" if address in self.machine else address
+                outer = _socket(socket.SOCK_DGRAM, real)
+                outer.connect((real, port))
+                inner = self._inside(lambda: _socket(socket.SOCK_DGRAM, address))
                 inner.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 inner.bind((address, port))
                 inner.connect(client)

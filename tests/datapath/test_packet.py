@@ -4,10 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
-from scapy.layers.inet6 import IPv6
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrHopByHop, fragment6
 
 from fairbed.datapath import labels
-from fairbed.datapath.family import IPV4
+from fairbed.datapath.crafting import crafted
+from fairbed.datapath.family import IPV4, IPV6, packed
 from fairbed.datapath.packet import Packet
 
 words = st.integers(0, 0xFFFF)
@@ -45,9 +46,8 @@ def test_every_label_value_keeps_the_checksum_valid():
         IP(flags=0, tos=12, **ENDS) / UDP(),
         IP(flags="MF", tos=12, **ENDS) / UDP(),
         IP(flags="DF", frag=5, tos=12, **ENDS) / UDP(),
-        IPv6(src="::1", dst="::1", tc=12) / UDP(),
     ],
-    ids=["may fragment", "first fragment", "later fragment", "IPv6"],
+    ids=["may fragment", "first fragment", "later fragment"],
 )
 def test_what_cannot_carry_a_label_passes_unchanged(packet):
     seen = view(packet)
@@ -106,3 +106,27 @@ def test_ipv6_is_marked_like_ipv4(traffic_class, flow_label):
 def test_a_datagram_costs_what_its_fragments_do(size, mtu):
     pieces = (IP(**ENDS) / bytes(size - 20)).fragment((mtu - 20) & ~7)
     assert IPV4.wire_bytes(size, mtu) == sum(map(len, pieces))
+
+
+@given(st.integers(0, 255), st.integers(0, 0xFFFFF), st.integers(0, 63), words, st.booleans())
+def test_an_ipv6_label_is_the_low_16_bits_of_the_flow_label(tc, old, dscp, label, extended):
+    def build(tc, fl):
+        ip = IPv6(src="fd00::1", dst="fd00::2", tc=tc, fl=fl)
+        return (ip / IPv6ExtHdrHopByHop() / IPv6ExtHdrDestOpt() if extended else ip) / TCP(sport=7)
+
+    packet = view(build(tc, old))
+    packet.set_label(dscp, label)
+    assert packet.wire() == bytes(build(dscp << 2 | tc & 3, old & 0xF0000 | label))
+    assert (packet.protocol, packet.flow[32:]) == (6, b"\0\7\0\x50\6")
+
+
+def test_ipv6_fragments_are_one_flow_and_cost_a_header_each():
+    pieces = fragment6(IPv6(src="fd00::1", dst="fd00::2") / UDP() / bytes(3952), 1500)
+    assert len({view(piece).flow for piece in pieces}) == 1
+    assert IPV6.wire_bytes(4000, 1500) == sum(map(len, pieces))
+
+
+@pytest.mark.parametrize("ip", [IP(**ENDS), IPv6(src="fd00::1", dst="fd00::2")])
+def test_a_crafted_datagram_has_scapys_checksum(ip):
+    made = crafted(packed(ip.src), packed(ip.dst), 17, bytes(UDP(chksum=0) / b"odd"))
+    assert made[-11:] == bytes(ip / UDP() / b"odd")[-11:]

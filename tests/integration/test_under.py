@@ -207,3 +207,11 @@ def test_with_no_command_it_gives_a_shell_whose_prompt_says_so(cli, shell):
         seen += os.read(keyboard, 4096) if select.select([keyboard], [], [], 1)[0] else b""
     assert (command.wait(5), b"[fairbed lte]" in seen) == (5, True), seen
     assert 70 <= float(re.search(rb"time=([\d.]+)", seen)[1]) < 100
+
+
+def test_over_ipv6_the_host_and_a_local_port_both_answer(under, server):
+    code = 'print(":" in HOST, *(drain(ask(b"send 50000\\n", x)) for x in (HOST, "localhost")))\n'
+    code += "print(socket.socket(socket.AF_INET6).connect_ex((HOST, 1)))"
+    outcome = under(code, "fios", ip=6, ports=[server.port], scheme="tuf")
+    assert outcome.stdout.split() == ["True", "50000", "50000", "111"]
+    assert outcome.download.data_bytes == pytest.approx(100_000, abs=2)

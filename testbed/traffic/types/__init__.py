@@ -12,6 +12,8 @@ _CLASSES = (
     "short.Short",
     "command.Command",
     "probe.Probe",
+    "voice.Voice",
+    "page.Page",
 )
 
 

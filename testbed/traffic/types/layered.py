@@ -13,7 +13,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Self
 
-from fairbed.datapath.family import UDP_HEADER_BYTES, packed
+from fairbed.datapath.crafting import crafted, send_raw
+from fairbed.datapath.family import IPV6, UDP_HEADER_BYTES, packed
+from fairbed.datapath.packet import UDP, Packet
 from fairbed.datapath.system import netlink
 from fairbed.edge.layer_tags import LayerTags, tagged_datagram
 from fairbed.testbed.measurement import SenderLog
@@ -25,6 +27,7 @@ from fairbed.testbed.traffic.sender import PORT, Sender
 from fairbed.testbed.values import RATE, Interval, Switch, one_or_more
 
 _HEAD = struct.Struct("=BId")  # layer, sequence number in the layer, time sent
+_IPV6_FLOWINFO = 11
 _RLM_TICK_S = 0.02
 _SOCKET_BYTES = 4 << 20
 _RELAY_BYTES = 1 << 29  # a packet counts against its socket for as long as the next link holds it
@@ -48,7 +51,7 @@ class Layered(FlowType):
         if self.join_timer is not None and not self.rlm:
             yield "join_timer", "has no effect without rlm = true"
 
-    def own_rate_bps(self) -> float:
+    def own_rate_bps(self, size: int) -> float:
         return sum(self.layers)
 
     def writes_labels(self) -> bool:
@@ -133,28 +136,43 @@ class _Stream(Sender[Layered]):
         branches = [self._branch(hop, behind) for (hop, _), behind in onward.items()]
         if len(branches) == 1:
             return branches[0]
-        port = self.open(router, socket.SOCK_DGRAM, (self.site.routers[router], 0))
-        tap = self.open(router, socket.SOCK_RAW, (self.site.routers[router], 0), socket.IPPROTO_UDP)
-        tap.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
+        port = self.open(
+            router, socket.SOCK_DGRAM, (self.flow.family.twin(self.site.routers[router]), 0)
+        )
+        tap = self.open(
+            router,
+            socket.SOCK_RAW,
+            (self.flow.family.twin(self.site.routers[router]), 0),
+            socket.IPPROTO_UDP,
+        )
+        if self.flow.family == IPV6:
+            tap.setsockopt(socket.IPPROTO_IPV6, _IPV6_FLOWINFO, 1)
+        out = self.open(router, socket.SOCK_RAW, None, socket.IPPROTO_RAW)
         netlink.enlarge_receive_buffer(tap, _SOCKET_BYTES)
-        netlink.enlarge_send_buffer(tap, _RELAY_BYTES)
+        netlink.enlarge_send_buffer(out, _RELAY_BYTES)
         self.kept.append(port)
-        self.agenda.watch(tap.fileno(), partial(self._relay, tap, port.getsockname()[1], branches))
-        return _Branch(port.getsockname(), receivers)
+        self.agenda.watch(
+            tap.fileno(), partial(self._relay, tap, out, port.getsockname()[1], branches)
+        )
+        return _Branch(port.getsockname()[:2], receivers)
 
-    def _relay(self, tap: socket.socket, port: int, branches: list[_Branch]) -> None:
-        udp, at = self.flow.family.header_bytes, self.flow.family.destination_at
+    def _relay(
+        self, tap: socket.socket, out: socket.socket, port: int, branches: list[_Branch]
+    ) -> None:
         with contextlib.suppress(OSError):
             while True:
-                packet = bytearray(tap.recv(1 << 16))
-                if int.from_bytes(packet[udp + 2 : udp + 4]) != port:
-                    continue
-                packet[udp + 6 : udp + 8] = bytes(2)  # no checksum, since the destination changes
-                for branch in branches:
-                    if branch.wants(packet[udp + UDP_HEADER_BYTES]):
-                        packet[at:udp] = packed(branch.address[0])
-                        packet[udp + 2 : udp + 4] = branch.address[1].to_bytes(2)
-                        tap.sendto(packet, (branch.address[0], 0))
+                data, ancillary, _, (source, *_) = tap.recvmsg(1 << 16, 32)
+                if self.flow.family == IPV6:  # its raw sockets give the header's fields apart
+                    first = int.from_bytes(ancillary[0][2]) if ancillary else 0
+                    tos, label, udp = first >> 20, first & 0xFFFF, data
+                else:
+                    packet = Packet(data, len(data))
+                    tos, label, udp = packet.tos, packet.ident, data[packet.transport_at :]
+                for branch in branches if int.from_bytes(udp[2:4]) == port else ():
+                    if branch.wants(udp[UDP_HEADER_BYTES]):
+                        to, to_port = branch.address
+                        body = udp[:2] + to_port.to_bytes(2) + udp[4:6] + bytes(2) + udp[8:]
+                        send_raw(out, crafted(packed(source), packed(to), UDP, body, tos, label))
 
     def start(self, start_s: float, stop_s: float) -> None:
         for layer, rate_bps in enumerate(self.layers_bps):

@@ -1,6 +1,7 @@
 """`probe`: small echoes that show the delay under load. An instrument, and not a contender."""
 
 import contextlib
+import math
 import socket
 import struct
 from bisect import bisect_right
@@ -8,17 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from fairbed.datapath.system.clock import WallClock, to_monotonic
-from fairbed.datapath.system.netlink import SO_TIMESTAMP
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
+from fairbed.testbed.traffic.stamps import Stamps
 from fairbed.testbed.traffic.types.udp import Datagrams
 from fairbed.testbed.values import Interval
 
 _STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spent in the echo
-_TIMEVAL = struct.Struct("@ll")
 
 
 @dataclass(frozen=True)
@@ -45,10 +44,23 @@ class Probe(FlowType):
         out = seen.balance.held + seen.balance.echoes_held
         note = f'{out} probes of "{flow.name}" were still queued, and are not in its figures'
         return Figures(
-            {"rtt_percentiles_ms": rtts, "rtt_ms": rtts and rtts["p50"], "loss": loss},
+            {
+                "rtt_percentiles_ms": rtts,
+                "rtt_ms": rtts and rtts["p50"],
+                "loss": loss,
+                "rpm": rpm(rtts_s),
+            },
             {"rtt_ms": [latest.get(index) for index in range(1, len(seen.times_s))]},
             [note] if out else [],
         )
+
+
+def rpm(rtts_s: list[float]) -> int | None:
+    """Round trips a minute: the "foreign" term of draft-ietf-ippm-responsiveness, which leaves
+    out the slowest 5%.
+    """
+    kept = sorted(rtts_s)[: math.ceil(0.95 * len(rtts_s))]
+    return round(60 * len(kept) / sum(kept)) if kept else None
 
 
 @dataclass(frozen=True)
@@ -62,11 +74,8 @@ class _Prober(Datagrams[Probe]):
     def setup(self) -> None:
         super().setup()
         self.sent = 0
-        self.wall = WallClock()
-        self.wall_steps: dict[socket.socket, int] = {}  # when each was last read empty
+        self.stamps = Stamps(self.agenda, self.sink, self.sock)
         self.echoes: list[tuple[float, float]] = []
-        for sock in (self.sink, self.sock):
-            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
         self.agenda.watch(self.sink.fileno(), self._echo)
         self.agenda.watch(self.sock.fileno(), self._returned)
 
@@ -90,16 +99,9 @@ class _Prober(Datagrams[Probe]):
 
     def _receive(self, sock: socket.socket) -> Iterator[tuple[float, float, Any]]:
         """When each was sent, how long it had travelled when the kernel got it, and from whom."""
-        with contextlib.suppress(OSError):
-            while True:
-                data, ancillary, _, sender = sock.recvmsg(_STAMPS.size, 64)
-                sent_s, origin_s = _STAMPS.unpack(data)
-                seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
-                now = self.wall.read()
-                stepped = self.wall.steps != self.wall_steps.get(sock, 0)
-                arrived = now if stepped else seconds - self.wall.offset_s + microseconds / 1e6
-                yield sent_s, to_monotonic(arrived) - self.agenda.epoch - origin_s, sender
-        self.wall_steps[sock] = self.wall.steps
+        for each in self.stamps.receive(sock, _STAMPS.size):
+            sent_s, origin_s = _STAMPS.unpack(each.data)
+            yield sent_s, each.time_s - origin_s, each.sender
 
     def log(self, name: str) -> SenderLog:
         return _Probes(echoes=self.echoes, sent=self.sent)

@@ -8,30 +8,29 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
 
-from fairbed.datapath.units import parse_bytes, parse_number
+from fairbed.datapath.units import parse_number
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.types.tcp import Bulk, Tcp
-from fairbed.testbed.values import bounded
+from fairbed.testbed.values import Bytes, bounded
 
 _Arrivals = Annotated[float, bounded(parse_number, 0.001, 10_000, "from 0.001 to 10000 a second")]
-_Bytes = Annotated[int, bounded(parse_bytes, 1, 1e12, "from 1B to 1000GB")]
 _Shape = Annotated[float, bounded(parse_number, 1.001, 100, "above 1, or the mean is infinite")]
 
 
 @dataclass(frozen=True)
 class Short(FlowType):
     arrivals: _Arrivals = 10.0
-    transfer: _Bytes = 20_000
+    transfer: Bytes = 20_000
     pareto: _Shape | None = None
 
     name = "short"
     shared_keys = Tcp.shared_keys
     is_tcp = True
     has_one_size = False
-    connections = 1000  # each has a share, so together they claim what they offer
+    shares = 1000  # each connection has one, so together they claim what they offer
 
     def sender(self, flow: Flow) -> type:
         return _ShortSender

@@ -17,6 +17,7 @@ from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType, Kind
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.sender import PORT, Sender
+from fairbed.testbed.traffic.types.prague import PragueOverUdp
 from fairbed.testbed.traffic.vegas import Vegas
 from fairbed.testbed.values import Spread
 
@@ -32,6 +33,9 @@ class Tcp(FlowType):
     name = "tcp"
     shared_keys = TCP_KEYS | {"window": None}
     is_tcp = is_steady = True
+
+    def stand_in(self, cc: str) -> FlowType | None:
+        return PragueOverUdp() if cc == "prague" else None
 
     def sender(self, flow: Flow) -> type:
         return _EmulatedVegas if flow.emulated_vegas else Bulk

@@ -31,7 +31,7 @@ class Datagrams(Sender[Kind]):
         self.sock = self.open(flow.hosts[0], socket.SOCK_DGRAM, (flow.source, 0))
         self.sock.connect((flow.sink, PORT))
         if flow.ecn:
-            self.sock.setsockopt(*flow.family.tos_option, _ECT)
+            self.sock.setsockopt(*flow.family.tos_option, flow.dscp << 2 | _ECT)
         self.payload = bytes(flow.family.udp_payload(flow.size))
         if flow.segments > 1:
             self.sock.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, len(self.payload))

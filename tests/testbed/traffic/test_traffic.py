@@ -10,7 +10,9 @@ from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.division import divide
 from fairbed.testbed.traffic.flow import FlowPlan
 from fairbed.testbed.traffic.rlm import Rlm
+from fairbed.testbed.traffic.scalable import PragueWindow
 from fairbed.testbed.traffic.types.udp import Udp
+from fairbed.testbed.traffic.types.voice import mos
 from fairbed.testbed.traffic.vegas import Vegas
 
 
@@ -87,3 +89,28 @@ def test_light_traffic_and_one_routers_flows_keep_to_one_process():
 def test_a_multicast_session_counts_once_and_no_process_runs_out_of_files():
     assert divided([("a1", 10_000)] * 3 + [("b1", 1000)]) == [["a1", "b1"]]
     assert divided([("a1", 0), ("a2", 0), ("a3", 0)], most_sessions=2) == [["a1", "a2"], ["a3"]]
+
+
+@pytest.mark.parametrize(
+    ("delay_ms", "loss", "score"),
+    [
+        (0, 0, 4.409),
+        (50, 0, 4.380),
+        (150, 0, 4.328),
+        (300, 0, 3.719),
+        (50, 0.01, 3.771),
+        (50, 0.05, 2.097),
+    ],
+)
+def test_a_calls_score_is_that_of_g107(delay_ms, loss, score):
+    assert mos(delay_ms, loss) == pytest.approx(score, abs=0.001)
+
+
+@pytest.mark.parametrize("rtt", [0.005, 0.025, 0.1])
+def test_prague_settles_at_two_marks_in_a_round_of_at_least_25_ms(rtt):
+    rule, now, rng, marked, rates = PragueWindow(), 0.0, Random(1), 0, []
+    for received in range(1, 100_000):
+        marked += rng.random() < 0.05
+        rule.feedback(now := now + rtt / rule.window, rtt, received, marked, 0)
+        rates.append(rule.window / rtt)
+    assert fmean(rates[50_000:]) == pytest.approx(2 / 0.05 / max(rtt, 0.025), rel=0.25)

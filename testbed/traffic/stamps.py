@@ -1,0 +1,41 @@
+"""Reads datagrams with the kernel's time of arrival, which leaves out the generator's own delay."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from fairbed.datapath.system.clock import WallClock, to_monotonic
+from fairbed.datapath.system.netlink import SO_TIMESTAMP
+from fairbed.testbed.process.agenda import Agenda
+
+_TIMEVAL = struct.Struct("@ll")
+
+
+class Arrival(NamedTuple):
+    data: bytes
+    time_s: float  # on the agenda's clock
+    sender: Any
+    tos: int  # if the socket has asked for it
+
+
+class Stamps:
+    def __init__(self, agenda: Agenda, *sockets: socket.socket) -> None:
+        self.agenda = agenda
+        self.wall = WallClock()
+        self.wall_steps = dict.fromkeys(sockets, 0)  # when each was last read empty
+        for sock in sockets:
+            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
+
+    def receive(self, sock: socket.socket, size: int) -> Iterator[Arrival]:
+        with contextlib.suppress(OSError):
+            while True:
+                data, ancillary, _, sender = sock.recvmsg(size, 96)
+                seconds, microseconds = _TIMEVAL.unpack(ancillary[0][2])
+                now = self.wall.read()
+                stepped = self.wall.steps != self.wall_steps[sock]
+                arrived = now if stepped else seconds - self.wall.offset_s + microseconds / 1e6
+                tos = max(ancillary[1][2]) if len(ancillary) > 1 else 0  # a byte, or one in an int
+                yield Arrival(data, to_monotonic(arrived) - self.agenda.epoch, sender, tos)
+        self.wall_steps[sock] = self.wall.steps
