@@ -6,9 +6,10 @@ from datetime import UTC, datetime
 from fairbed.analysis.fidelity.audit import Audit
 from fairbed.analysis.fidelity.verdict import judge
 from fairbed.analysis.metrics.flows import flow_result
+from fairbed.analysis.metrics.groups import group_results
 from fairbed.analysis.metrics.ideal import ideal_shares
 from fairbed.analysis.metrics.links import link_result
-from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.metrics.shares import fairness
 from fairbed.analysis.metrics.timeline import Timeline, seconds
 from fairbed.analysis.results.result import Machine, Period, Point, Run, Share
 from fairbed.datapath.stats import ControlStats, EdgeStats
@@ -39,7 +40,7 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
             )
             for name, ideal_bps in rates.items()
         ]
-        index = _fairness([(s.throughput_bps, s.ideal_bps) for s in each if s.name in contenders])
+        index = fairness([(s.throughput_bps, s.ideal_bps) for s in each if s.name in contenders])
         periods.append(Period(start_s=span[0], end_s=span[1], jain=index, flows=each))
     return Run(
         scheme=plan.scheme,
@@ -47,8 +48,9 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         seed=plan.seed,
         point=point,
         segments=plan.segments,
-        jain=_fairness(overall) or 0.0,
+        jain=fairness(overall) or 0.0,
         flows=flows,
+        groups=group_results(timeline, flows),
         links=links,
         fidelity=judge(Audit(timeline, flows, links)),
         periods=periods,
@@ -66,9 +68,3 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         ),
         host=host,
     )
-
-
-def _fairness(rates: list[tuple[float, float]]) -> float | None:
-    """Jain's index of throughput / ideal, among the flows that could have had anything."""
-    ratios = [throughput / ideal for throughput, ideal in rates if ideal > 0]
-    return round(jain(ratios), 6) if ratios else None

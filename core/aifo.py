@@ -8,7 +8,7 @@ together as one flow.
 from bisect import bisect_left, insort
 from collections import deque
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.labels import TUF_PLUS_DSCP, encode_tag
@@ -30,6 +30,10 @@ class Aifo(Discipline):
     Params: ClassVar[type] = AifoParams
     headers_only: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
+
+    @classmethod
+    def honours_groups(cls, params: Any) -> bool:
+        return True  # they are in the edge's tags
 
     def setup(self) -> None:
         self.recent: deque[int] = deque()

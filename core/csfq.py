@@ -21,6 +21,50 @@ class CsfqParams:
     threshold: Fraction = param(0.5, "part of the buffer below which a link stays uncongested")
 
 
+class FairRate:
+    """The paper's alpha for one link, from what arrives there and what is accepted."""
+
+    def __init__(self, params: CsfqParams) -> None:
+        self.k_c = params.k_c
+        self.arrivals = RateMeter(params.k_alpha)
+        self.accepted = RateMeter(params.k_alpha)
+        self.alpha = math.inf  # infinite while nothing need be dropped
+        self.congested = False
+        self.window_start = 0.0
+        self.largest = 0.0
+        self.largest_before = 0.0
+        self.cuts = 0
+
+    def count(self, rate: float, size: int, rejected: bool, now: float) -> None:
+        """A packet of a flow that has this rate."""
+        self.arrivals.add(size, now)
+        self.accepted.add(0 if rejected else size, now)
+        if rate > self.largest:
+            self.largest = rate
+
+    def overflowed(self) -> None:
+        if self.cuts < MAX_CUTS:
+            self.cuts += 1
+            self.alpha *= OVERFLOW_CUT
+
+    def update(self, capacity: float, congested: bool, queue_stands: bool, now: float) -> None:
+        if congested == self.congested and now < self.window_start + self.k_c:
+            return
+        largest = max(self.largest, self.largest_before)
+        if congested and self.congested:
+            self.alpha = min(self.alpha * capacity / max(self.accepted.rate_bps, 1.0), largest)
+        elif congested:
+            self.alpha = min(self.alpha, largest)
+        elif not self.congested:
+            # The slides take the largest label, which clips any flow that grows. As in the
+            # authors' code, that holds only while a queue stands.
+            self.alpha = self.largest if queue_stands else math.inf
+        self.congested = congested
+        self.window_start = now
+        self.largest_before, self.largest = self.largest, 0.0
+        self.cuts = 0
+
+
 class Csfq(Discipline):
     """FIFO that drops by the rate in each label, against its estimate of the fair rate."""
 
@@ -28,63 +72,41 @@ class Csfq(Discipline):
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
 
     def setup(self) -> None:
-        self.arrivals = RateMeter(self.params.k_alpha)
-        self.accepted = RateMeter(self.params.k_alpha)
+        self.fair = FairRate(self.params)
         self.unlabelled = RateMeter(self.params.k_alpha)  # all of them count as one flow
-        self.fair_rate = math.inf  # the paper's alpha; infinite while nothing need be dropped
-        self.congested = False
-        self.window_start = 0.0
-        self.largest = 0.0
-        self.largest_before = 0.0
-        self.cuts = 0
+        self.threshold: float = self.params.threshold
 
     def enqueue(self, packet: Packet, now: float) -> None:
+        rate = self.rate_of(packet, now)
+        rejected = self.admit(packet, rate, self.fair.alpha)
+        self.estimate(rate, packet.size, rejected, now)
+
+    def rate_of(self, packet: Packet, now: float) -> float:
         label = packet.label(CSFQ_DSCP)
-        rate = self.unlabelled.add(packet.size, now) if label is None else decode_rate(label)
-        excess = rate > self.fair_rate
-        rejected = excess and self.rng.random() * rate > self.fair_rate
-        if rejected:
+        return self.unlabelled.add(packet.size, now) if label is None else decode_rate(label)
+
+    def admit(self, packet: Packet, rate: float, alpha: float) -> bool:
+        """Queue or drop it. True if it was dropped for being over its share."""
+        excess = rate > alpha
+        if excess and self.rng.random() * rate > alpha:
             self.drop(packet, Drop.OVER_SHARE)
-        elif self.overfull():
+            return True
+        if self.overfull():
             self.drop(packet, Drop.OVERFLOW)
-            if self.cuts < MAX_CUTS:
-                self.cuts += 1
-                self.fair_rate *= OVERFLOW_CUT
+            self.fair.overflowed()
         else:
-            if excess and label is not None:
-                packet.set_label(CSFQ_DSCP, encode_rate(self.fair_rate))
+            if excess and packet.label(CSFQ_DSCP) is not None:
+                packet.set_label(CSFQ_DSCP, encode_rate(alpha))
             self.queue.append(packet)
-        self._estimate(rate, packet.size, rejected, now)
+        return False
 
-    def _estimate(self, rate: float, size: int, rejected: bool, now: float) -> None:
-        params: CsfqParams = self.params
-        capacity = self.link.rate_bps
-        arriving = self.arrivals.add(size, now)
-        accepted = self.accepted.add(0 if rejected else size, now)
-        if rate > self.largest:
-            self.largest = rate
-        congested = arriving >= capacity and (self.congested or self._past_threshold())
-        if congested == self.congested and now < self.window_start + params.k_c:
-            return
-        largest = max(self.largest, self.largest_before)
-        if congested and self.congested:
-            self.fair_rate = min(self.fair_rate * capacity / max(accepted, 1.0), largest)
-        elif congested:
-            self.fair_rate = min(self.fair_rate, largest)
-        elif not self.congested:
-            # The slides take the largest label, which clips any flow that grows. As in the
-            # authors' code, that holds only while a queue stands.
-            self.fair_rate = self.largest if self._past_threshold() else math.inf
-        self.congested = congested
-        self.window_start = now
-        self.largest_before, self.largest = self.largest, 0.0
-        self.cuts = 0
-
-    def _past_threshold(self) -> bool:
-        """Amendment 2."""
-        buffer = self.link.buffer
-        threshold: float = self.params.threshold
-        return (self.packets if buffer.packets else self.bytes) >= threshold * buffer.value
+    def estimate(self, rate: float, size: int, rejected: bool, now: float) -> None:
+        fair, buffer, capacity = self.fair, self.link.buffer, self.link.rate_bps
+        fair.count(rate, size, rejected, now)
+        # Amendment 2.
+        stands = (self.packets if buffer.packets else self.bytes) >= self.threshold * buffer.value
+        congested = fair.arrivals.rate_bps >= capacity and (fair.congested or stands)
+        fair.update(capacity, congested, stands, now)
 
     def gauges(self) -> dict[str, float]:
-        return {"fair_rate_bps": self.fair_rate} if self.fair_rate < math.inf else {}
+        return {"fair_rate_bps": self.fair.alpha} if self.fair.alpha < math.inf else {}

@@ -3,9 +3,10 @@
 import zlib
 from collections import deque
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fairbed.core.flow_queues import FlowQueue, Longest
+from fairbed.core.group_rounds import GroupRounds
 from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
@@ -25,6 +26,10 @@ class Drr(Discipline):
     headers_only: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
+    @classmethod
+    def honours_groups(cls, params: Any) -> bool:
+        return not params.queues
+
     def setup(self) -> None:
         self.queues: dict[bytes | int, FlowQueue] = {}
         self.round: deque[FlowQueue] = deque()
@@ -33,6 +38,11 @@ class Drr(Discipline):
         policy = self.link.policy
         least_weight = min((terms.weight for terms in policy.configured()), default=1.0)
         self.quantum = (self.params.quantum or self.link.mtu) / min(least_weight, 1.0)
+        self.nested: GroupRounds | None = None
+        self.capped = True
+        if (groups := policy.groups()) and self.honours_groups(self.params):
+            lightest = min(1.0, least_weight, *(group.weight for group in groups))
+            self.nested = GroupRounds(policy, (self.params.quantum or self.link.mtu) / lightest)
         # Shared queues take the configured flows in order of access capacity, and are served in
         # proportion to their members' total weight (Hasegawa et al. 2001, 3.3).
         self.queue_of: dict[bytes, int] = {}
@@ -60,7 +70,12 @@ class Drr(Discipline):
         return queue
 
     def enqueue(self, packet: Packet, now: float) -> None:
-        self.store(self.queue_for(packet), packet)
+        if self.nested is None:
+            self.store(self.queue_for(packet), packet)
+            return
+        self.nested.push(packet, now)
+        while self.overfull():
+            self.drop(self.nested.pop_longest(), Drop.PUSHED_OUT)
 
     def store(self, queue: FlowQueue, packet: Packet) -> None:
         queue.push(packet)
@@ -71,6 +86,10 @@ class Drr(Discipline):
             self.drop(self.longest.find().pop(), Drop.PUSHED_OUT)
 
     def dequeue(self, now: float) -> Packet | None:
+        if self.nested is not None:
+            packet = self.nested.pop_next(now, self.capped)
+            self.ready_at = self.nested.ready_at() if packet is None else 0.0
+            return packet
         while self.round:
             queue = self.round[0]
             if queue.packets and queue.packets[0].size > queue.deficit:
@@ -85,8 +104,14 @@ class Drr(Discipline):
                 return packet
         return None
 
+    def give_up(self, now: float) -> Packet | None:
+        self.capped = False
+        packet = self.take(now)
+        self.capped = True
+        return packet
+
     def retire(self, queue: FlowQueue, now: float) -> None:
         del self.queues[queue.key]
 
     def gauges(self) -> dict[str, float]:
-        return {"active_queues": len(self.queues)}
+        return {"active_queues": len(self.nested.flows if self.nested else self.queues)}

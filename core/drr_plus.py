@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass
-from typing import ClassVar, Final
+from typing import Any, ClassVar, Final
 
 from fairbed.core.drr import Drr
 from fairbed.core.ered import EredParams, probabilities
@@ -27,6 +27,10 @@ class DrrPlus(Drr):
 
     Params: ClassVar[type] = DrrPlusParams
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
+
+    @classmethod
+    def honours_groups(cls, params: Any) -> bool:
+        return False
 
     def setup(self) -> None:
         super().setup()

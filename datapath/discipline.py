@@ -71,6 +71,9 @@ class Discipline:
         self.marks = 0
         self.drops: dict[str, int] = {}
         self.dropped: list[Packet] = []  # awaiting their verdict
+        self.ready_at = (
+            0.0  # when `dequeue` will give a packet, if a cap is holding all of them back
+        )
         self._limit = 0
         self._limit_is_packets = False
         self.setup()
@@ -125,6 +128,10 @@ class Discipline:
         """If it has a shaper of its own, which then slows the link to what it charges."""
         return None
 
+    @classmethod
+    def honours_groups(cls, params: Any) -> bool:
+        return False
+
     def link_changed(self) -> None:
         self._limit = int(self.link.buffer.value)
         self._limit_is_packets = self.link.buffer.packets
@@ -145,3 +152,7 @@ class Discipline:
             self.packets -= packet.segments
             self.bytes -= packet.size
         return packet
+
+    def give_up(self, now: float) -> Packet | None:
+        """As `take`, but for emptying the buffer: no cap holds a packet back."""
+        return self.take(now)

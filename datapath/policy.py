@@ -1,10 +1,10 @@
-"""What an operator may configure about a flow: its weight, its access capacity, and trust.
+"""What an operator may configure about a flow: its weight, group, access capacity and trust.
 
 Rates and round-trip times are never here. Schemes measure those.
 """
 
-from dataclasses import dataclass, field
-from ipaddress import ip_address
+from dataclasses import dataclass, field, replace
+from ipaddress import ip_address, ip_network
 
 from fairbed.datapath.family import Network
 from fairbed.datapath.packet import ends_of
@@ -26,6 +26,29 @@ class Rule:
     port: int | None = None
 
 
+@dataclass(frozen=True)
+class Group:
+    """A subscriber, tenant or class. Its members share what it gets among its siblings."""
+
+    name: str
+    weight: float = 1.0
+    rate_bps: float | None = None  # its cap
+    parent: "Group | None" = None
+
+    def lineage(self) -> "list[Group]":
+        """Itself, its parent, and so on to the top."""
+        return [self, *(self.parent.lineage() if self.parent else ())]
+
+
+@dataclass(frozen=True)
+class GroupRule:
+    """The group of the flows with either end in `network`."""
+
+    network: Network
+    group: Group
+    each_prefix: int | None = None  # makes one such group for each sub-network of this length
+
+
 DEFAULT_TERMS = Terms()
 
 
@@ -36,6 +59,27 @@ class Policy:
     trusted: tuple[Network, ...] = ()
     # A testbed gives each flow addresses of its own. These are those that belong to one host.
     host_of: dict[bytes, bytes] = field(default_factory=dict)
+    group_of: dict[bytes, Group] = field(default_factory=dict)  # by address
+    group_rules: tuple[GroupRule, ...] = ()
+
+    def groups(self) -> list[Group]:
+        named = (*self.group_of.values(), *(rule.group for rule in self.group_rules))
+        return list({each.name: each for group in named for each in group.lineage()}.values())
+
+    def group(self, flow: bytes) -> Group | None:
+        """That of the source, else of the destination. Among rules, the narrowest network wins."""
+        sender, receiver, _ = ends_of(flow)
+        found = self.group_of.get(sender) or self.group_of.get(receiver)
+        if found or not receiver or not self.group_rules:
+            return found
+        ends = ip_address(sender), ip_address(receiver)
+        fitting = [(rule, end) for end in ends for rule in self.group_rules if end in rule.network]
+        if not fitting:
+            return None
+        rule, end = max(fitting, key=lambda each: each[0].network.prefixlen)
+        if rule.each_prefix is None:
+            return rule.group
+        return replace(rule.group, name=str(ip_network((end, rule.each_prefix), strict=False)))
 
     def configured(self) -> list[Terms]:
         return [*self.by_source.values(), *(rule.terms for rule in self.rules)]

@@ -21,6 +21,7 @@ class LinkStats:
     impaired: dict[str, int]  # packets that were duplicated, corrupted or reordered
     gauges: dict[str, float]
     queue_delay_bins: dict[int, int]  # only in detailed statistics
+    small_delay_bins: dict[int, int] = field(default_factory=dict)  # those of small packets
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class EdgeStats:
     flows: int
     flows_evicted: int
     flows_expired: int
+    over_cap: int  # dropped for their group's cap
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,12 @@ class PortStats:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "framed_bytes", "found_empty", "queue_delay_bins", "by_destination")
-        return {key: value for key, value in flat.items() if key not in hidden}
+        hidden = ("verdicts", "framed_bytes", "found_empty", "by_destination")
+        return {
+            key: value
+            for key, value in flat.items()
+            if key not in hidden and not key.endswith("_bins")
+        }
 
 
 @dataclass(frozen=True)

@@ -61,13 +61,16 @@ class Access(Stage):
         while waiting and waiting[0][0] <= until:
             due.append(heappop(waiting)[2])
         labeller = self.labeller
-        if labeller is not None:
+        if labeller is None:
+            return due
+        if not self.outgoing:
             for packet in due:
-                if self.outgoing:
-                    labeller.outgoing(packet, packet.time)
-                else:
-                    labeller.returning(packet, packet.time)
-        return due
+                labeller.returning(packet, packet.time)
+            return due
+        passed: list[Packet] = []
+        for packet in due:
+            (passed if labeller.outgoing(packet, packet.time) else self.dropped).append(packet)
+        return passed
 
     def next_due(self) -> float:
         return self.waiting[0][0] if self.waiting else math.inf

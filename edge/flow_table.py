@@ -7,6 +7,7 @@ first, so a storm of one-packet flows cannot evict established ones.
 from collections import OrderedDict
 from typing import Final
 
+from fairbed.datapath.policy import Group
 from fairbed.datapath.tagger import Tagger
 
 MAX_FLOWS: Final = 16_384
@@ -14,12 +15,13 @@ IDLE_S: Final = 60.0
 
 
 class Entry:
-    __slots__ = ("last_seen", "tagger", "trusted")
+    __slots__ = ("group", "last_seen", "tagger", "trusted")
 
     def __init__(self, tagger: Tagger, trusted: bool, now: float) -> None:
         self.tagger = tagger
         self.trusted = trusted
         self.last_seen = now
+        self.group: Group | None = None
 
 
 class FlowTable:

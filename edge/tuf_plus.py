@@ -1,8 +1,6 @@
 """TUF+'s tagger: TUF's UDP rule for every flow, on a rate that is mostly the flow's long-run one.
 
-A sawtooth must peak above its share to average it. Tagging by the rate of the moment clips the
-peaks; tagging by the long-run rate lets them through until the average itself reaches the
-threshold. No model of the sender is needed, so neither ACKs nor the RTT are watched.
+No model of the sender is needed, so neither ACKs nor the RTT are watched.
 """
 
 import math
@@ -15,10 +13,9 @@ from fairbed.datapath.packet import TCP, Packet
 from fairbed.datapath.params import Seconds, param
 from fairbed.datapath.tagger import Tagger
 from fairbed.edge.interleave import PERIOD, interleaved
+from fairbed.edge.long_run import LongRun
 from fairbed.edge.segments import CWR, reaches, word
 
-HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
-RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
 RELIEF: Final = 1.14  # a flow this far below the threshold now is safe, whatever its past
 WINDOW_BURSTS: Final = 3.0  # TCP sends a window at once, so its recent rate takes this many k
 GRACE: Final = 0.8  # of its tags, for a sender that has just answered a signal
@@ -38,6 +35,9 @@ class TufPlusTaggerParams:
         if self.burst < 1.0:
             raise InputError(f"burst ({self.burst:g}) must be at least 1")
 
+    def meter(self, k_s: float, now: float) -> LongRun:
+        return LongRun(k_s, self.memory, self.burst, RELIEF if self.relief else math.inf, now)
+
 
 class TufPlusTagger(Tagger):
     Params: ClassVar[type] = TufPlusTaggerParams
@@ -46,43 +46,26 @@ class TufPlusTagger(Tagger):
     def setup(self, now: float) -> None:
         params: TufPlusTaggerParams = self.params
         self.k_s = params.k
-        self.memory_s = params.memory
-        self.burst = params.burst
-        self.relief = RELIEF if params.relief else math.inf
-        self.last_s = now
-        self.recent_bps = 0.0
-        # Bits and time fade alike, so their ratio is a true mean from the flow's first second on.
-        self.faded_bits = 0.0
-        self.faded_s = min(HEAD_START_S, self.memory_s)
+        self.meter = params.meter(params.k, now)
+        self.meter.restarts = False
+        self.rate_bps = 0.0
+        self.level_bps = 0.0  # what the last tag stands for
         self.count = self.rng.randrange(PERIOD)
         self.grace = GRACE if params.grace else 1.0
         self.last_seq = -1
         self.answered_at = self.grace_until = -math.inf
 
     def label(self, packet: Packet, now: float) -> int:
-        gap_s = now - self.last_s
-        bits = 8.0 * packet.size
-        k_s = self.k_s
         if packet.protocol == TCP:
-            k_s *= WINDOW_BURSTS
+            self.meter.k_s = WINDOW_BURSTS * self.k_s
+            self.meter.restarts = True
             self._notice_answer(packet, now)
-        if gap_s > 0.0:
-            self.last_s = now
-            self.recent_bps *= math.exp(-gap_s / k_s)
-            keep = math.exp(-gap_s / self.memory_s)
-            self.faded_bits *= keep
-            self.faded_s = self.faded_s * keep + self.memory_s * (1.0 - keep)
-        recent_bps = self.recent_bps = self.recent_bps + bits / k_s
-        self.faded_bits += bits
-        ratio = math.pow(self.faded_bits / (self.faded_s * recent_bps), 1.0 - RECENT_PART)
-        if ratio > self.relief:
-            ratio = self.relief
-        elif ratio * self.burst < 1.0:
-            ratio = 1.0 / self.burst
+        rate_bps = self.rate_bps = self.meter.add(packet.size, now)
         if now < self.grace_until:
-            ratio *= self.grace
+            rate_bps *= self.grace
         self.count += 1
-        return encode_tag(recent_bps * ratio * (1.0 - interleaved(self.count)) / self.weight)
+        self.level_bps = rate_bps * (1.0 - interleaved(self.count)) / self.weight
+        return encode_tag(self.level_bps)
 
     def _notice_answer(self, packet: Packet, now: float) -> None:
         """A retransmission or CWR shows a window that has been cut. The averages lag behind that,

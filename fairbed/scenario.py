@@ -27,6 +27,9 @@ class Scenario:
     def host(self, name: str, at: str, **keys: Any) -> Self:
         return self._append("host", {"name": name, "at": at} | keys)
 
+    def group(self, name: str, **keys: Any) -> Self:
+        return self._append("group", {"name": name} | keys)
+
     def flow(self, name: str, source: str, to: str | list[str], **keys: Any) -> Self:
         return self._append("flow", {"name": name, "from": source, "to": to} | keys)
 

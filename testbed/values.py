@@ -195,6 +195,7 @@ _DAY_S = limits.DURATION_S
 
 Name = Annotated[str, Reader(_name)]
 Names = Annotated[list[str], one_or_more(Reader(_name))]
+EachName = Annotated[Spread, _spread(Reader(_name), ranges=False)]
 Words = Annotated[Spread, _spread(Reader(lambda value: _name(value).lower()), ranges=False)]
 Switch = Annotated[bool, Reader(units.parse_switch, schema={"type": "boolean"})]
 End = Annotated[str, keyword("from", "to")]

@@ -32,11 +32,12 @@ settings.load_profile("seeded")
 class Virtual:
     """A scheme's tagger and link on a virtual clock. Flows are numbered."""
 
-    def __init__(self, scheme, rate=10e6, buffer="64kB", terms=None, **params):
+    def __init__(self, scheme, rate=10e6, buffer="64kB", terms=None, groups=(), **params):
         discipline, tagger = find_scheme(scheme).recipes(params)
         kind, values = discipline.load()
         sources = {bytes([198, 18, 0, flow]): Terms(*each) for flow, each in (terms or {}).items()}
-        policy, amount = Policy(sources), parse_amount(buffer)
+        members = {bytes([198, 18, 0, flow]): group for flow, group in enumerate(groups) if group}
+        policy, amount = Policy(sources, group_of=members), parse_amount(buffer)
         self.discipline = kind(values, LinkInfo(rate, amount, 1500, policy), Random(1))
         self.link = Link(self.discipline, (Conditions(rate, 0.0, amount),), Random(2))
         self.labeller = tagger and Labeller(*tagger.load(), policy, FlowTable(), Random(3))
@@ -44,9 +45,8 @@ class Virtual:
 
     def send(self, packet, now):
         packet.time = now
-        if self.labeller:
-            self.labeller.outgoing(packet, now)
-        self.link.arrive([packet])
+        if not self.labeller or self.labeller.outgoing(packet, now):
+            self.link.arrive([packet])
         self.sent += self.link.release(now, now)
 
     def flood(self, rates, seconds=6.0, warmup=2.0, start=0.0, **fields):

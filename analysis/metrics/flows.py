@@ -55,6 +55,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
         "tool": flow.tool,
         "cc": flow.cc or None,
         "weight": flow.weight,
+        "group": flow.group and flow.group.name,
         "base_rtt_ms": round(1000 * timeline.base_rtt_s(flow), 6),
         "access_bps": flow.access_bps,
         "throughput_bps": round(timeline.rate_bps(samples.received_bytes, windows)),

@@ -1,4 +1,4 @@
-"""Each flow's ideal share: weighted max-min, on a fluid model of the run.
+"""Each flow's ideal share: weighted max-min within any groups, on a fluid model of the run.
 
 The model is cut only where something happens that bears on the shares, and a trace on a fixed
 grid. The run's periods are then read off it, so how they fall makes no difference.
@@ -13,6 +13,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
+from fairbed.analysis.metrics.hierarchy import hierarchical_max_min
 from fairbed.analysis.metrics.shares import Contender, max_min
 from fairbed.analysis.metrics.timeline import Timeline
 from fairbed.datapath.link.trace import FRAMING_BYTES, FULL_PACKET
@@ -112,7 +113,8 @@ class _Fluid:
             own, full = ((link.line_bytes(n, step) + extra) / n for n in (size, FULL_PACKET))
             if own != full:  # capacities are for full-sized packets
                 cost[link.ends] = own / full
-        return Contender(path, flow.weight * flow.type.shares, demand_bps, flow.session, cost)
+        weight = flow.weight * flow.type.shares
+        return Contender(path, weight, demand_bps, flow.session, cost, flow.group)
 
     def _flickers(self, link: LinkPlan, time_s: float) -> bool:
         changes = self.changes[link.ends]
@@ -141,7 +143,7 @@ class _Fluid:
                     replace(claim, demand=claim.demand + bits / span_s) if bits else claim
                     for claim, bits in zip(claims, waiting, strict=True)
                 ]
-                rates = max_min(asked, capacity)
+                rates = hierarchical_max_min(asked, capacity)
                 left = [
                     (claim.demand - rate) * span_s for claim, rate in zip(asked, rates, strict=True)
                 ]

@@ -18,6 +18,9 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     sent_bits, capacity_bits = sent_and_capacity_bits(link, early, late)
     bins = _growth(first.queue_delay_bins, last.queue_delay_bins)
     delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
+    small = _growth(first.small_delay_bins, last.small_delay_bins)
+    bulk = {index: n - small.get(index, 0) for index, n in bins.items() if n > small.get(index, 0)}
+    bulk_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bulk, 100)]
     return LinkResult(
         **{"from": link.ends[0]},
         to=link.ends[1],
@@ -28,13 +31,18 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         # Rounding can take a full link a few bytes over; the verdict looks for more.
         utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else 0.0,
         marks=last.marks - first.marks,
-        queue_delay_ms=Percentiles(p50=delays_ms[50], p90=delays_ms[90], p99=delays_ms[99]),
+        queue_delay_ms=_percentiles(delays_ms),
+        bulk_queue_delay_ms=_percentiles(bulk_ms) if bulk else None,
         queue_delay_quantiles_ms=delays_ms,
         drops={"overflow": 0} | _growth(first.drops, last.drops),
         impaired=_growth(first.impaired, last.impaired),
         packets=Account(arrived=port.read, sent=port.passed, dropped=port.dropped, held=port.held),
         series=_series(link, measurement.core) if port.read else {},
     )
+
+
+def _percentiles(quantiles_ms: list[float]) -> Percentiles:
+    return Percentiles(p50=quantiles_ms[50], p90=quantiles_ms[90], p99=quantiles_ms[99])
 
 
 def sent_and_capacity_bits(

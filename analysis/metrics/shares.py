@@ -4,6 +4,8 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from fairbed.datapath.policy import Group
+
 
 @dataclass(frozen=True)
 class Contender:
@@ -12,6 +14,7 @@ class Contender:
     demand: float = math.inf
     session: Hashable = None  # claims of one multicast session use a link once, at their highest
     cost: Mapping[Hashable, float] = field(default_factory=dict)  # of a bit, where that is not 1
+    group: Group | None = None  # which only `hierarchical_max_min` heeds
 
 
 def max_min(claims: Sequence[Contender], capacity: Mapping[Hashable, float]) -> list[float]:
@@ -50,3 +53,9 @@ def jain(values: Sequence[float]) -> float:
     """From 1/n to 1; and 0 if nobody got anything."""
     squares = sum(value * value for value in values)
     return min(sum(values) ** 2 / (len(values) * squares), 1.0) if squares else 0.0
+
+
+def fairness(rates: Sequence[tuple[float, float]]) -> float | None:
+    """Jain's index of throughput / ideal, among those that could have had anything."""
+    ratios = [throughput / ideal for throughput, ideal in rates if ideal > 0]
+    return round(jain(ratios), 6) if ratios else None

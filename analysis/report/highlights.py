@@ -6,6 +6,7 @@ from statistics import fmean
 
 from fairbed.analysis.results.result import FlowResult, Percentiles, Run
 from fairbed.analysis.results.summary import groups, usable
+from fairbed.datapath.units import rounded_rate
 
 _MOST_ROWS = 60
 _GRADES = {"A+": 5, "A": 30, "B": 60, "C": 200, "D": 400}
@@ -44,7 +45,16 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
         if len(rows) <= _MOST_ROWS:
             rows.append([run.scheme + marks, *cells])
 
-    for run in (usable(repeats)[0] for repeats in groups(runs)):
+    shown = [usable(repeats)[0] for repeats in groups(runs)]
+    for run in shown:
+        for group in run.groups[: max(_MOST_ROWS // len(shown), 1)]:
+            header = ["group", "in", "throughput", "ideal", "of the ideal", "Jain inside"]
+            rates = rounded_rate(group.throughput_bps), rounded_rate(group.ideal_bps)
+            part = f"{group.throughput_bps / group.ideal_bps:.0%}" if group.ideal_bps else "-"
+            inside = "-" if group.jain is None else f"{group.jain:.3f}"
+            cut = len(run.groups) * len(shown) > _MOST_ROWS
+            title = f"The first of {len(run.groups)} groups" if cut else "Groups"
+            add(title, header, run, group.name, group.parent or "-", *rates, part, inside)
         for period in run.periods:
             index = "-" if period.jain is None else f"{period.jain:.3f}"
             span = f"{period.start_s:.4g} to {period.end_s:.4g} s"

@@ -23,7 +23,7 @@ def flows_csv(result: Result) -> str:
     writer.writerow(
         [
             *("scheme", "repeat", "seed", *swept, "flow", *_FLOW_COLUMNS),
-            *("completion_p50_ms", "unfinished", "jain", "fidelity_ok"),
+            *("completion_p50_ms", "unfinished", "jain", "fidelity_ok", "group"),
         ]
     )
     for run in result.runs:
@@ -33,7 +33,7 @@ def flows_csv(result: Result) -> str:
                 *(run.scheme, run.repeat, run.seed, *(run.point.get(key) for key in swept)),
                 *(flow.name, *(getattr(flow, column) for column in _FLOW_COLUMNS)),
                 *(completion and completion.p50, flow.transfers and flow.transfers.unfinished),
-                *(run.jain, run.fidelity.ok),
+                *(run.jain, run.fidelity.ok, flow.group),
             ]
             writer.writerow(map(_inert, row))
     return text.getvalue()

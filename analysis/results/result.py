@@ -58,12 +58,13 @@ class FlowResult(Record):
     tool: str
     cc: str | None = None
     weight: float
+    group: str | None = None
     base_rtt_ms: float = Field(description="propagation alone; the mean, if it changes")
     access_bps: float | None = None
     throughput_bps: float = Field(description="IP bits a second, at the receiver")
     goodput_bps: float = Field(description="application bits a second, at the receiver")
     sent_bps: float
-    ideal_bps: float = Field(description="the weighted max-min share")
+    ideal_bps: float = Field(description="the weighted max-min share, within any groups")
     loss: float = Field(description="the part of its wire packets that links and schemes dropped")
     rtt_ms: float | None = Field(description="the median; null where nothing comes back")
     retransmits: int | None = None
@@ -77,6 +78,18 @@ class FlowResult(Record):
     command: CommandOutcome | None = None
     data_bytes: int | None = Field(default=None, description="of `under`; a FIN counts as one")
     series: Series = Field(default={}, description="one value for each of the run's time_s")
+
+
+class GroupResult(Record):
+    """All the flows below a group, over the time in which any of them was active."""
+
+    name: str
+    parent: str | None
+    weight: float
+    rate_bps: float | None = Field(description="its cap")
+    throughput_bps: float
+    ideal_bps: float
+    jain: float | None = Field(description="among its members: its own flows and the groups in it")
 
 
 class Account(Record):
@@ -98,6 +111,9 @@ class LinkResult(Record):
     utilization: float
     marks: int
     queue_delay_ms: Percentiles
+    bulk_queue_delay_ms: Percentiles | None = Field(
+        default=None, description="of the packets of over 256 bytes, so without ACKs and probes"
+    )
     queue_delay_quantiles_ms: list[float] = Field(description="at 0%, 1%, ... 100%")
     drops: dict[str, int]
     impaired: dict[str, int] = Field(default={}, description="duplicated, corrupted, reordered")
@@ -149,6 +165,7 @@ class Run(Record):
     segments: int = Field(default=1, description="the most wire packets in one aggregate")
     jain: float
     flows: list[FlowResult]
+    groups: list[GroupResult] = []
     links: list[LinkResult]
     fidelity: Fidelity
     periods: list[Period] = []
@@ -168,6 +185,13 @@ class Run(Record):
             if flow.name == name:
                 return flow
         raise KeyError(f"no flow is {name!r}; there are {[f.name for f in self.flows][:20]}")
+
+    def group(self, name: str) -> GroupResult:
+        """The group with this name."""
+        for group in self.groups:
+            if group.name == name:
+                return group
+        raise KeyError(f"no group is {name!r}; there are {[g.name for g in self.groups][:20]}")
 
     @property
     def bottleneck(self) -> LinkResult:

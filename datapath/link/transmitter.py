@@ -21,6 +21,7 @@ from fairbed.datapath.packet import Packet
 from fairbed.datapath.stats import LinkStats
 
 TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate over this long
+SMALL_PACKET_BYTES: Final = 256  # ACKs, probes and voice
 _LEAST_TRACE_RATE_BPS: Final = 12_000.0
 
 
@@ -66,6 +67,7 @@ class Link(Stage):
         self.lost: dict[str, int] = {}
         self.delay_sum_s = 0.0
         self.delay_bins: dict[int, int] = {}
+        self.small_delay_bins: dict[int, int] = {}
         self.apply(self.conditions, 0.0)
 
     def begin(self, epoch: float) -> None:
@@ -96,7 +98,7 @@ class Link(Stage):
             due = self.free_at + max(self.delay_s + self.leaving_jitter_s, 0.0)
             leaving.time = self.last_due = max(due, self.due_before)
         self._tell_discipline(self.discipline.link.rate_bps if self.player else self.rate_bps)
-        while not self.up and (packet := self.discipline.take(now)) is not None:
+        while not self.up and (packet := self.discipline.give_up(now)) is not None:
             self._lose(packet, Drop.LINK_DOWN)
 
     def _abandon(self, leaving: Packet, now: float) -> None:
@@ -150,11 +152,15 @@ class Link(Stage):
                 continue
             discipline.offer(packet, now)
             if self.free_at <= now:
-                self.free_at = self.busy_since = now
-                self.busy_bits = 0.0
-                if self.player is not None:
-                    self.player.resume(now - self.epoch)
+                self._resume(now)
                 self._transmit(now)
+
+    def _resume(self, now: float) -> None:
+        """The transmitter has been idle until now."""
+        self.free_at = self.busy_since = now
+        self.busy_bits = 0.0
+        if self.player is not None:
+            self.player.resume(now - self.epoch)
 
     def advance(self, now: float) -> None:
         while self.next_change <= now:
@@ -170,16 +176,15 @@ class Link(Stage):
             start = self.free_at
             packet = discipline.take(start)
             if packet is None:
-                if discipline.packets:
-                    raise RuntimeError(
-                        f"{type(discipline).__name__}.dequeue gave nothing while "
-                        f"{discipline.packets} packets are neither sent nor dropped"
-                    )
+                if discipline.packets and self._waited_out_cap(now):
+                    continue
                 return
             waited_s = start - packet.time
             self.delay_sum_s += waited_s * packet.segments
             index = bin_of(waited_s)
             self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
+            if packet.size <= SMALL_PACKET_BYTES:
+                self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
             self.leaving = packet
             if self.player is None and not (self.overhead_bytes or self.framing):  # the usual case
                 self.sent_bytes += packet.size
@@ -197,6 +202,19 @@ class Link(Stage):
             packet.time = self.last_due
             self.in_flight.append(packet)
             self.in_flight_packets += packet.segments
+
+    def _waited_out_cap(self, now: float) -> bool:
+        discipline = self.discipline
+        if discipline.ready_at <= self.free_at:
+            raise RuntimeError(
+                f"{type(discipline).__name__}.dequeue gave nothing while "
+                f"{discipline.packets} packets are neither sent nor dropped"
+            )
+        discipline.found_empty += 1  # this backlog is none that the link could have served
+        if discipline.ready_at > now:
+            return False
+        self._resume(discipline.ready_at)
+        return True
 
     def _line_bytes(self, packet: Packet) -> int:
         line_bytes = packet.size + self.overhead_bytes * packet.segments
@@ -265,7 +283,8 @@ class Link(Stage):
         if self.strays:
             due = min(due, self.strays[0][0])
         if self.discipline.packets and (self.impairments or not self.in_flight):
-            due = min(due, self.free_at)  # the next packet may overtake those in flight
+            # The next packet may overtake those in flight.
+            due = min(due, max(self.free_at, self.discipline.ready_at))
         return min(due, self.next_change) if due < math.inf else due
 
     def flush(self, now: float) -> list[Packet]:
@@ -273,7 +292,7 @@ class Link(Stage):
         self.strays.clear()
         self.in_flight.clear()
         self.in_flight_packets = 0
-        while (packet := self.discipline.take(now)) is not None:
+        while (packet := self.discipline.give_up(now)) is not None:
             packets.append(packet)
         return packets
 
@@ -296,4 +315,5 @@ class Link(Stage):
             impaired=dict(+self.impaired),
             gauges=discipline.gauges(),
             queue_delay_bins=dict(self.delay_bins) if detailed else {},
+            small_delay_bins=dict(self.small_delay_bins) if detailed else {},
         )

@@ -2,7 +2,7 @@
 
 import time
 
-from rich.console import Console, Group
+from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
@@ -10,7 +10,7 @@ from rich.text import Text
 from fairbed.cli.tables import table
 from fairbed.datapath.units import rounded_rate
 from fairbed.testbed.live.client import LiveClient, NotUpError
-from fairbed.testbed.live.messages import Counters, Status
+from fairbed.testbed.live.messages import Counters, FlowStatus, Status
 
 _REFRESH_S = 1.0
 _BAR_WIDTH = 30
@@ -76,30 +76,35 @@ def live_view(old: Status, new: Status, height: int) -> Group:
     span_s = new["uptime_s"] - old["uptime_s"]
     pairs = sorted(zip(old["links"], new["links"], strict=True), key=lambda p: not p[1]["arrived"])
     links = [_link_row(*pair, span_s) for pair in pairs[: max(height // 4, 2)]]
-    before = {flow["name"]: flow["received_bytes"] for flow in old["flows"]}
-    rates = {
-        flow["name"]: 8 * (flow["received_bytes"] - before.get(flow["name"], 0)) / span_s
-        for flow in new["flows"]
-    }
     room = max(height - 8 - sum(max(cell.count("\n") + 1 for cell in row) for row in links), 1)
+    parts: list[RenderableType] = [_title(new), ""]
+    parts += [table(["link", "Mbit/s", "queue", "drops a second", "fair rate"], links), ""]
+    if groups := new.get("groups"):  # a testbed that an older release brought up has none
+        shown = max(min(len(groups), (room - 3) // 2), 1)
+        parts += _bars("group", old["groups"], groups, span_s, shown)
+        room = max(room - shown - 3, 1)
+    return Group(*parts, *_bars("flow", old["flows"], new["flows"], span_s, room))
+
+
+def _bars(
+    what: str, old: list[FlowStatus], new: list[FlowStatus], span_s: float, room: int
+) -> list[RenderableType]:
+    before = {each["name"]: each["received_bytes"] for each in old}
+    rates = {
+        each["name"]: 8 * (each["received_bytes"] - before.get(each["name"], 0)) / span_s
+        for each in new
+    }
     busiest = set(sorted(rates, key=lambda name: -rates[name])[:room])
     top_bps = max([1.0, *rates.values()])
-    flows = [
+    rows = [
         [name[:30], "\N{FULL BLOCK}" * round(_BAR_WIDTH * rate / top_bps), rounded_rate(rate)]
         for name, rate in rates.items()
         if name in busiest
     ]
-    more = f"and {len(rates) - room} slower flows" if len(rates) > room else ""
-    return Group(
-        _title(new),
-        "",
-        table(["link", "Mbit/s", "queue", "drops a second", "fair rate"], links),
-        "",
-        table(["flow", " " * _BAR_WIDTH, "received"], flows, left=2)
-        if flows
-        else "No traffic yet.",
-        more,
-    )
+    return [
+        table([what, " " * _BAR_WIDTH, "received"], rows, left=2) if rows else "No traffic yet.",
+        f"and {len(rates) - room} slower {what}s" if len(rates) > room else "",
+    ]
 
 
 def watch_until_down(client: LiveClient) -> None:

@@ -69,7 +69,7 @@ def reproduce(
     experiments = {}
     for case in catalogue.cases_of(studies):
         earlier = earlier_result(out / case.name, resume, overwrite=False)
-        experiment = Experiment(catalogue.request_for(case, quick, repeat, seed), earlier)
+        experiment = Experiment(catalogue.request_for(case, quick, repeat, seed, out), earlier)
         experiment.forget_unfaithful()  # they cannot be judged, so resuming tries them again
         experiments[case.name] = experiment
     require_runnable(experiments.values(), cluster)

@@ -25,6 +25,15 @@ Weights = Annotated[
         "--weight", metavar="WHO=N", help="WHO is an address, a network or :PORT, at either end."
     ),
 ]
+Groups = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--group",
+        metavar="NETWORK=NAME",
+        help="Its flows share as one. NAME may be each or each/LENGTH, for a group an address or "
+        "prefix. Add ,weight=N ,rate=R or ,parent=NAME.",
+    ),
+]
 Metrics = Annotated[
     str | None,
     typer.Option(
@@ -38,6 +47,7 @@ def _settings(
     interfaces: list[str],
     values: list[str] | None,
     weights: list[str] | None,
+    groups: list[str] | None,
     driver: str,
     metrics: str | None,
 ) -> "Settings":
@@ -45,7 +55,8 @@ def _settings(
 
     pairs = [options.pair(text, "192.0.2.0/24=2 or :443=4") for text in weights or ()]
     unique = list(dict.fromkeys(interfaces))
-    return Settings(scheme, unique, options.settings(values), pairs, driver, metrics)
+    members = [options.pair(text, "192.0.2.0/24=each,rate=20Mbit") for text in groups or ()]
+    return Settings(scheme, unique, options.settings(values), pairs, driver, metrics, members)
 
 
 @app.command()
@@ -53,6 +64,7 @@ def edge(
     scheme: Scheme,
     interfaces: Interfaces,
     weights: Weights = None,
+    groups: Groups = None,
     trust: Annotated[
         list[str] | None,
         typer.Option(metavar="NETWORK", help="Keep the labels that these senders write."),
@@ -66,7 +78,7 @@ def edge(
     """Label the packets that this router sends towards the core."""
     from fairbed.router.daemons import run_edge
 
-    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
+    settings = _settings(scheme, interfaces, values, weights, groups, driver, metrics)
     run_edge(settings, trust or [], max_flows, idle)
 
 
@@ -82,6 +94,7 @@ def core(
     ] = None,
     delay: Annotated[str, typer.Option(metavar="TIME", help="Extra one-way delay.")] = "0ms",
     weights: Weights = None,
+    groups: Groups = None,
     access: Annotated[
         list[str] | None,
         typer.Option(metavar="WHO=RATE", help="Access capacities, for ered and drr+."),
@@ -93,6 +106,6 @@ def core(
     """Shape and queue the packets that leave this router."""
     from fairbed.router.daemons import run_core
 
-    settings = _settings(scheme, interfaces, values, weights, driver, metrics)
+    settings = _settings(scheme, interfaces, values, weights, groups, driver, metrics)
     capacities = [options.pair(text, "192.0.2.7=2Mbit") for text in access or ()]
     run_core(settings, rate, buffer, delay, capacities)

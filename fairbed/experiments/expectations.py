@@ -2,12 +2,12 @@
 
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import get_args
 
 from fairbed.analysis.results.loading import run_key
-from fairbed.analysis.results.result import FlowResult, LinkResult, Record, Run
+from fairbed.analysis.results.result import FlowResult, GroupResult, LinkResult, Record, Run
 from fairbed.analysis.results.summary import groups, point_label
 from fairbed.datapath import units
 from fairbed.datapath.discipline import Drop
@@ -51,14 +51,17 @@ def _figure(model: type[Record], written: str) -> str:
 
 @dataclass(frozen=True)
 class _Place:
-    """Where a key's figures are: with some flows, with one link direction, or else with the run."""
+    """Where a key's figures are: with some flows, a group or a link direction, or else the run."""
 
     figure: str
     flows: tuple[str, ...] = ()
     link: int | None = None
+    group: str | None = None
 
     def values(self, run: Run) -> list[float | None]:
-        found: list[object] = [*map(run.flow, self.flows)]
+        found: list[object] = (
+            [run.group(self.group)] if self.group else [*map(run.flow, self.flows)]
+        )
         found = found or [run if self.link is None else run.links[self.link]]
         for part in self.figure.split("."):
             found = [
@@ -79,20 +82,30 @@ def _place(key: str, spec: Spec) -> _Place:
             )
         forward = figure.removeprefix("reverse.")
         return _Place(_figure(LinkResult, forward), link=2 * int(number) + (forward != figure))
+    if head.lower() == "group":
+        name, figure = _named(rest, [group.name for group in spec.group or ()], "group")
+        return _Place(_figure(GroupResult, figure), group=name)
     if head.lower() != "flow":
-        raise InputError(f'there is no "{key}"; {suggest(head, ("jain", "flow", "link"))}')
+        raise InputError(f'there is no "{key}"; {suggest(head, ("jain", "flow", "group", "link"))}')
     members: dict[str, list[str]] = {}
     for flow in spec.flow:
         ends = [f"@{node}" for node in flow.to] if flow.to and len(flow.to) > 1 else [""]
         for name, end in ((name, end) for name in flow.names() for end in ends):
             for title in {flow.name or "", name, name + end}:
                 members.setdefault(title, []).append(name + end)
-    for name in sorted(members, key=len, reverse=True):
-        if rest.startswith(f"{name}."):
-            return _Place(_figure(FlowResult, rest[len(name) + 1 :]), tuple(members[name]))
-    word = rest.partition(".")[0]
-    advice = "add a figure, like .throughput" if word in members else suggest(word, members)
-    raise InputError(f'there is no flow\'s figure "{rest}"; {advice}')
+    name, figure = _named(rest, members, "flow")
+    return _Place(_figure(FlowResult, figure), tuple(members[name]))
+
+
+def _named(text: str, names: Collection[str], what: str) -> tuple[str, str]:
+    """The name that the text starts with, which may have dots of its own, and the rest."""
+    for name in sorted(names, key=len, reverse=True):
+        if text.startswith(f"{name}."):
+            return name, text[len(name) + 1 :]
+    word = text.partition(".")[0]
+    advice = suggest(word, names) if names else f"the scenario has no {what}"
+    advice = "add a figure, like .throughput" if word in names else advice
+    raise InputError(f'there is no {what}\'s figure "{text}"; {advice}')
 
 
 def _number(text: str, figure: str) -> float:

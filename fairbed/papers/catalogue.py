@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import parse_time
 from fairbed.experiments.experiment import Request
-from fairbed.papers import chablis, csfq, drr_plus, modern, rfc7928, sffc, today, tuf
+from fairbed.experiments.folder import Folder
+from fairbed.papers import chablis, csfq, drr_plus, rfc7928, sffc, today, tuf
+from fairbed.papers.modern import changing, groups, steady, traces
 from fairbed.papers.study import Case, Study
 from fairbed.testbed.reading.document import BUNDLED, Document, read_document
 
+TRACES = "traces"
 _PAPERS = {"tuf": tuf, "csfq": csfq, "sffc": sffc, "drr+": drr_plus, "chablis": chablis}
 STUDIES: list[Study] = [
     study
@@ -18,9 +22,9 @@ STUDIES: list[Study] = [
     for study in (*paper.STUDIES, *today.STUDIES)
     if study.name.startswith(f"{name}/")
 ]
-EVERYTHING = [*STUDIES, *modern.STUDIES, *rfc7928.STUDIES]
+EVERYTHING = [*STUDIES, *steady.STUDIES, *groups.STUDIES, *changing.STUDIES, *rfc7928.STUDIES]
 # A quick run's length, by the scenario's own: short enough for 25 minutes in all on two cores.
-_QUICK_S = {10: 4, 16: 6, 28: 10, 30: 6, 40: 8, 100: 20, 120: 20, 150: 20}
+_QUICK_S = {10: 4, 16: 6, 20: 8, 28: 10, 30: 6, 40: 8, 100: 20, 120: 20, 150: 20}
 
 
 def select(names: Sequence[str]) -> list[Study]:
@@ -74,8 +78,16 @@ def _shortened(document: Document) -> Document:
     return document.edit(changes)
 
 
-def request_for(case: Case, quick: bool, repeat: int, seed: int | None) -> Request:
-    return Request(document_for(case, quick), case.schemes, repeat=repeat, seed=seed)
+def request_for(case: Case, quick: bool, repeat: int, seed: int | None, out: Path) -> Request:
+    """The case's traces, if it has any, are written into `out`, and its result names them there."""
+    document = document_for(case, quick)
+    for key, profile in case.traces.items():
+        whole, run = (parse_time(document_for(case, x).tables["duration"]) for x in (False, quick))
+        name = f"{case.name}.{key}"
+        with Folder(out / TRACES) as folder:
+            folder.write(name, traces.as_text(profile(), run / whole))
+        document = document.edit({key: str((out / TRACES / name).absolute())})
+    return Request(document, case.schemes, repeat=repeat, seed=seed)
 
 
 def testbed_time_s(studies: Sequence[Study], quick: bool) -> float:

@@ -12,6 +12,7 @@ from fairbed.analysis.report.summary_figures import flow_rates
 
 Measure = Callable[[Data], float]
 Figure = Callable[[Data, Palette], Chart]
+Profile = tuple[tuple[float, float], ...]  # a capacity: so many seconds at each rate
 Points = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 
 
@@ -23,6 +24,7 @@ class Case:
     scenario: str
     schemes: tuple[str, ...]
     changes: Mapping[str, Any] = field(default_factory=dict)
+    traces: Mapping[str, Callable[[], Profile]] = field(default_factory=dict)  # by dotted key
 
 
 @dataclass(frozen=True)

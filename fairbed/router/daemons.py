@@ -12,14 +12,13 @@ import socket
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from ipaddress import ip_network
 
 from pyroute2 import NetlinkError
 
 from fairbed.core import daemon as core
 from fairbed.datapath import params, units
 from fairbed.datapath.errors import InputError, SetupError
-from fairbed.datapath.family import IPV4, Network
+from fairbed.datapath.family import IPV4
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import choose_driver
@@ -27,9 +26,10 @@ from fairbed.datapath.nfqueue.loop import Loop, tick_for
 from fairbed.datapath.nfqueue.spec import HEADER_BYTES, WHOLE_PACKET, QueueSpec
 from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe
-from fairbed.datapath.policy import Policy, Rule, Terms
 from fairbed.edge import daemon as edge
+from fairbed.edge.tuf_plus import TufPlusTagger
 from fairbed.router.exporter import Exporter
+from fairbed.router.policy import policy_of
 from fairbed.testbed.network import rules
 from fairbed.testbed.schemes import find_scheme
 
@@ -48,33 +48,7 @@ class Settings:
     weights: Sequence[tuple[str, str]]
     driver: str
     metrics: str | None
-
-
-def _network(text: str) -> Network:
-    try:
-        return ip_network(text, strict=False)
-    except ValueError as error:
-        raise InputError(
-            f'"{text}" is not an address or network, like 192.0.2.0/24 or 2001:db8::/32'
-        ) from error
-
-
-def _policy(
-    settings: Settings, access: Sequence[tuple[str, str]] = (), trusted: Sequence[str] = ()
-) -> Policy:
-    weights = {who: units.parse_number(weight) for who, weight in settings.weights}
-    capacities = {who: units.parse_rate(rate) for who, rate in access}
-    if not all([*weights.values(), *capacities.values()]):
-        raise InputError("weights and access rates must be above zero")
-    made = []
-    for who in weights | capacities:
-        terms = Terms(weights.get(who, 1.0), capacities.get(who))
-        port = who.removeprefix("port").removeprefix(":")
-        if port.isdecimal() and 0 < int(port) < 1 << 16:
-            made.append(Rule(terms, port=int(port)))
-        else:
-            made.append(Rule(terms, network=_network(who)))
-    return Policy(rules=tuple(made), trusted=tuple(map(_network, trusted)))
+    groups: Sequence[tuple[str, str]] = ()
 
 
 def _recipes(settings: Settings) -> tuple[Recipe, Recipe | None]:
@@ -90,6 +64,16 @@ def _recipes(settings: Settings) -> tuple[Recipe, Recipe | None]:
             )
         known[name].parse(value)
     return scheme.recipes(values)
+
+
+def _require_groups_at(role: str, settings: Settings) -> None:
+    discipline, tagger = _recipes(settings)
+    kind, values = discipline.load()
+    if settings.groups and not kind.honours_groups(values):
+        raise InputError(f"{settings.scheme} ignores groups; use tuf+, hcsfq, drr or aifo")
+    right = "edge" if tagger and issubclass(tagger.load()[0], TufPlusTagger) else "core"
+    if settings.groups and role != right:
+        raise InputError(f"under {settings.scheme} only the {right} knows groups; give it --group")
 
 
 def _interfaces(settings: Settings) -> tuple[dict[str, int], int]:
@@ -117,6 +101,7 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
     tagger = _recipes(settings)[1]
     if tagger is None:
         raise InputError(f"{settings.scheme} uses no labels, so it needs no edge: run only a core")
+    _require_groups_at("edge", settings)
     if max_flows < 1 or not (idle_s := units.parse_time(idle)):
         raise InputError("--max-flows and --idle must be above zero")
     indexes, mtu = _interfaces(settings)
@@ -137,7 +122,7 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
     config = edge.EdgeConfig(
         tuple(routers),
         tagger,
-        _policy(settings, trusted=trusted),
+        policy_of(settings.weights, settings.groups, trusted=trusted),
         choose_driver(settings.driver, mtu),
         _EDGE_TICK_S,
         secrets.randbits(32),
@@ -150,6 +135,7 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
 def run_core(
     settings: Settings, rate: str, buffer: str | None, delay: str, access: Sequence[tuple[str, str]]
 ) -> None:
+    _require_groups_at("core", settings)
     discipline = _recipes(settings)[0]
     kind, values = discipline.load()
     indexes, mtu = _interfaces(settings)
@@ -160,7 +146,7 @@ def run_core(
         raise InputError(f"a buffer of {held} is less than one packet of {mtu} bytes")
     schedule = (Conditions(rate_bps, units.parse_time(delay), held),)
     copy_bytes = WHOLE_PACKET if kind.rewrites(values) else HEADER_BYTES
-    policy = _policy(settings, access)
+    policy = policy_of(settings.weights, settings.groups, access)
     links, queues = [], []
     for name, index in indexes.items():
         queue = QueueSpec(_queue_numbers("core", index)[0], copy_bytes, mtu=_mtu(name))

@@ -189,7 +189,7 @@ def _cost(rounds: int) -> Iterator[Row]:
                 row.values.append(1e6 * cost_s(scheme, *case))
                 row.ratios.append(row.values[-1] / base.values[-1])
         yield from (base, flows, buffer)
-    for scheme in ("cake", "dualpi2", "aifo"):
+    for scheme in ("cake", "dualpi2", "aifo", "hcsfq"):
         row = Row(f"{scheme} against fq_codel: a packet", "us", 2)
         for _ in range(rounds):
             row.values.append(1e6 * cost_s(scheme, 32, 64_000))

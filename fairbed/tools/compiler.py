@@ -17,10 +17,14 @@ _HOT = {
         "link/transmitter nfqueue/driver nfqueue/by_netlink nfqueue/by_library nfqueue/port "
         "nfqueue/loop"
     ),
-    "edge": "access chablis csfq flow_table interleave labeller rtt segments tuf tuf_plus",
+    "edge": (
+        "access chablis csfq flow_table groups interleave labeller long_run rtt segments tuf "
+        "tuf_plus"
+    ),
     "core": (
-        "aifo cake chablis codel csfq daemon drr drr_plus dualpi2 ered fifo flow_queues fq_codel "
-        "fred pie red sffc/discipline tag_queue tuf tuf_plus"
+        "aifo cake chablis codel csfq daemon drain_rate drr drr_plus dualpi2 ered fifo flow_queues "
+        "fq_codel fred group_rounds hcsfq pie red sffc/discipline tag_queue tuf tuf_plus "
+        "tuf_plus_gains"
     ),
 }
 _BUILD = """

@@ -52,6 +52,7 @@ class Status(TypedDict):
     links: list[Counters]
     daemons: list[DaemonStatus]
     flows: list[FlowStatus]
+    groups: list[FlowStatus]  # each with all the traffic below it
     scenario: Mapping[str, Any]
     derived: Sequence[str]
 

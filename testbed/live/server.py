@@ -88,6 +88,8 @@ class LiveServer:
             role: {name: port.public() for name, port in bed.snapshot(role, True).ports.items()}
             for role in bed.daemons
         }
+        arrivals = self.sampler.arrivals()
+        groups = self.sampler.by_group(arrivals)
         return Status(
             name=self.name,
             owner=self.owner,
@@ -107,7 +109,8 @@ class LiveServer:
                 {"role": role, "pid": daemon.process.pid, "queues": ports[role]}
                 for role, daemon in bed.daemons.items()
             ],
-            flows=[{"name": k, "received_bytes": n} for k, n in self.sampler.arrivals().items()],
+            flows=[{"name": k, "received_bytes": n} for k, n in arrivals.items()],
+            groups=[{"name": k, "received_bytes": n} for k, n in groups.items()],
             scenario=self.last_change.scenario,
             derived=self.last_change.derived,
         )

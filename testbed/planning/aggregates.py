@@ -83,11 +83,12 @@ def _least_rtt_s(plan: Plan) -> float:
 def _most(flow: Flow, plan: Plan, least_rtt_s: float) -> int:
     """An aggregate is small beside each scheme's target, each buffer and the round trips."""
     limits_bytes = [float(_LARGEST_BYTES)]
+    caps_bps = [flow.access_bps or math.inf, *(x.rate_bps or math.inf for x in flow.groups)]
     for link in (plan.link[ends] for path in plan.paths(flow) for ends in path):
         target_s = getattr(link.discipline.load()[1], "target", None) or math.inf
         time_s = min(link.aggregate_s, _TARGET_PART * target_s, _RTT_PART * least_rtt_s)
         for step in link.schedule:
-            limits_bytes.append(min(step.rate_bps, flow.access_bps or math.inf) * time_s / 8)
+            limits_bytes.append(min(step.rate_bps, *caps_bps) * time_s / 8)
             limits_bytes.append(_BUFFER_PART * step.buffer.in_bytes(flow.size))
     if flow.access_bps:
         limits_bytes.append(_BUFFER_PART * flow.access_buffer_bytes)

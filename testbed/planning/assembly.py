@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
@@ -11,12 +12,15 @@ from fairbed.datapath.errors import InputError
 from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.policy import Group
 from fairbed.datapath.system import native
 from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import Addresses
 from fairbed.testbed.planning.aggregates import with_aggregates
+from fairbed.testbed.planning.group_notes import group_notes
 from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
 from fairbed.testbed.reading import defaults
+from fairbed.testbed.reading.groups import tree
 from fairbed.testbed.reading.routes import round_trip_s, routings
 from fairbed.testbed.reading.schedules import schedules
 from fairbed.testbed.reading.spec import FlowSpec, Spec
@@ -33,6 +37,7 @@ def make_plan(
 ) -> Plan:
     spec = checked.spec
     plan = _Planner(checked, scheme).plan(seed, choose_driver(driver, spec.mtu))
+    plan = replace(plan, notes=(*plan.notes, *group_notes(plan)))
     keep_tool = {name for flow in spec.flow if flow.tool for name in flow.names()}
     return with_aggregates(plan, spec.segments, keep_tool, singly_because)
 
@@ -48,6 +53,8 @@ class _Planner:
         self.link_schemes = [checked.schemes[link.scheme or scheme] for link in spec.link]
         self.schedules = schedules(spec)
         self.routings = routings(self.schedules)
+        self.groups = tree(spec.group or ())
+        self.host_groups = {x.name: self.groups[x.group] for x in spec.host if x.group}
         self.notes: dict[str, None] = {}
         self.iperf3_version = iperf3.version_numbers()
         self.ends: dict[str, Counter[str]] = {router: Counter() for router in spec.routers()}
@@ -91,6 +98,7 @@ class _Planner:
             family=FAMILIES[spec.ip],
             families=(IPV4, IPV6) if spec.uses_ipv6() else (IPV4,),
             iperf3_version=self.iperf3_version,
+            groups=tuple(self.groups.values()),
         )
 
     def _recipes(self, scheme: Scheme) -> tuple[Recipe, Recipe | None]:
@@ -127,6 +135,7 @@ class _Planner:
                     signals=issubclass(kind, Sffc),
                     aggregate_s=kind.aggregate_s,
                     framing=kind.framing(params),
+                    honours_groups=kind.honours_groups(params),
                 )
 
     def _hosts(self) -> Iterator[HostPlan]:
@@ -141,6 +150,7 @@ class _Planner:
                         declared[name].trusted,
                         True,
                         FAMILIES[declared[name].ip or self.spec.ip],
+                        self.host_groups.get(name),
                     )
                 else:
                     yield HostPlan(*where, declared=False, family=FAMILIES[self.spec.ip])
@@ -169,6 +179,14 @@ class _Planner:
         own = ways.pop(receiver)
         shared = (sum(1 for _ in takewhile(bool, map(eq, own, way))) for way in ways.values())
         return tuple(own[length - 1] for length in sorted(set(shared)))
+
+    def _group(self, flow: FlowSpec, index: int) -> Group | None:
+        """Its own, else its sending host's, else the one that its receiving hosts are all in."""
+        if flow.group:
+            return self.groups[flow.group.at(index, flow.count or 1)]
+        receiving = {self.host_groups.get(node) for node in flow.to or ()}
+        common = receiving.pop() if len(receiving) == 1 else None
+        return self.host_groups.get(flow.source or "", common)
 
     def _flows(self, flow: FlowSpec, scheme_marks: bool) -> Iterator[Flow]:
         spec = self.spec
@@ -215,6 +233,7 @@ class _Planner:
                     extra_delay_s=max(round((rtt_s or path_s) - path_s, 9), 0.0),
                     size=size,
                     weight=weight or host_weight,
+                    group=self._group(flow, index),
                     ecn=bool(cc and (scheme_marks or cc in congestion.NEED_ECN))
                     if flow.ecn is None
                     else flow.ecn,

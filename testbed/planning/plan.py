@@ -14,7 +14,7 @@ from fairbed.datapath.link.impairments import Need, needs
 from fairbed.datapath.link.trace import FULL_PACKET, Trace
 from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
-from fairbed.datapath.policy import Policy, Terms
+from fairbed.datapath.policy import Group, Policy, Terms
 from fairbed.testbed.planning.addresses import POOL
 from fairbed.testbed.reading.routes import Ends, Routing
 from fairbed.testbed.traffic.flow import Flow
@@ -40,6 +40,7 @@ class HostPlan:
     trusted: bool = False
     declared: bool = True  # false for the host that a router's flows share
     family: Family = IPV4  # of the address that its name stands for
+    group: Group | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class LinkPlan:
     signals: bool  # it exchanges SF-FC's control packets
     aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
     framing: Framing | None
+    honours_groups: bool = False
 
     @cached_property
     def needs(self) -> dict[str, Need]:
@@ -130,6 +132,7 @@ class Plan:
     outside: Outside | None = None
     family: Family = IPV4  # of the routers' names
     families: tuple[Family, ...] = (IPV4,)  # that are routed
+    groups: tuple[Group, ...] = ()
 
     @cached_property
     def segments(self) -> int:
@@ -166,7 +169,14 @@ class Plan:
             for address, host in zip((flow.source, flow.sink), flow.hosts, strict=True)
             if host in blocks
         }
-        return Policy(by_source, host_of=owners)
+        return Policy(by_source, host_of=owners, group_of=self._group_of)
+
+    @cached_property
+    def _group_of(self) -> dict[bytes, Group]:
+        """By address. What comes back from a flow's receiver is in the flow's group too."""
+        found = {packed(end): x.group for x in self.flows for end in (x.source, x.sink)}
+        found |= {packed(v.twin(x.address)): x.group for x in self.hosts for v in self.families}
+        return {address: group for address, group in found.items() if group}
 
     def watched(self) -> Watched:
         echoed = (flow.source for flow in self.flows if flow.type.is_echoed)

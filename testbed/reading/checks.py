@@ -35,6 +35,7 @@ def check_size(spec: Spec) -> Problems:
         ("link", "links", len(spec.link), limits.LINKS),
         ("link", "routers", len(spec.routers()), limits.ROUTERS),
         ("host", "hosts", len(spec.host), limits.HOSTS),
+        ("group", "groups", len(spec.group or ()), limits.GROUPS),
     ):
         if count > limit:
             yield (key,), f"{count} {what} are past the limit of {limit}"

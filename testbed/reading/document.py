@@ -19,7 +19,7 @@ BUNDLED = Path(__file__).parents[1] / "scenarios"  # stored results name the tra
 Key = tuple[str | int, ...]
 Tables = dict[str, Any]  # a scenario's, as TOML or JSON has them
 
-_ARRAYS = ("link", "flow", "host")
+_ARRAYS = ("link", "flow", "host", "group")
 _PIECES = re.compile(
     r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(?P<comment>#.*)'''
     r"""|[\u201c-\u201e](?P<curly>[^\u201c-\u201e"\n]*)[\u201c-\u201e"]"""
@@ -67,7 +67,7 @@ class Document:
         return lines
 
     def edit(self, changes: Mapping[str, object]) -> "Document":
-        """A copy with each dotted key set. Links go by number; flows and hosts also by name."""
+        """A copy with each dotted key set. Links go by number; the others also by name."""
         tables = copy.deepcopy(self.tables)
         edited = {_set(tables, dotted, value) for dotted, value in changes.items()}
         return replace(self, tables=tables, edited=self.edited | edited)

@@ -70,11 +70,19 @@ class LinkSpec(DirectionSpec):
     reverse: DirectionSpec | None = None
 
 
+class GroupSpec(Keys):
+    name: v.Name
+    parent: v.Name | None = None
+    weight: v.Weight = 1.0
+    rate: v.Rate | None = None
+
+
 class HostSpec(Keys):
     name: v.Name
     at: v.Name
     weight: v.Weight = 1.0
     trusted: v.Switch = False
+    group: v.Name | None = None
     ip: v.Version | None = None
 
 
@@ -88,6 +96,7 @@ class _AnyFlow(Keys):
     count: v.Count | None = None
     rtt: v.Delays | None = None
     weight: v.Weights | None = None
+    group: v.EachName | None = None
     dscp: v.Dscps | None = None
     access: v.Rates | None = None
     access_at: v.End | None = None
@@ -143,6 +152,7 @@ class Spec(Keys):
     weights: Annotated[str, v.keyword("given", "access")] = "given"
     link: list[LinkSpec] = []
     host: list[HostSpec] = []
+    group: list[GroupSpec] | None = None
     flow: list[FlowSpec] = []
     scheme: dict[str, dict[str, Any]] = {}
     sweep: dict[str, list[Any]] = {}

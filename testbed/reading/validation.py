@@ -12,10 +12,12 @@ from fairbed.datapath.errors import InputError
 from fairbed.testbed import limits
 from fairbed.testbed.reading import checks, defaults
 from fairbed.testbed.reading.document import Document, Key
+from fairbed.testbed.reading.groups import check_groups
 from fairbed.testbed.reading.shorthand import written_out
 from fairbed.testbed.reading.spec import (
     DirectionSpec,
     FlowSpec,
+    GroupSpec,
     HostSpec,
     Keys,
     LinkSpec,
@@ -57,7 +59,7 @@ class _Validation:
 
     def run(self, chosen: Sequence[str], live: bool) -> Checked:
         tables = dict(self.document.tables)
-        written = {name: tables.pop(name, []) for name in ("link", "host", "flow")}
+        written = {name: tables.pop(name, []) for name in ("link", "host", "group", "flow")}
         spec = self._table(Spec, tables, ())
         if spec is None:  # go on with the keys that are right
             wrong = {key[0] for key, _ in self.problems}
@@ -72,6 +74,8 @@ class _Validation:
             ]
         links = self._array(LinkSpec, "link", written["link"])
         hosts = self._array(HostSpec, "host", written["host"])
+        groups = self._array(GroupSpec, "group", written["group"])
+        spec.group = [*groups.values()] or None
         sound = len(self.problems) == before
         flows = self._array(FlowSpec, "flow", written["flow"])
         spec.link, spec.host, spec.flow = [*links.values()], [*hosts.values()], [*flows.values()]
@@ -91,6 +95,7 @@ class _Validation:
             self._add(("flow", index), checks.check_flow(flow, spec))
         if sound and links:
             self._add((), checks.check_names(spec, flows, spec.routers()))
+            self._add((), check_groups(spec, flows))
             if all(link.rate for link in spec.link):
                 self._add((), checks.check_conditions(spec))
                 self._add((), checks.check_paths(spec, flows))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 
 from fairbed.datapath.family import packed
 from fairbed.datapath.packet import TCP, UDP
+from fairbed.datapath.policy import Group
 from fairbed.datapath.stats import Census
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import Balance, FlowSamples, Role
@@ -38,6 +39,8 @@ class Sampler:
             for node in network.nodes.values()
             for x in plan.families
         }
+        self.group_of = {host.name: host.group for host in plan.hosts}
+        self.heard_in: dict[str, Group] = {}  # of the traffic that is no declared flow's
         self.totals = {flow.name: Totals(flow) for flow in flows}
         self.by_sink = {packed(each.flow.sink): each for each in self.totals.values()}
         self.by_source: dict[bytes, list[Totals]] = {}
@@ -162,6 +165,23 @@ class Sampler:
                     kind = _PROTOCOL_NAMES.get(protocol, f"protocol {protocol}")
                     name = f"{self.names[address]} > {host} {kind}"
                     found[name] = found.get(name, 0) + size
+                    if group := self.group_of.get(self.names[address]) or self.group_of.get(host):
+                        self.heard_in[name] = group
+        return found
+
+    def by_group(self, arrivals: dict[str, int]) -> dict[str, int]:
+        """A multicast session counts once, as its best receiver."""
+        plan = self.network.plan
+        sessions: dict[tuple[str, Group], int] = {}
+        for flow in (each.flow for each in self.totals.values()):
+            if flow.group:
+                key = flow.session, flow.group
+                sessions[key] = max(sessions.get(key, 0), arrivals[flow.name])
+        sessions |= {(name, group): arrivals.get(name, 0) for name, group in self.heard_in.items()}
+        found = {group.name: 0 for group in plan.groups}
+        for (_, own), size in sessions.items():
+            for group in own.lineage():
+                found[group.name] += size
         return found
 
     def append_to(self, samples: dict[str, FlowSamples]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Generic, Self, TypeVar
 
 from fairbed.datapath.family import IPV4, Family
+from fairbed.datapath.policy import Group
 from fairbed.testbed.measurement import Span
 from fairbed.testbed.traffic.observation import Observation, Series
 
@@ -99,6 +100,7 @@ class FlowPlan(Generic[Kind]):
     extra_delay_s: float
     size: int
     weight: float = 1.0
+    group: Group | None = None
     ecn: bool = False
     dscp: int = 0
     access_bps: float | None = None
@@ -121,6 +123,11 @@ class FlowPlan(Generic[Kind]):
     def packet_rate(self) -> float:
         """Sends a second while it sends; zero for a flow with no rate of its own."""
         return self.rate_bps / (8 * self.size * self.segments)
+
+    @property
+    def groups(self) -> list[Group]:
+        """Its own, and those above that."""
+        return self.group.lineage() if self.group else []
 
     def gap_s(self, mtu: int) -> float:
         """Between sends, at its rate."""

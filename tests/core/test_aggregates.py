@@ -43,5 +43,6 @@ def flooded(bed, segments, seconds):
 def test_floods_get_the_same_shares_and_queue(virtual, scheme):
     one, three = (flooded(virtual(scheme, 100e6, "300p"), n, 3) for n in (1, 3))
     assert three[0] == pytest.approx(one[0], abs=0.025)
-    if scheme not in ("csfq", "tuf+", "cake"):  # theirs settle far later: scripts/aggregates.py
+    # These queues settle far later: scripts/aggregates.py
+    if scheme not in ("csfq", "hcsfq", "tuf+", "cake"):
         assert three[1] == pytest.approx(one[1], rel=0.15, abs=12)

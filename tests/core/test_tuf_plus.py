@@ -1,6 +1,7 @@
 """TUF+ on a virtual clock. Expected rates are max-min shares, by arithmetic."""
 
 import heapq
+from array import array
 from itertools import pairwise
 from random import Random
 from statistics import fmean, median
@@ -11,7 +12,10 @@ from fairbed import InputError
 from fairbed.datapath.labels import decode_tag
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import quantiles
+from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.packet import TCP, Packet
+from fairbed.papers.modern import traces
 from fairbed.tools.conformance import synthetic_packet
 
 ECT = 2
@@ -74,10 +78,11 @@ def test_unlabelled_packets_count_together_as_one_flow(virtual):
     assert sum(not packet.atomic for packet in late) / len(late) == pytest.approx(0.25, abs=0.02)
 
 
-def test_a_flow_that_was_silent_may_burst_only_so_far(virtual):
+def test_a_flow_that_was_slow_may_burst_only_so_far(virtual):
     """Its tags are spread evenly up to its rate over `burst`, so the median is half of that."""
     bed, tags = virtual("tuf+", 100e6, burst=2, memory="60s"), []
-    bed.send(synthetic_packet(0, 1000), 0.0)
+    for n in range(100):
+        bed.send(synthetic_packet(0, 1000), 0.3 * n)
     for n in range(3000):
         bed.send(packet := synthetic_packet(0, 1000), 30 + n * 0.001)
         tags.append(packet.ident)
@@ -149,3 +154,42 @@ def test_sparing_the_others_keeps_equal_flows_from_halving_together(virtual):
 def test_a_burst_below_the_share_is_refused(virtual):
     with pytest.raises(InputError, match="burst"):
         virtual("tuf+", burst=0.5)
+
+
+def on_trace(bed, *profile):
+    times = array("l", map(int, traces.as_text(profile).split()))
+    bed.link = Link(bed.discipline, (bed.link.conditions,), Random(1), Trace(times))
+    bed.link.begin(0.0)
+    return bed
+
+
+def test_the_link_is_full_and_fairly_shared_right_after_an_outage(virtual):
+    bed = on_trace(virtual("tuf+"), (3, 10e6), (3, 0), (3, 10e6))
+    assert bed.flood([8e6, 6e6, 2e6], 7, 6.3) == pytest.approx([4e6, 4e6, 2e6], rel=0.1)
+
+
+@pytest.mark.parametrize(("before", "after"), [(10e6, 1e6), (1e6, 10e6)])
+def test_the_threshold_follows_a_tenfold_step_within_two_seconds(virtual, before, after):
+    bed = on_trace(virtual("tuf+", before), (3, before), (4, after))
+    bed.flood([8e6] * 2, 5)
+    bed.link.delay_bins.clear()
+    one, other = bed.flood([8e6] * 2, 1.5, 0, start=5)
+    assert one + other > 0.9 * after
+    assert one == pytest.approx(other, rel=0.1)
+    assert median_delay_ms(bed) < max(15, 3 * 8e6 / after)  # or three packets
+
+
+def test_a_link_that_became_fast_is_used_though_no_packet_ever_waits(virtual):
+    bed = virtual("tuf+", 1e6)
+    bed.flood([8e6], 3)
+    bed.link.apply(Conditions(100e6, 0.0, bed.link.conditions.buffer), 3.0)
+    assert bed.flood([8e6], 3, 2, start=3) == pytest.approx([8e6], rel=0.03)
+
+
+def test_a_flood_earns_nothing_by_pausing(virtual):
+    bed = virtual("tuf+")
+    for n in range(20_000):  # three steady floods, and one that is on in every other second
+        if n % 4 or n * 0.0004 % 2 < 1:
+            bed.send(synthetic_packet(n % 4, 1500), n * 0.0004)
+    while_on = [x.data[15] for x in bed.sent if x.time > 4 and x.time % 2 < 1]
+    assert while_on.count(0) / len(while_on) == pytest.approx(0.25, abs=0.025)

@@ -8,6 +8,7 @@ from scapy.utils import rdpcap
 
 from fairbed import Scenario
 from fairbed.layers import SffcMessage, label_of
+from fairbed.papers.modern import traces
 
 
 def ratios(run):
@@ -152,3 +153,15 @@ def test_a_plug_ins_tagger_writes_its_own_labels(run, link, tmp_path):
     small, large, tcp = run(scenario, f"{tmp_path}/mine.py:Small", 2).runs[0].flows
     assert (small.loss, large.loss) == (0, 1)
     assert (large.throughput_bps, tcp.throughput_bps < 5000) == (0, True)  # starved, not failed
+
+
+def test_tuf_plus_fills_the_link_again_after_an_outage(run, link, tmp_path):
+    profile = traces.with_outages(traces.steady(10e6, 7), [(1.5, 3)])
+    (tmp_path / "outage.trace").write_text(traces.as_text(profile))
+    scenario = link.set("link.0.trace", str(tmp_path / "outage.trace"))
+    scenario = scenario.flow("tcp", "r1", "r2", count=3, rtt="40ms")
+    scenario = scenario.flow("udp", "r1", "r2", type="udp", rate="4Mbit")
+    (result,) = run(scenario, "tuf+", seconds=6.5, warmup=4.5).runs
+    assert result.links[0].utilization > 0.9
+    assert result.jain > 0.9
+    assert result.links[0].bulk_queue_delay_ms.p50 < 15

@@ -226,3 +226,13 @@ def test_an_interface_that_comes_back_under_a_new_index_is_still_shaped(start):
     assert float(re.search(r"time=([\d.]+)", output(CORE, "ping", "-c", "1", SINK))[1]) > 49
     second = start(CORE, *core.args[4:])
     assert "taken by another program" in second.communicate(timeout=10)[1]
+
+
+def test_the_edge_makes_a_group_of_each_address(start):
+    rules = "--group", "198.18.0.0/24=each", "--group", "fd00::/64=each"
+    daemon(start, EDGE, "edge", "--scheme", "tuf+", *rules)
+    daemon(start, CORE, "core", "--scheme", "tuf+", "--rate", "8Mbit")
+    flood = "-u", "-l", 1400, "-t", 4
+    one = iperf3(start, 5201, *flood, "-b", "8M", to=SINK6)
+    four = iperf3(start, 5202, *flood, "-b", "2M", "-P", 4)
+    assert carried(one) == pytest.approx(carried(four), rel=0.2)

@@ -82,7 +82,7 @@ for host, port in [(HOST, PORT), ("localhost", PORT), (HOST, 1)]:
     for _ in range(5):
         sock, t = socket.socket(), time.monotonic()
         error = sock.connect_ex((host, port)); times.append(1000 * (time.monotonic() - t))
-    print(error, sorted(times)[2])
+    print(error, min(times))  # a busy machine can only add to them
 """
     rows = [
         line.split() for line in under(code, rtt="40ms", ports=[server.port]).stdout.splitlines()

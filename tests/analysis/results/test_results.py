@@ -136,3 +136,18 @@ def test_every_experiment_is_a_valid_scenario(quick):
 
 def test_a_ratio_to_nothing_is_inconclusive():
     assert judge(Claim("", "", 0, 1, lambda data: 1 / 0), {}).outcome == "inconclusive"
+
+
+@pytest.mark.parametrize(("quick", "seconds"), [(False, 21), (True, 8.4)])
+def test_a_cases_trace_is_written_beside_its_results_and_shortened_with_it(
+    tmp_path, quick, seconds
+):
+    (case,) = (x for x in catalogue.cases_of(catalogue.EVERYTHING) if x.name == "lte")
+    texts = set()
+    for out in (tmp_path / "one", tmp_path / "other"):
+        catalogue.request_for(case, quick, 1, 1, out)
+        texts.add((out / "traces" / "lte.link.0.trace").read_text())
+    (text,) = texts
+    times_ms = [int(line) for line in text.split()]
+    assert times_ms[-1] == pytest.approx(1000 * seconds, abs=100)
+    assert len(times_ms) * 12e6 / times_ms[-1] == pytest.approx(10e6, rel=0.01)

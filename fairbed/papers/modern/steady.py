@@ -1,4 +1,4 @@
-"""TUF+ against its rivals under today's traffic. The ranges are its design targets."""
+"""TUF+ against its rivals under today's traffic, on links of steady rate."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
 SCHEMES = ("tuf+", "tuf", "csfq", "chablis", "drr", "fq_codel")
 _STATELESS = ("tuf", "csfq", "chablis")
 _RATES_MBPS = (10, 50)
-_TARGET = "a target"
+TARGET = "a target"
 _NO_WORSE = 0.01  # in Jain's index: half of what the target of 0.98 allows
 # Each scenario's title, and its UDP rates as parts of the link's.
 _SCENARIOS: dict[str, tuple[str, tuple[float, ...]]] = {
@@ -55,7 +55,7 @@ def _utilisation(case: Case, data: Data) -> float:
     )
 
 
-def _delay_ms(case: Case, data: Data) -> float:
+def median_delay_ms(case: Case, data: Data) -> float:
     return max(link.queue_delay_ms.p50 for link in _forward(case, data))
 
 
@@ -76,18 +76,18 @@ def _slowdown(case: Case, data: Data) -> float:
 def _targets(case: Case) -> list[Claim]:
     name, shares = case.name, partial(_steady_shares, case)
     claims = [
-        at_least(0.98, f"{name}: Jain's index", _TARGET, lambda data: jain(shares(data))),
-        at_least(0.75, f"{name}: least rate / share", _TARGET, lambda data: min(shares(data))),
-        at_most(1.15, f"{name}: most rate / share", _TARGET, lambda data: max(shares(data))),
-        at_least(0.95, f"{name}: utilisation", _TARGET, partial(_utilisation, case)),
-        at_most(15, f"{name}: median queue delay (ms)", _TARGET, partial(_delay_ms, case)),
+        at_least(0.98, f"{name}: Jain's index", TARGET, lambda data: jain(shares(data))),
+        at_least(0.75, f"{name}: least rate / share", TARGET, lambda data: min(shares(data))),
+        at_most(1.15, f"{name}: most rate / share", TARGET, lambda data: max(shares(data))),
+        at_least(0.95, f"{name}: utilisation", TARGET, partial(_utilisation, case)),
+        at_most(15, f"{name}: median queue delay (ms)", TARGET, partial(median_delay_ms, case)),
     ]
     for rival in (scheme for scheme in _STATELESS if scheme in case.schemes):
         text = f"{name}: Jain's index less {rival}'s"
-        claims.append(at_least(-_NO_WORSE, text, _TARGET, partial(_lead, case, rival)))
+        claims.append(at_least(-_NO_WORSE, text, TARGET, partial(_lead, case, rival)))
     if case.scenario == "modern-short" and "fq_codel" in case.schemes:
         text = f"{name}: median completion time / fq_codel's"
-        claims.append(at_most(1.25, text, _TARGET, partial(_slowdown, case)))
+        claims.append(at_most(1.25, text, TARGET, partial(_slowdown, case)))
     return claims
 
 

@@ -1,0 +1,56 @@
+"""Each group's figures, from those of the flows below it."""
+
+from collections.abc import Sequence
+
+from fairbed.analysis.metrics.shares import fairness
+from fairbed.analysis.metrics.timeline import Timeline, seconds
+from fairbed.analysis.results.result import FlowResult, GroupResult
+from fairbed.testbed.traffic.flow import Flow
+
+
+def _active_s(flows: Sequence[Flow], timeline: Timeline) -> float:
+    total_s = reached_s = 0.0
+    for start_s, stop_s in sorted(span for flow in flows for span in timeline.windows[flow.name]):
+        total_s += max(stop_s - max(start_s, reached_s), 0.0)
+        reached_s = max(reached_s, stop_s)
+    return total_s
+
+
+def group_results(timeline: Timeline, results: Sequence[FlowResult]) -> list[GroupResult]:
+    plan, result = timeline.plan, {flow.name: flow for flow in results}
+    below: dict[str, list[Flow]] = {group.name: [] for group in plan.groups}
+    members: dict[str, list[tuple[float, float]]] = {group.name: [] for group in plan.groups}
+    for flow in plan.flows:
+        for group in flow.groups:
+            below[group.name].append(flow)
+        if flow.group and flow.type.contends:
+            own = result[flow.name]
+            members[flow.group.name].append((own.throughput_bps, own.ideal_bps))
+
+    def total_bps(flows: Sequence[Flow], key: str) -> float:
+        """A multicast session counts once, as its best receiver."""
+        bits: dict[str, float] = {}
+        for flow in flows:
+            own = getattr(result[flow.name], key) * seconds(timeline.windows[flow.name])
+            bits[flow.session] = max(bits.get(flow.session, 0.0), own)
+        return round(sum(bits.values()) / (_active_s(flows, timeline) or 1.0))
+
+    rates = {
+        name: (total_bps(flows, "throughput_bps"), total_bps(flows, "ideal_bps"))
+        for name, flows in below.items()
+    }
+    for group in plan.groups:
+        if group.parent:
+            members[group.parent.name].append(rates[group.name])
+    return [
+        GroupResult(
+            name=group.name,
+            parent=group.parent.name if group.parent else None,
+            weight=group.weight,
+            rate_bps=group.rate_bps,
+            throughput_bps=rates[group.name][0],
+            ideal_bps=rates[group.name][1],
+            jain=fairness(members[group.name]),
+        )
+        for group in plan.groups
+    ]

@@ -1,0 +1,63 @@
+"""The rate that TUF+ tags by: mostly the long-run one, kept near the recent one.
+
+A sawtooth must peak above its share to average it. Tagging by the rate of the moment clips the
+peaks; tagging by the long-run rate lets them through until the average itself reaches the
+threshold.
+"""
+
+import math
+from typing import Final
+
+HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
+RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
+PAUSE: Final = 4.0  # times k: a longer silence is time off, and earns no credit
+
+
+class LongRun:
+    """Of a flow or a group. The result is from the recent rate / `burst` to `relief` times it."""
+
+    def __init__(
+        self, k_s: float, memory_s: float, burst: float, relief: float, now: float
+    ) -> None:
+        self.k_s = k_s
+        self.memory_s = memory_s
+        self.burst = burst
+        self.relief = relief
+        self.restarts = True  # after a pause it starts slowly, as TCP does, and not where it was
+        self.was_pause = False
+        self.last_s = now
+        self.recent_bps = 0.0
+        # Bits and time fade alike, so their ratio is a true mean from the first second on.
+        self.faded_bits = 0.0
+        self.faded_s = min(HEAD_START_S, memory_s)
+
+    def add(self, size: int, now: float) -> float:
+        gap_s = now - self.last_s
+        is_pause = gap_s > PAUSE * self.k_s
+        if is_pause:
+            self.last_s = now
+            if self.was_pause or self.restarts:
+                self.recent_bps *= math.exp(-gap_s / self.k_s)
+        elif gap_s > 0.0:
+            self.last_s = now
+            self.recent_bps *= math.exp(-gap_s / self.k_s)
+            keep = math.exp(-gap_s / self.memory_s)
+            self.faded_bits *= keep
+            self.faded_s = self.faded_s * keep + self.memory_s * (1.0 - keep)
+        self.was_pause = is_pause
+        self.recent_bps += 8.0 * size / self.k_s
+        self.faded_bits += 8.0 * size
+        return self._blend(self.recent_bps)
+
+    def at(self, now: float) -> float:
+        """Between packets."""
+        recent_bps = self.recent_bps * math.exp(min(self.last_s - now, 0.0) / self.k_s)
+        return self._blend(recent_bps) if recent_bps > 1e-3 else 0.0
+
+    def _blend(self, recent_bps: float) -> float:
+        ratio = math.pow(self.faded_bits / (self.faded_s * recent_bps), 1.0 - RECENT_PART)
+        if ratio > self.relief:
+            ratio = self.relief
+        elif ratio * self.burst < 1.0:
+            ratio = 1.0 / self.burst
+        return recent_bps * ratio

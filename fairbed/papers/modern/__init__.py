@@ -1,0 +1,1 @@
+"""TUF+'s suite: steady links, groups, and links that change. The ranges are its design targets."""
