@@ -42,6 +42,15 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         ]
         index = fairness([(s.throughput_bps, s.ideal_bps) for s in each if s.name in contenders])
         periods.append(Period(start_s=span[0], end_s=span[1], jain=index, flows=each))
+    counters = {
+        name: asdict(port.stage)
+        for daemon in measurement.marks[-1].daemons.values()
+        for name, port in daemon.ports.items()
+        if isinstance(port.stage, EdgeStats | ControlStats)
+    }
+    if plan.counts_marks:
+        before, after = (mark.at_receivers for mark in measurement.marks)
+        counters["receivers"] = {key: count - before[key] for key, count in after.items()}
     return Run(
         scheme=plan.scheme,
         repeat=repeat,
@@ -56,12 +65,7 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         periods=periods,
         time_s=[round(time_s, 4) for time_s in measurement.times_s[1:]],
         warmup_s=plan.warmup_s,
-        counters={
-            name: asdict(port.stage)
-            for daemon in measurement.marks[-1].daemons.values()
-            for name, port in daemon.ports.items()
-            if isinstance(port.stage, EdgeStats | ControlStats)
-        },
+        counters=counters,
         notes=notes,
         started=datetime.fromtimestamp(measurement.started_at, UTC).isoformat(
             timespec="milliseconds"

@@ -17,6 +17,10 @@ class RunError(FairbedError):
     """A testbed started but did not finish, so there is no result."""
 
 
+class SilenceError(RunError):
+    """A testbed's supervisor gave no answer in time. It may only have had no processor."""
+
+
 class PrerequisiteError(SetupError):
     """The kernel lacks something, or withholds it. `fairbed doctor` looks into these."""
 

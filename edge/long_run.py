@@ -10,7 +10,10 @@ from typing import Final
 
 HEAD_START_S: Final = 0.07  # a new flow counts as having been silent for this long
 RECENT_PART: Final = 0.08  # of the recent rate in the tag, which damps the slow average's swings
-PAUSE: Final = 4.0  # times k: a longer silence is time off, and earns no credit
+# A silence that is longer than both is time off, and earns no credit. Shorter ones are a bursty
+# source's gaps, and it keeps its share over them.
+PAUSE_S: Final = 0.9
+PAUSE_KS: Final = 4.0
 
 
 class LongRun:
@@ -33,7 +36,7 @@ class LongRun:
 
     def add(self, size: int, now: float) -> float:
         gap_s = now - self.last_s
-        is_pause = gap_s > PAUSE * self.k_s
+        is_pause = gap_s > PAUSE_S and gap_s > PAUSE_KS * self.k_s
         if is_pause:
             self.last_s = now
             if self.was_pause or self.restarts:

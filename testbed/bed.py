@@ -13,6 +13,7 @@ from fairbed.datapath.system import linux
 from fairbed.edge.daemon import EdgeConfig
 from fairbed.testbed.measurement import Role, daemon_title
 from fairbed.testbed.network.namespaces import Namespaces
+from fairbed.testbed.network.qdiscs import attach_qdiscs
 from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.network.wiring import Wiring
 from fairbed.testbed.planning.plan import Plan
@@ -44,6 +45,7 @@ class Bed:
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
         self.network = Namespaces(plan, live)
+        attach_qdiscs(self.network)
         self.flows = plan.flows if traffic else ()
         self.daemons: dict[Role, Worker] = {}
         wiring = Wiring(self.network, captures_folder)

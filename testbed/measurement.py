@@ -97,6 +97,7 @@ class Mark:
     processors: ProcessorTime
     memory_bytes: dict[Role, int]
     link_bytes: dict[str, int]  # as the kernel counts, by link
+    at_receivers: dict[str, int] = field(default_factory=dict)  # if the plan counts marks
 
 
 @dataclass

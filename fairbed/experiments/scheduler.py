@@ -18,6 +18,7 @@ from statistics import fmean
 import psutil
 
 from fairbed.analysis.results.result import Run
+from fairbed.datapath.errors import SilenceError
 from fairbed.experiments.task import Task
 from fairbed.testbed.process.launcher import Supervisor
 
@@ -111,6 +112,13 @@ def run_locally(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> None:
     _run_all(list(spoiled), 1, replace(hooks, on_finish=finish_again))
 
 
+def _spoilt(outcome: Run | BaseException) -> str:
+    """What went wrong, if the load of other runs could be its cause."""
+    if isinstance(outcome, Run):
+        return "; ".join(outcome.fidelity.reasons)
+    return str(outcome.__cause__) if isinstance(outcome.__cause__, SilenceError) else ""
+
+
 def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task, str]:
     """Returns the tasks that their neighbours may have spoiled, and how."""
     waiting = deque(tasks)
@@ -152,13 +160,11 @@ def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task
             except queue.Empty:
                 continue
             running.remove(job)
-            if isinstance(outcome, BaseException):
+            if job.in_company and (why := _spoilt(outcome)):
+                spoiled[job.task] = why
+                hooks.on_warning(f"{job.task.title()} will be done again alone: {why}")
+            elif isinstance(outcome, BaseException):
                 raise outcome
-            if job.in_company and not outcome.fidelity.ok:
-                spoiled[job.task] = "; ".join(outcome.fidelity.reasons)
-                hooks.on_warning(
-                    f"{job.task.title()} will be done again alone: {spoiled[job.task]}"
-                )
             else:
                 hooks.on_finish(job.task, outcome)
     finally:

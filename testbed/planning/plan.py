@@ -133,6 +133,9 @@ class Plan:
     family: Family = IPV4  # of the routers' names
     families: tuple[Family, ...] = (IPV4,)  # that are routed
     groups: tuple[Group, ...] = ()
+    # For `fairbed crosscheck`: tc's commands for the kernel's own queues, behind some links.
+    qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
+    counts_marks: bool = False  # as the hosts' kernels see them
 
     @cached_property
     def segments(self) -> int:

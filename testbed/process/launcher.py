@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-from fairbed.datapath.errors import FairbedError, RunError, SetupError
+from fairbed.datapath.errors import FairbedError, RunError, SetupError, SilenceError
 from fairbed.datapath.system import logs
 from fairbed.datapath.system.channel import Channel
 
@@ -75,7 +75,7 @@ class Supervisor:
         try:
             answer = self.channel.receive(timeout_s)
         except TimeoutError as error:
-            raise RunError(f"the testbed's supervisor hung for {timeout_s:.0f} s") from error
+            raise SilenceError(f"the testbed's supervisor hung for {timeout_s:.0f} s") from error
         except EOFError as error:
             self.log.seek(0)
             output = self.log.read().decode(errors="replace").strip()

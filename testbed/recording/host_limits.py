@@ -46,6 +46,17 @@ def sent_bytes(node: Node) -> dict[str, int]:
     }
 
 
+def protocol_counts(node: Node) -> dict[str, int]:
+    """Of IPv4, and of what it carries."""
+    lines = _lines(node, "snmp", "netstat")
+    return {
+        key: int(value)
+        for keys, values in zip(lines[::2], lines[1::2], strict=True)
+        for key, value in zip(keys[1:], values[1:], strict=True)
+        if keys[0] != "UdpLite:"
+    }
+
+
 class HostLimits:
     def __init__(self, network: Namespaces) -> None:
         self.network = network
@@ -74,13 +85,7 @@ class HostLimits:
         for (name, _), drops in self.socket_drops.items():
             found[name, HostLimit.UDP_BUFFER] += drops
         for name, node in self.network.nodes.items():
-            lines = _lines(node, "snmp", "netstat")
-            counts = {
-                key: int(value)
-                for keys, values in zip(lines[::2], lines[1::2], strict=True)
-                for key, value in zip(keys[1:], values[1:], strict=True)
-                if keys[0] != "UdpLite:"
-            }
+            counts = protocol_counts(node)
             for key, value in _lines(node, "snmp6") if len(node.families) > 1 else ():
                 if (name_in_ipv4 := key.removeprefix("Udp6").removeprefix("Ip6")) in counts:
                     counts[name_in_ipv4] += int(value)

@@ -17,7 +17,7 @@ from fairbed.testbed.bed import Bed
 from fairbed.testbed.measurement import Mark, Measurement, ProcessorTime, Role
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.children import ANSWER_S, Worker
-from fairbed.testbed.recording.host_limits import HostLimits, sent_bytes
+from fairbed.testbed.recording.host_limits import HostLimits, protocol_counts, sent_bytes
 from fairbed.testbed.recording.sampler import Sampler
 
 logger = logging.getLogger(__name__)
@@ -86,8 +86,18 @@ class Recorder:
             role: psutil.Process(daemon.process.pid).memory_info().rss
             for role, daemon in bed.daemons.items()
         }
-        mark = Mark(bed.agenda.now(), daemons, self._processor_time(), memory, link_bytes)
+        mark = Mark(
+            bed.agenda.now(), daemons, self._processor_time(), memory, link_bytes, self._ecn()
+        )
         self.measurement.marks.append(mark)
+
+    def _ecn(self) -> dict[str, int]:
+        plan, nodes = self.bed.plan, self.bed.network.nodes
+        if not plan.counts_marks:
+            return {}
+        counts = [protocol_counts(nodes[host]) for host in {flow.hosts[1] for flow in plan.flows}]
+        keys = {"packets": "InReceives", "marked": "InCEPkts"}
+        return {name: sum(each[key] for each in counts) for name, key in keys.items()}
 
     def _processor_time(self) -> ProcessorTime:
         usable = os.sched_getaffinity(0)

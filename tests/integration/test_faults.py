@@ -12,6 +12,9 @@ import psutil
 import pytest
 
 import fairbed
+from fairbed.experiments.batch import Execution, Watcher, carry_out
+from fairbed.experiments.experiment import Experiment, Request
+from fairbed.scenario import document_of
 
 LONG = ["run", "demo", "--scheme", "tuf", "--set", "flow.cubic.count=2", "--out", "out"]
 
@@ -237,3 +240,20 @@ def test_without_privileges_doctor_names_the_remedy_and_the_fixture_skips(cli):
     assert "--privileged" in powerless("fairbed", "doctor", status=1).stdout
     (cli.folder / "test_it.py").write_text("def test_it(fairbed_testbed): assert False")
     assert "fairbed cannot run here: namespaces" in powerless("pytest", "-rs").stdout
+
+
+def test_a_run_whose_supervisor_is_starved_beside_another_is_repeated_alone(link, monkeypatch):
+    monkeypatch.setattr("fairbed.testbed.run._GRACE_S", 2.0)
+    scenario = link.set("tool", "builtin").set("duration", 2).flow("tcp", "r1", "r2")
+    stopped = []
+
+    def stop_one(running):
+        if len(running) == 2 and min(running.values()) > 0 and not stopped:
+            stopped.append(psutil.Process().children()[-1])
+            for process in stopped[0].children(recursive=True):
+                process.suspend()
+
+    experiment = Experiment(Request(document_of(scenario), ["fifo", "drr"]))
+    carry_out([(experiment, None)], Execution(jobs=2), Watcher(on_progress=stop_one))
+    assert experiment.result().complete
+    assert any("supervisor hung" in note for run in experiment.runs.values() for note in run.notes)

@@ -1,0 +1,1 @@
+"""Sets fairbed's schemes and impairments against the kernel's own qdiscs."""

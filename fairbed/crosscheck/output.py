@@ -1,0 +1,69 @@
+"""A cross-check as a table, as JSON and as pictures."""
+
+import json
+import platform
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from fairbed.analysis.report.highlights import measured
+from fairbed.analysis.report.style import Chart, legend, new_chart, styled
+from fairbed.analysis.results.result import Run
+from fairbed.crosscheck.comparison import Comparison, compare
+from fairbed.crosscheck.pairs import Pair
+from fairbed.crosscheck.trial import Trial
+from fairbed.experiments.folder import Folder
+from fairbed.experiments.store import FIGURES
+from fairbed.version import __version__
+
+SAVED = "crosscheck.json"
+HEADER = ["scheme", "case", "figure", "fairbed", "Linux", "± of the gap", "margin", "verdict"]
+
+
+def comparisons(trial: Trial) -> list[Comparison]:
+    return [each for pair, repeats in trial.faithful() for each in compare(pair, repeats)]
+
+
+def rows(trial: Trial) -> list[list[str]]:
+    def cells(each: Comparison) -> list[str]:
+        values = each.fairbed, each.linux, each.ci95, each.margin
+        return ["-" if x is None else f"{x:.{3 if abs(x) < 2 else 1}f}" for x in values]
+
+    return [[x.scheme, x.case, x.figure, *cells(x), x.verdict] for x in comparisons(trial)]
+
+
+def as_json(trial: Trial) -> str:
+    document = {
+        "format": 1,
+        "fairbed": __version__,
+        "kernel": platform.release(),
+        "complete": len(trial.runs) == len(trial.tasks),
+        "missing": trial.missing,
+        "unfaithful": trial.unfaithful(),
+        "comparisons": [asdict(each) for each in comparisons(trial)],
+    }
+    return json.dumps(document, indent=1)
+
+
+def _round_trips(pair: Pair, repeats: Sequence[tuple[Run, Run]]) -> Chart:
+    name, title = f"{pair.name}-{pair.case}", f"{pair.name}, {pair.case}"
+    chart, axes = new_chart(name, title, "Round trip (ms)", "Part of the samples")
+    entries = []
+    for side, (who, colour) in enumerate((("fairbed", "#0072B2"), ("Linux", "#D55E00"))):
+        for kind, style in (("tcp", "-"), ("probe", "--")):
+            flows = [
+                (x, run) for run in (r[side] for r in repeats) for x in run.flows if x.type == kind
+            ]
+            if values := [rtt for flow, run in flows for rtt in measured(flow, run, "rtt_ms")]:
+                entries.append((axes.ecdf(values, color=colour, ls=style), f"{who}: {kind}"))
+    legend(chart, entries)
+    return chart
+
+
+def save(trial: Trial, folder: Folder, out: Path) -> None:
+    folder.write(SAVED, as_json(trial) + "\n")
+    lines = [HEADER, ["---"] * len(HEADER), *rows(trial)]
+    folder.write("table.md", "".join(f"| {' | '.join(line)} |\n" for line in lines))
+    with Folder(out / FIGURES) as figures, styled():
+        for chart in (_round_trips(pair, runs) for pair, runs in trial.faithful() if runs):
+            figures.write(f"{chart.name}.svg", chart.image("svg"))

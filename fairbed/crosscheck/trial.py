@@ -1,0 +1,89 @@
+"""Runs both sides of each pair that this kernel can do."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from random import Random
+from typing import Any
+
+from fairbed.analysis.metrics.shares import jain
+from fairbed.analysis.results.result import Fidelity, Run
+from fairbed.crosscheck.pairs import Pair
+from fairbed.datapath.errors import InputError
+from fairbed.experiments.batch import Watcher
+from fairbed.experiments.scheduler import Hooks, run_locally
+from fairbed.experiments.task import Task
+from fairbed.testbed import limits
+from fairbed.testbed.network.qdiscs import obstacle
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.reading.document import from_tables
+from fairbed.testbed.reading.routes import Ends
+from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.rights import require_rewriting
+
+# These checks take our link for the bottleneck, and for the only place that loses packets.
+_OF_OUR_LINK = {"conservation", "limited_tcp"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Side(Task):
+    qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
+    label: str = ""
+
+    def plan(self) -> Plan:
+        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True)
+
+    def title(self) -> str:
+        return f"{self.label}, repeat {self.repeat}"
+
+    def perform(self, *arguments: Any, **options: Any) -> Run:
+        run = super().perform(*arguments, **options)
+        # Every flow wants an equal share or more, and the ideal shares know nothing of a qdisc.
+        run.jain = jain([x.throughput_bps for x in run.flows if x.type != "probe"] or [1.0])
+        if self.qdiscs and _OF_OUR_LINK.issuperset(run.fidelity.failed):
+            run.fidelity = Fidelity(ok=True, reasons=[], figures=run.fidelity.figures)
+        return run
+
+
+def _sides(pair: Pair, repeat: int) -> Iterator[_Side]:
+    behind = tuple((ends, pair.commands) for ends in pair.shaped)
+    for who, tables, qdiscs in (("fairbed", pair.ours, ()), ("Linux", pair.theirs, behind)):
+        checked = validate(from_tables(tables))
+        label = f"{who}'s {pair.name}, {pair.case}"
+        yield _Side(
+            checked, checked.spec.schemes[0], repeat, repeat, {}, "auto", False, qdiscs, label
+        )
+
+
+class Trial:
+    def __init__(self, pairs: Sequence[Pair], repeat: int) -> None:
+        if not 1 <= repeat <= limits.RUNS // (2 * len(pairs)):
+            raise InputError(
+                f"the number of repeats must be from 1 to {limits.RUNS // (2 * len(pairs))}"
+            )
+        found = {name: obstacle(x.commands) for name, x in {x.name: x for x in pairs}.items()}
+        self.missing = {name: why for name, why in found.items() if why}
+        self.pairs = [pair for pair in pairs if pair.name not in self.missing]
+        self.sides = [[tuple(_sides(x, n + 1)) for n in range(repeat)] for x in self.pairs]
+        self.tasks: list[Task] = [side for each in self.sides for both in each for side in both]
+        Random(1).shuffle(self.tasks)  # so that the machine's drift lines up with neither side
+        require_rewriting(
+            [task.plan() for task in self.tasks if task.repeat == 1 and task.outline.rewrites]
+        )
+        self.runs: dict[Task, Run] = {}
+
+    def carry_out(self, jobs: int | None, watcher: Watcher) -> None:
+        def finish(task: Task, run: Run) -> None:
+            self.runs[task] = run
+            watcher.on_finish(task, run)
+
+        run_locally(self.tasks, jobs, Hooks(finish, watcher.on_progress, watcher.on_warning))
+
+    def faithful(self) -> Iterator[tuple[Pair, list[tuple[Run, Run]]]]:
+        """Each pair, with the repeats in which both sides ran and were faithful."""
+        for pair, repeats in zip(self.pairs, self.sides, strict=True):
+            done = [(self.runs.get(ours), self.runs.get(theirs)) for ours, theirs in repeats]
+            yield pair, [(a, b) for a, b in done if a and b and a.fidelity.ok and b.fidelity.ok]
+
+    def unfaithful(self) -> list[str]:
+        spoilt = ((task, run) for task, run in self.runs.items() if not run.fidelity.ok)
+        return [f"{task.title()}: {'; '.join(run.fidelity.reasons)}" for task, run in spoilt]
