@@ -73,6 +73,8 @@ class _Flow(FlowQueue):
         self.tag = 0
         self.source = self.destination = b""
         self.bulk = False
+        self.refill = 0.0
+        self.refill_era = -1
         self.count = 0
         self.dropping = False
         self.drop_next = self.p = self.blue_at = 0.0
@@ -86,6 +88,7 @@ class _Tin:
         self.old: deque[_Flow] = deque()
         self.sources: dict[bytes, int] = {}  # each host's bulk flows
         self.destinations: dict[bytes, int] = {}
+        self.era = 0  # goes up whenever the flows' refills may have changed
         self.due = 0.0
         self.byte_s = self.quantum = self.mtu_s = self.target_s = self.interval_s = 0.0
 
@@ -108,6 +111,7 @@ class _Tin:
     def set_bulk(self, flow: _Flow, bulk: bool) -> None:
         if bulk != flow.bulk:
             flow.bulk = bulk
+            self.era += 1
             for counts, host in (
                 (self.sources, flow.source),
                 (self.destinations, flow.destination),
@@ -162,6 +166,7 @@ class Cake(Discipline):
     def tune(self) -> None:
         rtt_s: float = self.params.rtt
         for tin in self.tins:
+            tin.era += 1
             tin.byte_s = 8 / (tin.share * self.link.rate_bps)
             tin.quantum = min(max(1 / tin.byte_s / 4096, 300.0), 1514.0)
             tin.mtu_s = self.link.mtu * tin.byte_s
@@ -191,6 +196,7 @@ class Cake(Discipline):
         self.longest.grew(flow)
         if packet.segments > self.pace:
             self.pace = packet.segments
+            self.tune()
         if not flow.scheduled:  # it is sparse, and goes first
             tin.relax(flow, now)
             flow.source, flow.destination = (
@@ -235,7 +241,8 @@ class Cake(Discipline):
         load = tin.sources.get(flow.source, 1) if self.by_source else 1
         if self.by_destination:
             load = max(load, tin.destinations.get(flow.destination, 1))
-        return tin.quantum * self.pace / load
+        flow.refill, flow.refill_era = tin.quantum * self.pace / load, tin.era
+        return flow.refill
 
     def dequeue(self, now: float) -> Packet | None:
         while True:
@@ -253,8 +260,11 @@ class Cake(Discipline):
         while flows := tin.new or tin.old:
             flow = flows[0]
             if flow.deficit <= 0:
-                tin.set_bulk(flow, bool(flow.packets) or flow.bulk)
-                flow.deficit += self._refill(tin, flow)
+                if not flow.bulk and flow.packets:
+                    tin.set_bulk(flow, True)
+                flow.deficit += (
+                    flow.refill if flow.refill_era == tin.era else self._refill(tin, flow)
+                )
                 tin.old.append(flows.popleft())
                 spins += 1
                 if spins > len(tin.old) and not tin.new:
@@ -281,7 +291,7 @@ class Cake(Discipline):
 
     def _skip_rounds(self, tin: _Tin) -> None:
         """Take at once the rounds in which no flow could send. That changes no decision."""
-        refills = [self._refill(tin, flow) for flow in tin.old]
+        refills = [x.refill if x.refill_era == tin.era else self._refill(tin, x) for x in tin.old]
         pairs = list(zip(tin.old, refills, strict=True))
         rounds = max(int(min(-flow.deficit / refill for flow, refill in pairs)), 0)
         for flow, refill in pairs:

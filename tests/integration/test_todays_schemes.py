@@ -25,7 +25,7 @@ def test_cakes_shaper_charges_whole_cells(run):
 
 
 def test_prague_and_cubic_share_dualpi2_and_prague_has_next_to_no_queue(run):
-    (each,) = run("l4s", "dualpi2", 10, 4).runs
+    (each,) = run("l4s", "dualpi2").runs  # all 30 s: CUBIC takes over ten to recover from its start
     prague, cubic = each.flows
     assert 0.5 < prague.throughput_bps / cubic.throughput_bps < 2
     assert (each.links[0].utilization > 0.95, prague.rtt_ms - 25 < 2) == (True, True)
