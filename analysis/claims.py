@@ -4,13 +4,17 @@ A claim is a figure and the range that the paper's text allows it. It holds if t
 interval is in that range, differs if all of it is outside, and is otherwise inconclusive, as it
 is when a run that it needs is missing or unfaithful.
 
+A claim may have a control: the same figure with the scheme swapped for one that lacks its
+mechanism. It then holds only if the control differs, since otherwise the range shows nothing.
+
 With repeats the interval is Student's over them. With one run it is a jackknife over five blocks
-of time, which shows that run's own noise but not what another seed would do.
+of time, which shows that run's own noise but not what another seed would do. Under three repeats
+a verdict is only a quick look, and says so.
 """
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Literal
 
@@ -20,6 +24,9 @@ from fairbed.analysis.results.summary import estimate, student_t
 from fairbed.testbed.measurement import Span
 
 BLOCKS = 5
+LEAST_REPEATS = 3
+About = Literal["own", "rival", "ours"]  # the paper's scheme, another in it, or a question of ours
+Outcome = Literal["holds", "differs", "inconclusive"]
 
 
 class UnusableError(Exception):
@@ -34,8 +41,13 @@ class Data:
     repeat: int = 1
     left_out: int | None = None
     faithful_only: bool = True
+    swaps: Mapping[str, str] = field(default_factory=dict)  # of schemes or cases, for a control
+
+    def actual(self, name: str) -> str:
+        return self.swaps.get(name, name)
 
     def run(self, case: str, scheme: str) -> Run:
+        case, scheme = self.actual(case), self.actual(scheme)
         try:
             run = self.results[case].run(scheme, self.repeat)
         except KeyError as error:
@@ -81,6 +93,8 @@ class Claim:
     low: float
     high: float
     measure: Callable[[Data], float]
+    about: About = "ours"
+    control: Mapping[str, str] = field(default_factory=dict)
 
     def allowed(self) -> str:
         if self.high == math.inf:
@@ -95,41 +109,65 @@ class Claim:
 @dataclass(frozen=True)
 class Verdict:
     claim: Claim
-    outcome: Literal["holds", "differs", "inconclusive"]
+    outcome: Outcome
     measured: Estimate | None = None
     why: str = ""
+    repeats: int = 0
+    quick_look: bool = False
+    control: "Verdict | None" = None
 
     def figure(self) -> str:
         if self.measured is None:
             return self.why
-        interval = f" ± {self.measured.ci95:.2g}" if (self.measured.ci95 or 0) > 1e-9 else ""
+        interval = f" ± {self.measured.ci95:.2g}" if (self.measured.ci95 or 0) > 1e-4 else ""
         return f"{self.measured.mean:.3g}{interval}"
+
+    def control_figure(self) -> str:
+        stand_in = next(iter(self.claim.control.values()), "")
+        return f"{stand_in}: {self.control.figure()}" if self.control else ""
+
+    def word(self) -> str:
+        return self.outcome + " (quick look)" * self.quick_look
 
 
 def judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
+    verdict = _judge(claim, Data(results))
+    if not claim.control or verdict.measured is None:
+        return verdict
+    control = _judge(claim, Data(results, swaps=claim.control))
+    if verdict.outcome == "holds" and control.outcome != "differs":
+        why = control.why or "its control does not clearly miss the range"
+        return replace(verdict, outcome="inconclusive", why=why, control=control)
+    return replace(verdict, control=control)
+
+
+def _judge(claim: Claim, data: Data) -> Verdict:
+    values, usable, why = [], data, ""
     try:
-        return _judge(claim, results)
+        for index in range(max((each.repeats for each in data.results.values()), default=1)):
+            try:
+                values.append(claim.measure(repeat := replace(data, repeat=index + 1)))
+                usable = repeat
+            except UnusableError as error:
+                why = str(error)
+        if not values:
+            return Verdict(claim, "inconclusive", why=why)
+        measured = estimate(values)
+        if measured.ci95 is None:
+            measured.ci95 = _jackknife(claim, usable)
     except ZeroDivisionError:
         return Verdict(claim, "inconclusive", why="what it compares with was zero")
-
-
-def _judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
-    values, usable, why = [], 1, ""
-    for repeat in range(1, max((each.repeats for each in results.values()), default=1) + 1):
-        try:
-            values.append(claim.measure(Data(results, repeat)))
-            usable = repeat
-        except UnusableError as error:
-            why = str(error)
-    if not values:
-        return Verdict(claim, "inconclusive", why=why)
-    measured = estimate(values)
-    if measured.ci95 is None:
-        partial = [claim.measure(Data(results, usable, block)) for block in range(BLOCKS)]
-        variance = (BLOCKS - 1) * fmean((each - fmean(partial)) ** 2 for each in partial)
-        measured.ci95 = student_t(BLOCKS - 1) * math.sqrt(variance)
     low, high = measured.mean - measured.ci95, measured.mean + measured.ci95
+    outcome: Outcome = "inconclusive"
     if high < claim.low or low > claim.high:
-        return Verdict(claim, "differs", measured)
-    inside = claim.low <= low and high <= claim.high
-    return Verdict(claim, "holds" if inside else "inconclusive", measured)
+        outcome = "differs"
+    elif claim.low <= low and high <= claim.high:
+        outcome = "holds"
+    quick_look = bool(data.results) and len(values) < LEAST_REPEATS  # a virtual clock has no noise
+    return Verdict(claim, outcome, measured, repeats=len(values), quick_look=quick_look)
+
+
+def _jackknife(claim: Claim, data: Data) -> float:
+    partial = [claim.measure(replace(data, left_out=block)) for block in range(BLOCKS)]
+    variance = (BLOCKS - 1) * fmean((each - fmean(partial)) ** 2 for each in partial)
+    return student_t(BLOCKS - 1) * math.sqrt(variance)

@@ -30,7 +30,9 @@ def reproduce(
         bool, typer.Option("--list", help="Name the experiments, with times.")
     ] = False,
     scheme: options.Schemes = None,
-    repeat: options.Repeat = 1,
+    repeat: Annotated[
+        int, typer.Option(metavar="N", help="Verdicts need 3. Fewer give a quick look.")
+    ] = 1,
     seed: options.Seed = None,
     jobs: options.Jobs = None,
     cluster: options.Cluster = None,
@@ -91,20 +93,11 @@ def reproduce(
     elif not any(each.verdicts for each in found):
         terminal().print(table(findings.SUMMARY_HEADER, findings.summary_rows(found), left=3))
     else:
-        rows = (
-            [
-                each.study.name,
-                v.claim.text,
-                v.claim.published,
-                v.claim.allowed(),
-                v.figure(),
-                v.outcome,
-            ]
-            for each in found
-            for v in each.verdicts
-        )
-        header = ["experiment", "claim", "published", "allowed", "measured", "verdict"]
-        terminal().print(table(header, rows, left=len(header)))
+        header = findings.CLAIMS_HEADER
+        terminal().print(table(header, findings.claim_rows(found), left=len(header)))
+        terminal().print(table(findings.TALLY_HEADER, findings.tally(found), left=1))
+        if findings.has_quick_looks(found):
+            print(findings.QUICK_LOOK)
     print(
         f"Saved in {out}: report.html, claims.json, figures/, and each case's results",
         file=sys.stderr,
@@ -126,4 +119,4 @@ def _list(groups: "list[list[Study]]") -> None:
         rows += [[study.name, study.title, *times([study])] for study in studies]
         rows.append(["all", "Of the above; runs that they share are counted once", *times(studies)])
     terminal().print(table(["experiment", "what", "time", "--quick"], rows, left=2))
-    print("Times are for one run after another; parallel jobs shorten them.")
+    print("Times are for one repeat, one run after another; parallel jobs shorten them.")

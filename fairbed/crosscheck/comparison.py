@@ -4,15 +4,16 @@ Every figure comes from the hosts, so neither side is asked about itself.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Literal
 
 from fairbed.analysis.results.result import Run
 from fairbed.analysis.results.summary import estimate
-from fairbed.crosscheck.pairs import Pair
+from fairbed.crosscheck.pairs import IMPAIRMENTS, Pair
 
 Outcome = Literal["agrees", "differs", "inconclusive"]
+Repeats = Sequence[tuple[Run, Run]]
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ _OF_SCHEMES = {
 _OF_IMPAIRMENTS = {
     "probe's RTT, p50 (ms)": _OF_SCHEMES["probe's RTT, p50 (ms)"],
     "probe's RTT, p90 (ms)": _OF_SCHEMES["probe's RTT, p90 (ms)"],
-    "round trips a minute": _Figure(lambda _, run: run.flow("probe").rpm, 0.0, 0.1),
-    "probes lost": _Figure(lambda _, run: run.flow("probe").loss, 0.01, 0.25),
+    "round trips a minute": _Figure(lambda _, run: run.flows[0].rpm, 0.0, 0.1),
+    "probes lost": _Figure(lambda _, run: run.flows[0].loss, 0.01, 0.25),
     "arrived / sent": _Figure(_arrived, 0.04),
 }
 
@@ -73,8 +74,26 @@ class Comparison:
     verdict: Outcome = "inconclusive"
 
 
-def compare(pair: Pair, repeats: Sequence[tuple[Run, Run]]) -> Iterator[Comparison]:
+def compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
     """Each repeat is our run and the kernel's. One repeat alone has no interval, and no verdict."""
+    for each, runs in cases_of(pair, repeats):
+        yield from _compare(each, runs)
+
+
+def cases_of(pair: Pair, repeats: Repeats) -> Iterator[tuple[Pair, Repeats]]:
+    """netem's runs hold a case for each impairment."""
+
+    def only(name: str, run: Run) -> Run:
+        return run.model_copy(update={"flows": [run.flow(name)]})
+
+    if pair.rate_bps:
+        yield pair, repeats
+        return
+    for name in IMPAIRMENTS:
+        yield replace(pair, case=name), [(only(name, a), only(name, b)) for a, b in repeats]
+
+
+def _compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
     for name, figure in (_OF_SCHEMES if pair.rate_bps else _OF_IMPAIRMENTS).items():
         read = ((figure.read(pair, ours), figure.read(pair, theirs)) for ours, theirs in repeats)
         values = [(one, other) for one, other in read if one is not None and other is not None]

@@ -9,7 +9,7 @@ from pathlib import Path
 from fairbed.analysis.report.highlights import measured
 from fairbed.analysis.report.style import Chart, legend, new_chart, styled
 from fairbed.analysis.results.result import Run
-from fairbed.crosscheck.comparison import Comparison, compare
+from fairbed.crosscheck.comparison import Comparison, cases_of, compare
 from fairbed.crosscheck.pairs import Pair
 from fairbed.crosscheck.trial import Trial
 from fairbed.experiments.folder import Folder
@@ -65,5 +65,6 @@ def save(trial: Trial, folder: Folder, out: Path) -> None:
     lines = [HEADER, ["---"] * len(HEADER), *rows(trial)]
     folder.write("table.md", "".join(f"| {' | '.join(line)} |\n" for line in lines))
     with Folder(out / FIGURES) as figures, styled():
-        for chart in (_round_trips(pair, runs) for pair, runs in trial.faithful() if runs):
+        cases = (case for pair, runs in trial.faithful() if runs for case in cases_of(pair, runs))
+        for chart in (_round_trips(*case) for case in cases):
             figures.write(f"{chart.name}.svg", chart.image("svg"))

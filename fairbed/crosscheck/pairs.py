@@ -13,9 +13,8 @@ from fairbed.datapath.params import suggest
 from fairbed.testbed.reading.document import Tables
 from fairbed.testbed.reading.routes import Ends
 
-FORWARD, BACK = ("r1", "r2"), ("r2", "r1")
 _FAST = {"from": "r1", "to": "r2", "rate": "200Mbit", "buffer": "10000p"}
-_RUN = {"duration": "20s", "warmup": "6s", "tool": "builtin", "segments": 1}
+_RUN = {"duration": "18s", "warmup": "5s", "tool": "builtin", "segments": 1}
 _PROBE = {"name": "probe", "type": "probe"}
 # Each scheme's parameters here, and its qdisc's. To tc, RED's burst of 100 is a weight of 1/512.
 _SCHEMES: dict[str, tuple[dict[str, Any], str]] = {
@@ -34,19 +33,19 @@ _SCHEMES: dict[str, tuple[dict[str, Any], str]] = {
 }
 # Each case's Mbit/s, round trip in ms, and flows.
 _CASES: dict[str, tuple[int, int, list[Tables]]] = {
-    "4-flows": (5, 40, [{"count": 4, "ecn": False}]),
-    "2-flows-ecn": (3, 100, [{"count": 2, "ecn": True}]),
-    "8-flows-flood": (4, 20, [{"count": 8, "ecn": True}, {"type": "udp", "rate": "1Mbit"}]),
+    "4-flows": (4, 40, [{"count": 4, "ecn": False}]),
+    "2-flows-ecn": (2, 100, [{"count": 2, "ecn": True}]),
+    "8-flows-flood": (3, 20, [{"count": 8, "ecn": True}, {"type": "udp", "rate": "750kbit"}]),
 }
-_IMPAIRMENTS = {
-    "delay": "delay 20ms",
-    "jitter": "delay 20ms 10ms",
-    "normal": "delay 20ms 4ms distribution normal",
-    "loss": "delay 20ms loss 10%",
-    "gemodel": "delay 20ms loss gemodel 5% 40%",
-    "reorder": "delay 20ms reorder 25%",
-    "duplicate": "delay 20ms duplicate 20%",
-    "corrupt": "delay 20ms corrupt 10%",
+IMPAIRMENTS = {
+    "delay": "delay 60ms",
+    "jitter": "delay 60ms 30ms",
+    "normal": "delay 60ms 12ms distribution normal",
+    "loss": "delay 60ms loss 10%",
+    "gemodel": "delay 60ms loss gemodel 5% 40%",
+    "reorder": "delay 60ms reorder 25%",
+    "duplicate": "delay 60ms duplicate 20%",
+    "corrupt": "delay 60ms corrupt 10%",
 }
 NETEM = "netem"
 NAMES = (*_SCHEMES, NETEM)
@@ -59,8 +58,7 @@ class Pair:
     rate_bps: float | None  # None if the link is not meant to fill
     ours: Tables
     theirs: Tables
-    commands: tuple[str, ...]
-    shaped: tuple[Ends, ...]  # the directions that get those
+    qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...]  # tc's commands, for some directions
 
 
 def _commands(qdisc: str, rate: str) -> tuple[str, ...]:
@@ -83,17 +81,25 @@ def _scheme_pairs(name: str) -> Iterator[Pair]:
         slow = link | {"rate": f"{mbps}Mbit", "buffer": "100p", "reverse": back}
         ours = both | {"link": [slow], "schemes": [name], "scheme": {name: params}}
         theirs = both | {"link": [link], "schemes": ["fifo"]}
-        commands = _commands(qdisc, f"{mbps}Mbit")
-        yield Pair(name, case, 1e6 * mbps, ours, theirs, commands, (FORWARD,))
+        behind = ("r1", "r2"), _commands(qdisc, f"{mbps}Mbit")
+        yield Pair(name, case, 1e6 * mbps, ours, theirs, (behind,))
 
 
 def _netem_pairs() -> Iterator[Pair]:
-    probe = _PROBE | {"every": "8ms", "size": 1000}
-    both: Tables = _RUN | {"duration": "13s", "warmup": "1s", "flow": [probe], "schemes": ["fifo"]}
-    for case, words in _IMPAIRMENTS.items():
-        ours, theirs = (both | {"link": [_FAST | x]} for x in ({"netem": words}, {"delay": "0ms"}))
-        commands = (f"qdisc add dev {{}} root netem {words}",)
-        yield Pair(NETEM, case, None, ours, theirs, commands, (FORWARD, BACK))
+    """One testbed has a link for each impairment, and a probe of that name across it."""
+    ends = {name: {"from": "hub", "to": f"r{n}"} for n, name in enumerate(IMPAIRMENTS)}
+    probes = [
+        _PROBE | x | {"name": name, "every": "45ms", "size": 1000} for name, x in ends.items()
+    ]
+    both: Tables = _RUN | {"duration": "47s", "warmup": "2s", "flow": probes, "schemes": ["fifo"]}
+    ours = both | {"link": [_FAST | x | {"netem": IMPAIRMENTS[name]} for name, x in ends.items()]}
+    theirs = both | {"link": [_FAST | x | {"delay": "0ms"} for x in ends.values()]}
+    qdiscs = tuple(
+        (way, (f"qdisc add dev {{}} root netem {IMPAIRMENTS[name]}",))
+        for name, x in ends.items()
+        for way in ((x["from"], x["to"]), (x["to"], x["from"]))
+    )
+    yield Pair(NETEM, "impairments", None, ours, theirs, qdiscs)
 
 
 def pairs_of(names: Sequence[str]) -> list[Pair]:

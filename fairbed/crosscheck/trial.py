@@ -22,6 +22,7 @@ from fairbed.testbed.rights import require_rewriting
 
 # These checks take our link for the bottleneck, and for the only place that loses packets.
 _OF_OUR_LINK = {"conservation", "limited_tcp"}
+_TICK_S = 0.0014  # the longest that the check of round trips allows: an emulated CPU is slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class _Side(Task):
     label: str = ""
 
     def plan(self) -> Plan:
-        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True)
+        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True, tick_s=_TICK_S)
 
     def title(self) -> str:
         return f"{self.label}, repeat {self.repeat}"
@@ -45,8 +46,7 @@ class _Side(Task):
 
 
 def _sides(pair: Pair, repeat: int) -> Iterator[_Side]:
-    behind = tuple((ends, pair.commands) for ends in pair.shaped)
-    for who, tables, qdiscs in (("fairbed", pair.ours, ()), ("Linux", pair.theirs, behind)):
+    for who, tables, qdiscs in (("fairbed", pair.ours, ()), ("Linux", pair.theirs, pair.qdiscs)):
         checked = validate(from_tables(tables))
         label = f"{who}'s {pair.name}, {pair.case}"
         yield _Side(
@@ -60,7 +60,7 @@ class Trial:
             raise InputError(
                 f"the number of repeats must be from 1 to {limits.RUNS // (2 * len(pairs))}"
             )
-        found = {name: obstacle(x.commands) for name, x in {x.name: x for x in pairs}.items()}
+        found = {name: obstacle(x.qdiscs[0][1]) for name, x in {x.name: x for x in pairs}.items()}
         self.missing = {name: why for name, why in found.items() if why}
         self.pairs = [pair for pair in pairs if pair.name not in self.missing]
         self.sides = [[tuple(_sides(x, n + 1)) for n in range(repeat)] for x in self.pairs]
@@ -76,7 +76,15 @@ class Trial:
             self.runs[task] = run
             watcher.on_finish(task, run)
 
-        run_locally(self.tasks, jobs, Hooks(finish, watcher.on_progress, watcher.on_warning))
+        def first(task: Task, run: Run) -> None:
+            if run.fidelity.ok:
+                finish(task, run)
+            else:
+                watcher.on_warning(f"{task.title()} will be done again: {run.fidelity.reasons[0]}")
+
+        run_locally(self.tasks, jobs, Hooks(first, watcher.on_progress, watcher.on_warning))
+        again = [task for task in self.tasks if task not in self.runs]
+        run_locally(again, 1, Hooks(finish, watcher.on_progress, watcher.on_warning))
 
     def faithful(self) -> Iterator[tuple[Pair, list[tuple[Run, Run]]]]:
         """Each pair, with the repeats in which both sides ran and were faithful."""

@@ -5,16 +5,28 @@ Based on Round Trip Time".
 from functools import partial
 from statistics import fmean
 
-from fairbed.analysis.claims import Data
+from fairbed.analysis.claims import Claim, Data
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.report.style import Chart, Palette
-from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, rates_figure
+from fairbed.papers.study import (
+    Case,
+    Study,
+    at_least,
+    at_most,
+    between,
+    lines,
+    near,
+    ours,
+    own,
+    rates_figure,
+    rival,
+)
 
-SCHEMES = ("red", "fred", "csfq", "drr", "chablis", "chardonnay")
+SCHEMES = ("red", "fred", "csfq", "drr", "chablis")
 ASSUMED = (
-    "The paper's figure of settings is lost. Assumed: a buffer of 120 packets of 1000 bytes, "
-    "thresholds of 10 and 30, max_p 0.1, a weight of 0.0008, and ECN for RED. The cap of 64 "
-    "packets on windows is left out, since a share needs 14 at most."
+    "The paper's figure of settings is lost. These stand-ins bring RED close to its published "
+    "indexes: a buffer of 120 packets of 1000 bytes, thresholds of 30 and 90, max_p 0.1, a weight "
+    "of 0.0008, and ECN. The cap of 64 packets on windows is left out, as a share needs under 20."
 )
 TOLERANCE = 0.05
 # Figure 5, in the order of SCHEMES. Experiments 5 and 6 have a column for each of four periods.
@@ -44,7 +56,18 @@ _TITLES = (
     "Clusters of 50, 100 and 200 ms that come and go",
     "Clusters of 20, 80 and 320 ms that come and go",
 )
-CASES = {number: Case(f"chablis-{number}", f"chablis-{number}", SCHEMES) for number in PUBLISHED}
+# Figure 11: the Mbit/s of experiment 4's fragile flow, where a share is a third of one.
+FRAGILE = {"red": 0.15, "fred": 0.18, "csfq": 0.07, "drr": 0.22}
+_SHORTER = {"duration": "60s", "warmup": "15s"}
+CASES = {
+    number: Case(
+        f"chablis-{number}",
+        f"chablis-{number}",
+        SCHEMES + ("chardonnay",) * (number == 1),
+        _SHORTER if number <= 4 else {},
+    )
+    for number in PUBLISHED
+}
 
 
 def _jain(number: int, scheme: str, data: Data) -> float:
@@ -61,8 +84,57 @@ def _jain(number: int, scheme: str, data: Data) -> float:
     return fmean(indexes) if indexes else data.jain(name, scheme)
 
 
-def _lead(number: int, scheme: str, data: Data) -> float:
-    return _jain(number, scheme, data) - _jain(number, "red", data)
+def _lead(number: int, scheme: str, other: str, data: Data) -> float:
+    return _jain(number, scheme, data) - _jain(number, other, data)
+
+
+def _least_lead(other: str, data: Data) -> float:
+    """Experiment 4 is left out: one flow in thirty hardly moves the index."""
+    return min(_lead(number, "chablis", other, data) for number in CASES if number != 4)
+
+
+def _odd_share(number: int, scheme: str, data: Data) -> float:
+    """Of the one flow in experiments 3 and 4 that is unlike the rest."""
+    return data.shares(CASES[number].name, scheme)[0]
+
+
+def _of(scheme: str, claim: Claim) -> Claim:
+    if scheme == "chablis":
+        return own(scheme, claim, "red")
+    return rival(scheme, claim, "red" if scheme == "drr" else "drr")
+
+
+def _index_claims(number: int) -> list[Claim]:
+    means = (round(fmean(values), 3) for values in zip(*PUBLISHED[number], strict=True))
+    return [
+        _of(s, near(mean, TOLERANCE, f"{s}: Jain's index", partial(_jain, number, s)))
+        for s, mean in zip(SCHEMES, means, strict=True)
+    ]
+
+
+def _fragile_claims() -> list[Claim]:
+    text = "the fragile flow's share"
+    claims = [
+        _of(s, near(round(3 * mbps, 2), 0.15, f"{s}: {text}", partial(_odd_share, 4, s)))
+        for s, mbps in FRAGILE.items()
+    ]
+    share = partial(_odd_share, 4, "chablis")
+    return [*claims, _of("chablis", between(0.63, 1.2, f"chablis: {text}", "0.78", share))]
+
+
+_LEAST = at_least(
+    0.6, "chablis: the least share", "0.75", lambda d: min(d.shares(CASES[1].name, "chablis"))
+)
+_CHARDONNAY = at_least(
+    0.05, "Jain's index, Chardonnay less RED", "not run", partial(_lead, 1, "chardonnay", "red")
+)
+_ROBUST = between(
+    0.8, 1.75, "chablis: the robust flow's share", "1.2 to 1.6", partial(_odd_share, 3, "chablis")
+)
+_FURTHER = {
+    1: [_of("chablis", _LEAST), ours("chardonnay", _CHARDONNAY, "red")],
+    3: [_of("chablis", _ROBUST)],
+}
 
 
 def _clusters_figure(number: int, scheme: str, data: Data, palette: Palette) -> Chart:
@@ -85,27 +157,11 @@ def _clusters_figure(number: int, scheme: str, data: Data, palette: Palette) -> 
 
 
 def _experiment(number: int) -> Study:
-    columns = PUBLISHED[number]
-    claims = [
-        near(
-            round(fmean(values), 3),
-            TOLERANCE,
-            f"{scheme}: Jain's index",
-            partial(_jain, number, scheme),
-        )
-        for scheme, values in zip(SCHEMES, zip(*columns, strict=True), strict=False)
-    ]
-    claims.append(
-        at_least(
-            0,
-            "Jain's index, Chardonnay less RED",
-            "great promise",
-            partial(_lead, number, "chardonnay"),
-        )
-    )
-    dynamic = len(columns) > 1
+    claims = _fragile_claims() if number == 4 else _index_claims(number) + _FURTHER.get(number, [])
+    dynamic = len(PUBLISHED[number]) > 1
     figures = [partial(_clusters_figure, number, scheme) for scheme in SCHEMES]
     assumed = ASSUMED + " Indexes are means over the four periods." * dynamic
+    assumed += " Runs last 60 s, and not the paper's 150." * bool(CASES[number].changes)
     drawn = figures if dynamic else [rates_figure(CASES[number])]
     return Study(f"chablis/{number}", _TITLES[number - 1], [CASES[number]], claims, drawn, assumed)
 
@@ -134,34 +190,53 @@ def _extra_goodput(number: int, data: Data) -> float:
 def _drops_figure(data: Data, palette: Palette) -> Chart:
     numbers = [1, 2, 3, 4]
     series = {
-        s: (numbers, [_drop_percent(data, n, s) for n in numbers])
-        for s in ("red", "chablis", "chardonnay")
+        s: (numbers, [_drop_percent(data, n, s) for n in numbers]) for s in ("red", "chablis")
     }
     chart = lines("drop-rate", ("Drop rate", "Experiment", "Packets dropped (%)"), series, palette)
     chart.figure.axes[0].set_xticks(numbers)
     return chart
 
 
+def _against(other: str, least: float, published: str) -> Claim:
+    text = f"Jain's index, Chablis less {other.upper()}, at worst"
+    return _of("chablis", at_least(least, text, published, partial(_least_lead, other)))
+
+
+_DROPS = at_most(
+    0.5,
+    "Drops (%), Chablis less RED, at worst",
+    "the same or lower",
+    lambda d: max(_extra_drops(n, d) for n in (1, 2, 3, 4)),
+)
+_GOODPUT = at_least(
+    -0.15,
+    "Goodput (Mbit/s), Chablis less RED, at worst",
+    "-0.05",
+    lambda d: min(_extra_goodput(n, d) for n in (1, 2, 3, 4)),
+)
+
 STUDIES = [
     *map(_experiment, CASES),
+    Study(
+        "chablis/rivals",
+        "Chablis against its rivals, over all experiments",
+        [*CASES.values()],
+        [
+            _against("red", 0.05, "far superior"),
+            _against("fred", 0, "fairer in all"),
+            _against("csfq", 0, "fairer in all"),
+            _against("drr", -0.05, "about equal"),
+        ],
+        [],
+        ASSUMED,
+    ),
     Study(
         "chablis/goodput",
         "Drop rate and goodput against RED",
         [CASES[number] for number in (1, 2, 3, 4)],
         [
-            at_most(
-                0.5,
-                "Drops (%), Chablis less RED, at worst",
-                "the same or lower",
-                lambda d: max(_extra_drops(n, d) for n in (1, 2, 3, 4)),
-            ),
-            at_least(
-                -0.15,
-                "Goodput (Mbit/s), Chablis less RED, at worst",
-                "-0.05",
-                lambda d: min(_extra_goodput(n, d) for n in (1, 2, 3, 4)),
-            ),
-        ],
+            own("chablis", each, "csfq") for each in (_DROPS, _GOODPUT)
+        ],  # CSFQ drops, and never marks
         [_drops_figure],
         ASSUMED,
     ),

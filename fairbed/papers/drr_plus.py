@@ -3,6 +3,7 @@ Service among Connections on the Internet". Fair here means in proportion to acc
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from statistics import fmean
 from typing import Any
@@ -11,7 +12,17 @@ from fairbed.analysis import vegas_model
 from fairbed.analysis.claims import Claim, Data
 from fairbed.analysis.report.style import Chart, Palette
 from fairbed.core import reno_model
-from fairbed.papers.study import Case, Study, at_least, at_most, lines, rates_figure
+from fairbed.papers.study import (
+    Case,
+    Study,
+    about,
+    at_least,
+    at_most,
+    lines,
+    own,
+    rates_figure,
+    rival,
+)
 
 ASSUMED = (
     "Scaled: rates are ten times the paper's and delays a tenth, so 40 s stand for 400 of its "
@@ -46,17 +57,42 @@ def _lead(first: tuple[Family, str], second: tuple[Family, str], data: Data) -> 
     return _jain(*first, data) - _jain(*second, data)
 
 
+def _of(scheme: str, claim: Claim, control: str = "") -> Claim:
+    return about("own" if scheme in ("ered", "drr+") else "rival", scheme, claim, control)
+
+
 def _fair(cases: Family, scheme: str) -> Claim:
-    return at_least(0.95, f"{scheme}: Jain's index", "fair", partial(_jain, cases, scheme))
+    index = partial(_jain, cases, scheme)
+    return _of(scheme, at_least(0.95, f"{scheme}: Jain's index", "fair", index))
 
 
 def _unfair(cases: Family, scheme: str) -> Claim:
-    return at_most(0.9, f"{scheme}: Jain's index", "unfair", partial(_jain, cases, scheme))
+    index = partial(_jain, cases, scheme)
+    return _of(scheme, at_most(0.9, f"{scheme}: Jain's index", "unfair", index))
 
 
-def _better(cases: Family, scheme: str, other: str) -> Claim:
+def _better(cases: Family, scheme: str, other: str, by: float = 0.02) -> Claim:
     lead = partial(_lead, (cases, scheme), (cases, other))
-    return at_least(0.02, f"Jain's index, {scheme} less {other}", "clearly fairer", lead)
+    return _of(scheme, at_least(by, f"Jain's index, {scheme} less {other}", "fairer", lead), other)
+
+
+def _under_reno(cases: Family, claim: Claim) -> Claim:
+    """Its control has Reno, and a queue for each connection."""
+    return replace(claim, about="rival", control={x.name: RENO[n].name for n, x in cases.items()})
+
+
+def _widest_line(data: Data) -> float:
+    *others, widest = data.rates(RENO[4].name, "fifo")
+    return widest / max(others)
+
+
+def _spread(data: Data) -> float:
+    rates = data.rates(RENO[4].name, "red")
+    return max(rates) / min(rates)
+
+
+def _vegas_lead(scheme: str, data: Data) -> float:
+    return fmean(data.jain(VEGAS[n].name, scheme) - data.jain(RENO[n].name, scheme) for n in RENO)
 
 
 def _modelled(is_vegas: bool, link_mbps: float) -> list[float]:
@@ -94,8 +130,30 @@ def _model_figure(cases: Family, mbps: float) -> Callable[[Data, Palette], Chart
 
 def _study(name: str, title: str, cases: Family, *claims: Claim) -> Study:
     figures = [rates_figure(case, f"A link of {mbps} Mbit/s") for mbps, case in cases.items()]
-    return Study(f"drr+/{name}", title, [*cases.values()], claims, figures, ASSUMED)
+    compared = RENO.values() if cases is FEW or cases is VEGAS else ()
+    return Study(f"drr+/{name}", title, [*cases.values(), *compared], claims, figures, ASSUMED)
 
+
+def _model_claim(name: str, cases: Family) -> Claim:
+    text = f"{name}: the model's mean relative error"
+    return own("red", at_most(0.15, text, "good agreement", partial(_model_error, cases)))
+
+
+_INVERTED = at_most(1, "fifo: the widest line's rate over the best other", "smaller", _widest_line)
+_IDENTICAL = at_most(1.3, "red: the highest rate over the lowest", "almost identical", _spread)
+_DEGRADES = at_least(
+    0.002,
+    "drr: Jain's index, narrow link less wide",
+    "slightly degraded",
+    lambda d: d.jain(RENO[4].name, "drr") - d.jain(RENO[8].name, "drr"),
+)
+_SHARED_QUEUES = at_most(0.95, "drr: Jain's index", "unfair", partial(_jain, FEW, "drr"))
+_VEGAS_WORSE = at_most(
+    -0.01, "fifo: Jain's index, Vegas less Reno", "less fair", partial(_vegas_lead, "fifo")
+)
+_VEGAS_BETTER = at_least(
+    0.002, "drr: Jain's index, Vegas less Reno", "fairer", partial(_vegas_lead, "drr")
+)
 
 STUDIES = [
     _study(
@@ -103,26 +161,33 @@ STUDIES = [
         "Reno, with a queue for each connection",
         RENO,
         *(_unfair(RENO, scheme) for scheme in ("fifo", "red")),
+        rival("fifo", _INVERTED),
+        rival("red", _IDENTICAL),
+        _better(RENO, "red", "fifo", by=0.005),
         _better(RENO, "ered", "red"),
         *(_fair(RENO, scheme) for scheme in ("drr", "drr+")),
+        rival("drr", _DEGRADES),
     ),
-    _study("two-queues", "Reno, with too few queues", FEW, _better(FEW, "drr+", "drr")),
     _study(
-        "vegas", "Vegas", VEGAS, _unfair(VEGAS, "fifo"), _unfair(VEGAS, "red"), _fair(VEGAS, "drr")
+        "two-queues",
+        "Reno, with too few queues",
+        FEW,
+        _under_reno(FEW, _SHARED_QUEUES),
+        _better(FEW, "drr+", "drr"),
+    ),
+    _study(
+        "vegas",
+        "Vegas",
+        VEGAS,
+        *(_unfair(VEGAS, scheme) for scheme in ("fifo", "red")),
+        _fair(VEGAS, "drr"),
+        *(_under_reno(VEGAS, each) for each in (_VEGAS_WORSE, _VEGAS_BETTER)),
     ),
     Study(
         "drr+/models",
         "The analytic models beside the measurements",
         [*RENO.values(), *VEGAS.values()],
-        [
-            at_most(
-                0.15,
-                f"{name}: the model's mean relative error",
-                "good agreement",
-                partial(_model_error, cases),
-            )
-            for name, cases in (("Reno", RENO), ("Vegas", VEGAS))
-        ],
+        [_model_claim("Reno", RENO), _model_claim("Vegas", VEGAS)],
         [_model_figure(cases, mbps) for cases in (RENO, VEGAS) for mbps in cases],
         ASSUMED,
     ),

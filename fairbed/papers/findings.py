@@ -2,10 +2,20 @@
 
 import contextlib
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import get_args
 
-from fairbed.analysis.claims import Data, UnusableError, Verdict, judge
+from fairbed.analysis.claims import (
+    LEAST_REPEATS,
+    About,
+    Data,
+    Outcome,
+    UnusableError,
+    Verdict,
+    judge,
+)
 from fairbed.analysis.report.page import fill_template
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.results.result import Result
@@ -45,25 +55,70 @@ def findings(studies: Sequence[Study], results: Mapping[str, Result]) -> list[Fi
     return found
 
 
+_ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
+TALLY_HEADER = ["claims about", *get_args(Outcome)]
+CLAIMS_HEADER = ["experiment", "about", "claim", "published", "allowed", "measured", "control"]
+CLAIMS_HEADER += ["verdict"]
+QUICK_LOOK = (
+    f"A quick look rests on fewer than {LEAST_REPEATS} faithful repeats, so do not quote it: use "
+    f"--repeat {LEAST_REPEATS}. With one, its interval is a jackknife over five blocks of the run."
+)
+
+
+def _verdicts(found: Sequence[Finding]) -> list[tuple[str, Verdict]]:
+    return [(finding.study.name, verdict) for finding in found for verdict in finding.verdicts]
+
+
+def has_quick_looks(found: Sequence[Finding]) -> bool:
+    return any(verdict.quick_look for _, verdict in _verdicts(found))
+
+
+def tally(found: Sequence[Finding]) -> list[list[str]]:
+    counts = Counter((verdict.claim.about, verdict.outcome) for _, verdict in _verdicts(found))
+    present = {about for about, _ in counts}
+    return [
+        [_ABOUT[about], *(str(counts[about, outcome]) for outcome in get_args(Outcome))]
+        for about in get_args(About)
+        if about in present
+    ]
+
+
+def claim_rows(found: Sequence[Finding]) -> Iterator[list[str]]:
+    for name, each in _verdicts(found):
+        claim = each.claim
+        asked = claim.about, claim.text, claim.published, claim.allowed()
+        yield [name, *asked, each.figure(), each.control_figure(), each.word()]
+
+
 def as_html(found: Sequence[Finding], quick: bool) -> str:
-    outcomes = [verdict.outcome for finding in found for verdict in finding.verdicts]
-    return fill_template("papers.html.j2", findings=found, outcomes=outcomes, quick=quick)
+    warning = QUICK_LOOK * has_quick_looks(found)
+    values = {"findings": found, "tally": tally(found), "quick": quick, "warning": warning}
+    return fill_template("papers.html.j2", **values)
 
 
 def as_json(found: Sequence[Finding], quick: bool) -> str:
-    claims = [
-        {
-            "experiment": finding.study.name,
-            "claim": verdict.claim.text,
-            "published": verdict.claim.published,
-            "allowed": verdict.claim.allowed(),
+    def judged(verdict: Verdict) -> dict[str, object]:
+        return {
             "measured": verdict.measured.mean if verdict.measured else None,
             "ci95": verdict.measured.ci95 if verdict.measured else None,
             "verdict": verdict.outcome,
             "why": verdict.why,
+            "repeats": verdict.repeats,
+            "quick_look": verdict.quick_look,
         }
-        for finding in found
-        for verdict in finding.verdicts
+
+    claims = [
+        {
+            "experiment": name,
+            "about": verdict.claim.about,
+            "claim": verdict.claim.text,
+            "published": verdict.claim.published,
+            "allowed": verdict.claim.allowed(),
+            **judged(verdict),
+            "control": verdict.control
+            and {"swaps": dict(verdict.claim.control), **judged(verdict.control)},
+        }
+        for name, verdict in _verdicts(found)
     ]
     return json.dumps({"format": 1, "quick": quick, "claims": claims}, indent=1)
 

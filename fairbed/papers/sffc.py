@@ -4,12 +4,24 @@ from functools import partial
 
 from fairbed.analysis.claims import Claim, Data
 from fairbed.analysis.report.style import Chart, Palette
-from fairbed.papers.study import Case, Study, at_least, at_most, lines, near, rates_figure
+from fairbed.papers.study import (
+    Case,
+    Study,
+    at_least,
+    at_most,
+    between,
+    lines,
+    near,
+    ours,
+    own,
+    rates_figure,
+    rival,
+)
 from fairbed.papers.tuf import jain_of
 
 SCHEMES = ("fifo", "drr", "sffc")
 ASSUMED = (
-    "One run of 30 s where the paper takes the mean of 100. Assumed: a warm-up of 3 s, no access "
+    "The paper takes the mean of 100 runs. Assumed: a warm-up of 3 s, no access "
     "links, and the constants of docs/schemes.md."
 )
 _ONLY_UDP = [
@@ -46,29 +58,52 @@ def gain(case: Case, prefix: str, other: str, data: Data) -> float:
     return sum(data.rates(case.name, "sffc", prefix)) / sum(data.rates(case.name, other, prefix))
 
 
+def _gain_at_no_cost(data: Data) -> float:
+    """The paper has the UDP flows get as much as under DRR. Otherwise TCP's gain is void."""
+    same = abs(gain(NARROW, "udp", "drr", data) - 1) <= 0.1
+    return gain(NARROW, "tcp", "drr", data) if same else 0.0
+
+
 def _sharing(figure: int, title: str) -> Study:
     case = SHARING[figure]
-    claims = [
-        at_least(0.95, f"{s}: Jain's index", "fair", partial(jain_of, case, s)) for s in SCHEMES[1:]
-    ]
-    claims.append(at_most(0.85, "fifo: Jain's index", "unfair", partial(jain_of, case, "fifo")))
+
+    def fair(scheme: str) -> Claim:
+        return at_least(0.95, f"{scheme}: Jain's index", "fair", partial(jain_of, case, scheme))
+
+    unfair = at_most(0.85, "fifo: Jain's index", "unfair", partial(jain_of, case, "fifo"))
+    claims = [own("sffc", fair("sffc")), rival("drr", fair("drr")), rival("fifo", unfair)]
     return Study(f"sffc/{figure}", title, [case], claims, [rates_figure(case)], ASSUMED)
 
+
+def _wasted(link: int, rate: float) -> Claim:
+    text = f"drr: the CBR flow's Mbit/s on link {link + 1}"
+    return rival("drr", near(rate, 0.1 * rate, text, partial(_cbr_on, link, "drr")), "sffc")
+
+
+def _highest(other: str, least: float) -> Claim:
+    text, measure = f"TCP's total, SF-FC over {other}", partial(gain, WIDE, "tcp", other)
+    return own("sffc", at_least(least, text, "the highest", measure), other)
+
+
+_NO_WASTE = between(
+    0.9, 1.5, "sffc: the CBR flow's Mbit/s on link 1", "not run", partial(_cbr_on, 0, "sffc")
+)
+_GAINS = at_least(
+    1.1, "TCP's total, SF-FC over DRR, with UDP's the same", "higher", _gain_at_no_cost
+)
+_FIFO_STARVES = at_most(
+    0.5,
+    "fifo: TCP's part of the nine links",
+    "mostly UDP",
+    lambda d: sum(d.rates(WIDE.name, "fifo", "tcp")) / 90,
+)
 
 STUDIES = [
     Study(
         "sffc/2",
         "Wasted allocation under fair queueing",
         [WASTE],
-        [
-            near(
-                rate,
-                0.1 * rate,
-                f"drr: the CBR flow's Mbit/s on link {link + 1}",
-                partial(_cbr_on, link, "drr"),
-            )
-            for link, rate in enumerate((2.5, 1.6, 1.0))
-        ],
+        [_wasted(0, 2.5), _wasted(1, 1.6), ours("sffc", _NO_WASTE, "drr")],
         [_waste_figure],
         ASSUMED + " Link 3 has five TCP flows, as the text lists, not the three that it counts.",
     ),
@@ -79,18 +114,7 @@ STUDIES = [
         "sffc/10",
         "A narrow link before the UDP sink",
         [NARROW],
-        [
-            at_least(
-                1.1, "TCP's total, SF-FC over DRR", "higher", partial(gain, NARROW, "tcp", "drr")
-            ),
-            Claim(
-                "UDP's total, SF-FC over DRR",
-                "the same",
-                0.9,
-                1.1,
-                partial(gain, NARROW, "udp", "drr"),
-            ),
-        ],
+        [own("sffc", _GAINS)],
         [rates_figure(NARROW)],
         ASSUMED,
     ),
@@ -98,12 +122,7 @@ STUDIES = [
         "sffc/12",
         "Ten routers and 45 TCP flows",
         [WIDE],
-        [
-            at_least(
-                1, f"TCP's total, SF-FC over {s}", "the highest", partial(gain, WIDE, "tcp", s)
-            )
-            for s in SCHEMES[:2]
-        ],
+        [_highest("fifo", 1.1), _highest("drr", 1.01), rival("fifo", _FIFO_STARVES)],
         [rates_figure(WIDE)],
         ASSUMED,
     ),

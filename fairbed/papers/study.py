@@ -3,10 +3,11 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, get_args
 
-from fairbed.analysis.claims import Claim, Data, UnusableError
+from fairbed.analysis.claims import About, Claim, Data, UnusableError
 from fairbed.analysis.report.style import Chart, Palette, legend, new_chart
 from fairbed.analysis.report.summary_figures import flow_rates
 
@@ -47,6 +48,19 @@ def at_most(high: float, text: str, published: str, measure: Measure) -> Claim:
 
 def near(value: float, tolerance: float, text: str, measure: Measure) -> Claim:
     return Claim(text, f"{value:g}", value - tolerance, value + tolerance, measure)
+
+
+def between(low: float, high: float, text: str, published: str, measure: Measure) -> Claim:
+    return Claim(text, published, low, high, measure)
+
+
+def about(whose: About, scheme: str, claim: Claim, control: str = "") -> Claim:
+    """The control takes the place of `scheme`: by default FIFO, or DRR where that is as unfair."""
+    stand_in = control or ("drr" if scheme in ("fifo", "red") else "fifo")
+    return replace(claim, about=whose, control={scheme: stand_in})
+
+
+own, rival, ours = (partial(about, whose) for whose in get_args(About))
 
 
 def rates_figure(case: Case, title: str = "") -> Figure:

@@ -1,33 +1,26 @@
-"""Each paper's headline experiment again with CUBIC, with BBR and with a mix, beside FQ-CoDel."""
+"""Each paper's headline experiment again with CUBIC, with BBR and with a mix."""
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from fairbed.analysis.claims import Claim
 from fairbed.papers import chablis, drr_plus, sffc, tuf
-from fairbed.papers.study import Case, Study, at_least, rates_figure
+from fairbed.papers.study import Case, Study, at_least, ours, rates_figure
 
 _CONTROLS = {"cubic": ["cubic"], "bbr": ["bbr"], "mix": ["reno", "cubic", "bbr"]}
 _FAIR = 0.95
 
 
 def _again(paper: str, schemes: tuple[str, ...], base: Case, flow: str, count: int) -> Study:
-    cases, claims = [], list[Claim]()
+    """The first of `schemes` is the control."""
+    cases, claims = [], []
     for label, controls in _CONTROLS.items():
         changes = {**base.changes, f"flow.{flow}.cc": (controls * count)[:count]}
-        case = replace(
-            base, name=f"{base.name}-{label}", schemes=(*schemes, "fq_codel"), changes=changes
-        )
+        case = Case(f"{base.name}-{label}", base.scenario, schemes, changes)
+        index = partial(tuf.jain_of, case, paper)
+        claim = at_least(_FAIR, f"{paper}, {label}: Jain's index", "not asked", index)
         cases.append(case)
-        claims += [
-            at_least(
-                _FAIR,
-                f"{scheme}, {label}: Jain's index",
-                "not asked",
-                partial(tuf.jain_of, case, scheme),
-            )
-            for scheme in (paper, "fq_codel")
-        ]
+        claims.append(ours(paper, claim, schemes[0]))
     figures = [rates_figure(case, label) for case, label in zip(cases, _CONTROLS, strict=True)]
     assumed = "The mix takes Reno, CUBIC and BBR in turn. The question is whether it stays fair."
     return Study(
@@ -35,10 +28,16 @@ def _again(paper: str, schemes: tuple[str, ...], base: Case, flow: str, count: i
     )
 
 
+def _with(case: Case, changes: dict[str, Any]) -> Case:
+    return replace(case, changes={**case.changes, **changes})
+
+
+_FLOOD = _with(tuf.FLOOD_31, {"scheme.tuf.b": 2})  # the default, which suits CUBIC
+_LATENCIES = _with(chablis.CASES[1], {"duration": "40s", "warmup": "12s"})
 STUDIES = [
-    _again("tuf", ("tuf", "csfq"), tuf.FLOOD_31, "tcp", 31),
-    _again("csfq", ("tuf", "csfq"), tuf.FLOOD_31, "tcp", 31),
-    _again("sffc", ("sffc",), sffc.NARROW, "tcp", 5),
-    _again("drr+", ("drr+",), drr_plus.FEW[4], "line", 4),
-    _again("chablis", ("chablis",), chablis.CASES[1], "tcp", 30),
+    _again("tuf", ("fifo", "tuf", "csfq"), _FLOOD, "tcp", 31),
+    _again("csfq", ("fifo", "tuf", "csfq"), _FLOOD, "tcp", 31),
+    _again("sffc", ("fifo", "sffc"), _with(sffc.NARROW, {"duration": "16s"}), "tcp", 5),
+    _again("drr+", ("fifo", "drr+"), _with(drr_plus.FEW[4], {"duration": "20s"}), "line", 4),
+    _again("chablis", ("red", "chablis"), _LATENCIES, "tcp", 30),
 ]

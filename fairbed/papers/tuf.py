@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from statistics import fmean
 from typing import Any
 
@@ -13,18 +12,23 @@ from fairbed.papers.study import (
     Case,
     Points,
     Study,
+    about,
     at_least,
     at_most,
+    between,
     lines,
     main_shares,
+    own,
     rates_figure,
+    rival,
     share_curve,
 )
 
 FAIR = ("drr", "csfq", "tuf")
 ALL = ("fifo", "red", *FAIR)
 ASSUMED = (
-    "Assumed: 1 ms access links, RED thresholds of 16 and 32 kB, and a warm-up of 1 s in the 10 s."
+    "Assumed: 1 ms access links, RED thresholds of 16 and 32 kB, a warm-up of 1 s in the 10 s, "
+    "and b = 1 in TUF's model, which fits Linux's Reno."
 )
 
 UDP_32 = Case("udp-32", "udp-32", ALL)
@@ -41,17 +45,18 @@ def chain(links: int, main: str, schemes: Sequence[str], label: str = "", **cros
 
 def _bursty(main: str, ms: int) -> Case:
     period = f"{ms}ms"
-    return chain(3, main, FAIR[1:], f"-{period}", type="onoff", rate="4Mbit", on=period, off=period)
+    schemes = FAIR[1:] + ("fifo",) * ((main, ms) == ("tcp", 100))
+    return chain(3, main, schemes, f"-{period}", type="onoff", rate="4Mbit", on=period, off=period)
 
 
 def _crowd(count: int) -> Case:
     changes = {"flow.cross.count": count, "flow.cross.rate": f"{20 / (count + 1)}Mbit"}
-    return Case(f"one-tcp-{count}", "one-tcp", FAIR, changes)
+    return Case(f"one-tcp-{count}", "one-tcp", ("fifo", *FAIR), changes)
 
 
 CROWDS: dict[float, Case] = {count: _crowd(count) for count in (1, 8, 16, 31)}
 CHAINS: dict[str, dict[float, Case]] = {
-    main: {links: chain(links, main, FAIR if links == 9 else ALL) for links in (1, 5, 9)}
+    main: {links: chain(links, main, ("fifo", *FAIR) if links == 9 else ALL) for links in (1, 5, 9)}
     for main in ("tcp", "udp")
 }
 BURSTS: dict[str, dict[float, Case]] = {
@@ -73,7 +78,7 @@ def _flood(read: Callable[[Data, str, str, str], list[float]], scheme: str, data
 
 
 def _filter_figure(data: Data, palette: Palette) -> Chart:
-    loss = virtual.loss_by_tag()
+    loss = virtual.loss_by_tag("tuf")
     tags = [virtual.TAG_BAND * (band + 0.5) for band in range(len(loss))]
     series: Points = {
         "tuf queue": (tags, loss),
@@ -90,8 +95,8 @@ def _tags_figure(data: Data, palette: Palette) -> Chart:
     return lines("tags", ("Tags against X", "X", "Tag"), series, palette)
 
 
-def _tags_that_rise(data: Data) -> float:
-    return sum(b > a for tags in virtual.tags_by_x()[1:] for a, b in pairwise(tags))
+def _loss_of_tags(data: Data) -> list[float]:
+    return virtual.loss_by_tag(data.actual("tuf"))
 
 
 def _window_figure(data: Data, palette: Palette) -> Chart:
@@ -139,45 +144,101 @@ def _worst(cases: dict[float, Case], scheme: str, data: Data) -> float:
     return min(main_shares(data, cases.values(), scheme))
 
 
-def _unmanaged(cases: dict[float, Case], data: Data) -> float:
-    return max(data.shares(cases[5].name, scheme, "main")[0] for scheme in ("fifo", "red"))
+def _share(case: Case, scheme: str, data: Data) -> float:
+    return data.shares(case.name, scheme, "main")[0]
+
+
+def _of(scheme: str, claim: Claim, control: str = "") -> Claim:
+    return about("own" if scheme == "tuf" else "rival", scheme, claim, control)
+
+
+def _index(case: Case, scheme: str) -> Claim:
+    text, index = f"{scheme}: Jain's index", partial(jain_of, case, scheme)
+    if scheme in FAIR:
+        return _of(scheme, at_least(0.98, text, "comparable rates", index))
+    return rival(scheme, at_most(0.85, text, "not fair", index))
+
+
+def _flood_claim(scheme: str) -> Claim:
+    if scheme in FAIR:
+        text, share = "the flood's rate over its share", partial(_flood, Data.shares, scheme)
+        return _of(scheme, between(0.7, 1.3, f"{scheme}: {text}", "its share", share))
+    rate = partial(_flood, Data.rates, scheme)
+    return rival(scheme, at_least(5, f"{scheme}: the flood's Mbit/s", "most of the link", rate))
+
+
+def _least(scheme: str, cases: dict[float, Case], low: float, high: float, published: str) -> Claim:
+    text = f"{scheme}: the flow's least share"
+    return _of(scheme, between(low, high, text, published, partial(_worst, cases, scheme)))
 
 
 def _chain_study(figure: str, main: str, claims: list[Claim]) -> Study:
     cases = CHAINS[main]
     title = f"A {main.upper()} flow across congested links"
-    unmanaged = at_most(
-        0.25,
-        "FIFO and RED: its share over five links",
-        "not significant",
-        partial(_unmanaged, cases),
-    )
+    for scheme in ("fifo", "red"):
+        text, share = f"{scheme}: its share over five links", partial(_share, cases[5], scheme)
+        claims.append(rival(scheme, at_most(0.25, text, "not significant", share)))
     curve = share_curve(f"chain-{main}", title, "Congested links", cases)
-    thinned = " Thinned to 1, 5 and 9 links, with FIFO and RED up to 5."
-    return Study(
-        f"tuf/{figure}", title, [*cases.values()], [*claims, unmanaged], [curve], ASSUMED + thinned
-    )
+    thinned = " Thinned to 1, 5 and 9 links, with RED up to 5."
+    return Study(f"tuf/{figure}", title, [*cases.values()], claims, [curve], ASSUMED + thinned)
 
+
+_LOW_TAGS = at_most(
+    0.02, "Loss of tags below 3/4 of the threshold", "about 0", lambda d: max(_loss_of_tags(d)[:24])
+)
+_HIGH_TAGS = at_least(
+    0.98, "Loss of tags above 5/4 of the threshold", "about 1", lambda d: min(_loss_of_tags(d)[40:])
+)
+_EVERY_FLOW = at_least(
+    0.95, "tuf: Jain's index", "each its share", partial(jain_of, FLOOD_31, "tuf")
+)
+_DRR_FALLS = at_most(
+    0.8, "drr: its share among 32 flows", "falls past 22 flows", partial(_share, CROWDS[31], "drr")
+)
+_BEATS_CSFQ = at_least(
+    0.05,
+    "TUF's share less CSFQ's, over nine links",
+    "TUF is better",
+    partial(_lead, [CHAINS["tcp"][9]], "tuf", "csfq"),
+)
+_NEAR_DRR = between(
+    0,
+    0.35,
+    "DRR's share less TUF's, on average",
+    "DRR is slightly better",
+    partial(_lead, [*CHAINS["tcp"].values()], "drr", "tuf"),
+)
+_BEARS_BURSTS = at_least(
+    0.1,
+    "TCP's share under TUF less CSFQ's, at 100 ms",
+    "significantly better",
+    partial(_lead, [BURSTS["tcp"][100]], "tuf", "csfq"),
+)
+_CSFQ_SUFFERS = at_least(
+    0.1,
+    "TCP's share under CSFQ at 5 ms less at 100 ms",
+    "100 ms is critical",
+    lambda d: _share(BURSTS["tcp"][5], "csfq", d) - _share(BURSTS["tcp"][100], "csfq", d),
+)
+_SINGLE_LOSSES = at_least(
+    1.2,
+    "Losses in each lossy 100 ms, CSFQ over TUF",
+    "bursts under CSFQ only",
+    lambda d: _loss_burst(d, WINDOWS, "csfq") / _loss_burst(d, WINDOWS, "tuf"),
+)
+_SMOOTHER = at_least(
+    1.2,
+    "Unevenness of the UDP flows' rates, random over interleaved",
+    "interleaving smooths losses",
+    lambda d: _unevenness(d, DRAWS["random"]) / _unevenness(d, DRAWS["interleaved"]),
+)
 
 STUDIES = [
     Study(
         "tuf/4",
         "The queue against a bufferless filter",
         [],
-        [
-            at_most(
-                0.02,
-                "Loss of tags below 3/4 of the threshold",
-                "about 0",
-                lambda d: max(virtual.loss_by_tag()[:24]),
-            ),
-            at_least(
-                0.98,
-                "Loss of tags above 5/4 of the threshold",
-                "about 1",
-                lambda d: min(virtual.loss_by_tag()[40:]),
-            ),
-        ],
+        [own("tuf", _LOW_TAGS), own("tuf", _HIGH_TAGS)],
         [_filter_figure],
         "On a virtual clock, for the paper's 1000 s.",
     ),
@@ -185,22 +246,16 @@ STUDIES = [
         "tuf/6",
         "Tags for TCP and UDP flows",
         [],
-        [at_most(0, "Steps of X at which a tag rises", "tags fall with X", _tags_that_rise)],
+        [],
         [_tags_figure],
-        "Assumed: RTT 100 ms, timeout 400 ms, b = 2, and 1 Mbit/s of UDP.",
+        "A plot of two formulas, with nothing to judge. Assumed: RTT 100 ms, timeout 400 ms, "
+        "b = 2, and 1 Mbit/s of UDP.",
     ),
     Study(
         "tuf/9a",
         "32 UDP flows of rising rates",
         [UDP_32],
-        [
-            at_least(0.98, f"{s}: Jain's index", "comparable rates", partial(jain_of, UDP_32, s))
-            for s in FAIR
-        ]
-        + [
-            at_most(0.85, f"{s}: Jain's index", "not fair", partial(jain_of, UDP_32, s))
-            for s in ALL[:2]
-        ],
+        [_index(UDP_32, scheme) for scheme in ALL],
         [rates_figure(UDP_32)],
         ASSUMED,
     ),
@@ -208,24 +263,7 @@ STUDIES = [
         "tuf/9b",
         "One flood against 31 TCP flows",
         [FLOOD_31],
-        [
-            at_most(
-                1.3,
-                f"{s}: the flood's rate over its share",
-                "its share",
-                partial(_flood, Data.shares, s),
-            )
-            for s in FAIR
-        ]
-        + [
-            at_least(
-                5,
-                f"{s}: the flood's Mbit/s",
-                "most of the link",
-                partial(_flood, Data.rates, s),
-            )
-            for s in ALL[:2]
-        ],
+        [*map(_flood_claim, ALL), own("tuf", _EVERY_FLOW)],
         [rates_figure(FLOOD_31)],
         ASSUMED,
     ),
@@ -234,71 +272,20 @@ STUDIES = [
         "One TCP flow against more and more UDP flows",
         [*CROWDS.values()],
         [
-            at_least(
-                0.65, "tuf: TCP's least share", "0.70 to 1.00", partial(_worst, CROWDS, "tuf")
-            ),
-            at_least(
-                0.5, "csfq: TCP's least share", "0.55 to 0.90", partial(_worst, CROWDS, "csfq")
-            ),
-            at_most(
-                0.8,
-                "drr: TCP's share among 32 flows",
-                "falls past 22 flows",
-                lambda d: d.shares("one-tcp-31", "drr", "main")[0],
-            ),
+            _least("tuf", CROWDS, 0.65, 1.05, "0.70 to 1.00"),
+            _least("csfq", CROWDS, 0.5, 0.95, "0.55 to 0.90"),
+            rival("drr", _DRR_FALLS, "tuf"),
         ],
         [share_curve("crowd", "One TCP flow among UDP flows", "UDP flows", CROWDS)],
         ASSUMED + " Thinned to 1, 8, 16 and 31 UDP flows.",
     ),
-    _chain_study(
-        "12a",
-        "tcp",
-        [
-            at_least(
-                0,
-                "TUF's share less CSFQ's, over nine links",
-                "TUF is better",
-                partial(_lead, [CHAINS["tcp"][9]], "tuf", "csfq"),
-            ),
-            at_least(
-                0,
-                "DRR's share less TUF's, on average",
-                "DRR is slightly better",
-                partial(_lead, [*CHAINS["tcp"].values()], "drr", "tuf"),
-            ),
-        ],
-    ),
-    _chain_study(
-        "12b",
-        "udp",
-        [
-            at_least(
-                0.9, f"{s}: its least share", "not affected", partial(_worst, CHAINS["udp"], s)
-            )
-            for s in FAIR
-        ],
-    ),
+    _chain_study("12a", "tcp", [own("tuf", _BEATS_CSFQ), own("tuf", _NEAR_DRR)]),
+    _chain_study("12b", "udp", [_least(s, CHAINS["udp"], 0.9, 1.1, "not affected") for s in FAIR]),
     Study(
         "tuf/13",
         "On/off cross traffic",
         [case for cases in BURSTS.values() for case in cases.values()],
-        [
-            at_least(
-                0.1,
-                "TCP's share under TUF less CSFQ's, at 100 ms",
-                "CSFQ is seriously affected",
-                partial(_lead, [BURSTS["tcp"][100]], "tuf", "csfq"),
-            ),
-            at_least(
-                0.1,
-                "TCP's share under CSFQ at 5 ms less at 100 ms",
-                "100 ms is critical",
-                lambda d: (
-                    main_shares(d, [BURSTS["tcp"][5]], "csfq")[0]
-                    - main_shares(d, [BURSTS["tcp"][100]], "csfq")[0]
-                ),
-            ),
-        ],
+        [own("tuf", _BEARS_BURSTS), rival("csfq", _CSFQ_SUFFERS, "tuf")],
         [
             share_curve(
                 f"bursts-{main}",
@@ -315,14 +302,7 @@ STUDIES = [
         "tuf/14",
         "The window and the losses, with bursts of 200 ms",
         [WINDOWS],
-        [
-            at_least(
-                1,
-                "Losses in each lossy 100 ms, CSFQ over TUF",
-                "bursts under CSFQ only",
-                lambda d: _loss_burst(d, WINDOWS, "csfq") / _loss_burst(d, WINDOWS, "tuf"),
-            )
-        ],
+        [own("tuf", _SINGLE_LOSSES, "csfq")],
         [_window_figure, _loss_figure],
         ASSUMED + " Losses are counted as retransmissions.",
     ),
@@ -330,14 +310,7 @@ STUDIES = [
         "tuf/x",
         "Interleaved against random X",
         [*DRAWS.values()],
-        [
-            at_least(
-                1,
-                "Unevenness of the UDP flows' rates, random over interleaved",
-                "interleaving smooths losses",
-                lambda d: _unevenness(d, DRAWS["random"]) / _unevenness(d, DRAWS["interleaved"]),
-            )
-        ],
+        [own(DRAWS["interleaved"].name, _SMOOTHER, DRAWS["random"].name)],
         [rates_figure(case, f"X is {x}") for x, case in DRAWS.items()],
         "Section 3.3.2 has no experiment; this is figure 10's with four UDP flows.",
     ),

@@ -18,9 +18,9 @@ _SIZE = 1000
 
 
 @cache
-def loss_by_tag(seconds: float = 1000.0) -> list[float]:
+def loss_by_tag(scheme: str, seconds: float = 1000.0) -> list[float]:
     """TUF's figure 4: M/D/1/64 at twice its capacity, with uniform tags. A figure for each band."""
-    kind, params = find_scheme("tuf").recipes({})[0].load()
+    kind, params = find_scheme(scheme).recipes({})[0].load()
     rng, buffer = Random(1), Amount(64, packets=True)
     link = Link(kind(params, LinkInfo(8e6, buffer), rng), (Conditions(8e6, 0.0, buffer),), rng)
     header = synthetic_packet(0, _SIZE).data[:40]
@@ -46,7 +46,7 @@ def tags_by_x() -> tuple[list[float], list[float], list[float]]:
     return xs, tcp, [float(encode_tag(1e6 * (1 - x))) for x in xs]
 
 
-def excess_bits(rate_bps: float, fair_bps: float, k_s: float) -> float:
+def excess_bits(rate_bps: float, fair_bps: float, k_s: float, drops: bool = True) -> float:
     """The most that a flow which starts at `rate_bps` can expect beyond its share, under CSFQ."""
     recipe = find_scheme("csfq").recipes({"k": f"{k_s}s"})[1]
     assert recipe is not None
@@ -57,6 +57,6 @@ def excess_bits(rate_bps: float, fair_bps: float, k_s: float) -> float:
     served = most = 0.0
     for number in range(int(20 * k_s / gap_s)):
         label_bps = decode_rate(tagger.label(packet, number * gap_s))
-        served += 8 * _SIZE * min(1.0, fair_bps / label_bps)
+        served += 8 * _SIZE * (min(1.0, fair_bps / label_bps) if drops else 1.0)
         most = max(most, served - fair_bps * number * gap_s)
     return most

@@ -42,7 +42,8 @@ class Wiring:
         self.plan = plan = network.plan
         self.captures_folder = captures_folder
         self.watched = plan.watched()
-        self.tick_s = tick_for(max(step.rate_bps for link in plan.links for step in link.schedule))
+        fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
+        self.tick_s = plan.tick_s or tick_for(fastest_bps)
         self.segment_bytes = {
             packed(x.source): x.size for x in plan.flows if x.segments > 1 and x.size < plan.mtu
         }

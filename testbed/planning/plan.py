@@ -136,6 +136,7 @@ class Plan:
     # For `fairbed crosscheck`: tc's commands for the kernel's own queues, behind some links.
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
     counts_marks: bool = False  # as the hosts' kernels see them
+    tick_s: float | None = None  # of the daemons and senders; by default it follows the rates
 
     @cached_property
     def segments(self) -> int:

@@ -76,6 +76,7 @@ class Vigil:
     def _keep(self, awake: set[int]) -> None:
         for processor in awake - self.idlers.keys():
             argv = [sys.executable, "-E", "-P", "-S", idler.__file__, str(processor)]
+            argv += ["always"] * (self.mode == "on")
             network = linux.current_network()
             self.idlers[processor] = Child("a loop that keeps a processor awake", argv, network)
             os.close(network)

@@ -1,7 +1,10 @@
 """A loop that holds one processor out of its sleep, and gives way to all other work.
 
-Usage: python idler.py PROCESSOR. It ends with its parent. It imports nothing of ours, since
-`scripts/test` runs it before anything is installed.
+Some hosts are quick to wake a processor, but pause one that never sleeps, for 100 ms at a time.
+After such a pause the loop rests, until time is again being lost little by little.
+
+Usage: python idler.py PROCESSOR [always]. It ends with its parent. It imports nothing of ours,
+since `scripts/test` runs it before anything is installed.
 """
 
 import contextlib
@@ -13,6 +16,30 @@ from pathlib import Path
 _LOWEST = 19
 _TURN = 500_000  # some 10 ms of counting, so that next to none of its time is the kernel's
 _NAP_S = 0.1
+_PAUSE_S = 0.08
+_SLOW_LOOKS = 4
+
+
+class Temper:
+    """Whether to spin, from the time that the processor lost in each look."""
+
+    def __init__(self) -> None:
+        self.spins = True
+        self.slow_looks = 0
+
+    def update(self, lost_s: float, elapsed_s: float) -> None:
+        if self.spins:
+            self.spins = lost_s < max(_PAUSE_S, elapsed_s / 4)
+            self.slow_looks = 0
+        else:
+            self.slow_looks = self.slow_looks + 1 if lost_s >= elapsed_s / 20 else 0
+            self.spins = self.slow_looks >= _SLOW_LOOKS
+
+
+def _stolen_s(processor: int) -> float:
+    with open("/proc/stat") as file:
+        line = next(each for each in file if each.startswith(f"cpu{processor} "))
+    return int(line.split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def has_quota(groups: str, mount: Path) -> bool:
@@ -54,13 +81,18 @@ def _may_spin(processor: int) -> bool:
 
 
 def main() -> None:
-    parent = os.getppid()
-    spins = _may_spin(int(sys.argv[1]))
+    parent, processor, always = os.getppid(), int(sys.argv[1]), "always" in sys.argv[2:]
+    may_spin, temper = _may_spin(processor), Temper()
+    since, stolen_s = time.monotonic(), _stolen_s(processor)
     while os.getppid() == parent:
-        if spins:
+        if may_spin and (always or temper.spins):
             sum(range(_TURN))
         else:
             time.sleep(_NAP_S)
+        if (now := time.monotonic()) - since >= _NAP_S:
+            before_s, stolen_s = stolen_s, _stolen_s(processor)
+            temper.update(stolen_s - before_s, now - since)
+            since = now
 
 
 if __name__ == "__main__":

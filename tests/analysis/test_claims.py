@@ -1,9 +1,11 @@
+import contextlib
 from types import SimpleNamespace
 
 import pytest
 
-from fairbed.analysis.claims import judge
-from fairbed.papers import chablis
+from fairbed.analysis.claims import Claim, Data, judge
+from fairbed.papers import catalogue, chablis
+from fairbed.testbed.reading.validation import validate
 
 
 def run_at(rates_mbps):
@@ -19,10 +21,50 @@ def run_at(rates_mbps):
 
 
 def test_a_noisy_goodput_from_one_run_is_inconclusive():
-    runs = {"red": run_at([9] * 5), "chablis": run_at([7, 10, 7, 10, 8.5])}
+    runs = {"red": run_at([9] * 5), "chablis": run_at([7, 10, 7, 10, 8.5]), "csfq": run_at([1] * 5)}
     result = SimpleNamespace(repeats=1, run=lambda scheme, repeat: runs[scheme])
     (study,) = (each for each in chablis.STUDIES if each.name == "chablis/goodput")
     verdict = judge(study.claims[1], {case.name: result for case in study.cases})
     assert verdict.measured.mean == pytest.approx(-0.45)
     assert verdict.measured.ci95 == pytest.approx(0.9 * 2.776 * 1.5 / 5**0.5, rel=0.01)
-    assert verdict.outcome == "inconclusive"
+    assert verdict.word() == "inconclusive (quick look)"
+
+
+@pytest.mark.parametrize(
+    ("ours", "control", "word"),
+    [
+        ([5, 5.1, 4.9], [1, 1, 1], "holds"),
+        ([5, 5.1], [1, 1], "inconclusive (quick look)"),  # 5.05 ± 0.64
+        ([5, 5], [1, 1], "holds (quick look)"),
+        ([5, 5.1, 4.9], [5, 5, 5], "inconclusive"),
+        ([5, 5.1, 4.9], [1, 4, 4], "inconclusive"),
+        ([2, 2.1, 1.9], [5, 5, 5], "differs"),
+    ],
+)
+def test_a_claim_holds_only_over_three_repeats_and_if_its_control_misses(ours, control, word):
+    rates = {"tuf": ours, "fifo": control}
+    result = SimpleNamespace(repeats=len(ours), run=lambda s, n: run_at([rates[s][n - 1]] * 5))
+    claim = Claim("", "", 4.5, 5.5, lambda d: d.rates("c", "tuf")[0], "own", {"tuf": "fifo"})
+    assert judge(claim, {"c": result}).word() == word
+
+
+def even_result(case):
+    """The case's own schemes and flows, with every figure at a million."""
+    ones = {key: [1e6] * 50 for key in ("throughput_bps", "retransmits", "drops")}
+    figures = dict.fromkeys(("throughput_bps", "goodput_bps", "ideal_bps"), 1e6)
+    run = run_at([1])
+    run.time_s, run.periods, run.links = range(1, 51), [], [SimpleNamespace(series=ones)] * 6
+    flows = validate(catalogue.document_for(case, quick=True)).spec.flow
+    run.flows = [SimpleNamespace(name=n, series=ones, **figures) for x in flows for n in x.names()]
+    run.flow = {x.name: x for x in run.flows}.get
+    return SimpleNamespace(run=lambda scheme, _: dict.fromkeys(case.schemes, run)[scheme])
+
+
+@pytest.mark.parametrize("study", [x for x in catalogue.STUDIES if x.cases], ids=lambda x: x.name)
+def test_every_claim_of_the_papers_has_a_control_that_its_study_runs(study):
+    results = {case.name: even_result(case) for case in study.cases}
+    for claim in study.claims:
+        assert claim.control, claim.text
+        for swaps in ({}, claim.control):
+            with contextlib.suppress(ZeroDivisionError):  # of figures that are even
+                claim.measure(Data(results, swaps=swaps))

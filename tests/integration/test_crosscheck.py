@@ -14,11 +14,11 @@ from fairbed.experiments.folder import Folder
 
 
 def test_a_flood_meets_the_same_fifo_and_a_missing_qdisc_is_named(tmp_path, faithful):
-    """Twice the link's rate loses half, behind 100 packets of 2.4 ms and a path of 40 ms."""
+    """Twice the link's rate loses half, behind 100 packets of 3 ms and a path of 40 ms."""
     pair = pairs_of(["fifo"])[0]
-    flows = [{"type": "udp", "rate": "10Mbit"}, {"type": "probe", "every": "20ms"}]
+    flows = [{"type": "udp", "rate": "8Mbit"}, {"type": "probe", "every": "20ms"}]
     flood = {"duration": 3, "warmup": 1, "flow": flows}
-    absent = replace(pair, name="absent", commands=("qdisc add dev {} root no_such_qdisc",))
+    absent = replace(pair, name="absent", qdiscs=(((), ("qdisc add dev {} root no_such_qdisc",)),))
     trial = Trial([replace(pair, ours=pair.ours | flood, theirs=pair.theirs | flood), absent], 1)
     if "fifo" in trial.missing:
         assert "qdisc" in trial.missing["fifo"]  # a kernel without HTB: there is no more to see
@@ -32,5 +32,5 @@ def test_a_flood_meets_the_same_fifo_and_a_missing_qdisc_is_named(tmp_path, fait
     assert list(saved["missing"]) == ["absent"]
     assert both["utilisation"] == pytest.approx((1, 1), abs=0.03)
     assert both["lost"] == pytest.approx((0.5, 0.5), abs=0.03)
-    assert both["probe's RTT, p50 (ms)"] == pytest.approx((270, 270), abs=20)
+    assert both["probe's RTT, p50 (ms)"] == pytest.approx((330, 330), abs=20)
     assert (tmp_path / "figures/fifo-4-flows.svg").exists()

@@ -11,6 +11,7 @@ def test_a_short_experiment_is_run_judged_and_drawn(cli, faithful):
     again = cli(*command, "--resume")
     assert "to do" not in again.stderr
     claims = json.loads(again.stdout)["claims"]
-    assert [round(claim["measured"]) for claim in claims[:3]] == [4, 4, 2]
-    assert claims[3]["verdict"] == "holds"
+    assert claims[0]["measured"] < 0.1 < claims[0]["control"]["measured"]  # of 4, 4 and 2 Mbit/s
+    assert [claim["quick_look"] for claim in claims] == [True, False]
+    assert claims[1]["verdict"] == "holds"
     assert len(list(cli.folder.glob("out/figures/*.svg"))) == 2

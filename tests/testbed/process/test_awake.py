@@ -1,7 +1,7 @@
 import pytest
 
 from fairbed.testbed.process.awake import Leases
-from fairbed.testbed.process.idler import has_quota
+from fairbed.testbed.process.idler import Temper, has_quota
 
 
 def test_only_a_processor_that_loses_a_tenth_of_its_time_is_kept_awake():
@@ -35,3 +35,16 @@ def test_a_quota_is_found_on_the_group_or_above_it(tmp_path, groups, file, text,
     (tmp_path / file).parent.mkdir(exist_ok=True)
     (tmp_path / file).write_text(text + "\n")
     assert has_quota(groups + "\n", tmp_path) == expected
+
+
+def test_a_loop_rests_after_a_long_pause_and_spins_again_when_wake_ups_are_slow():
+    def after(*losses):
+        for lost_s in losses:
+            temper.update(lost_s, 0.1)
+        return temper.spins
+
+    temper = Temper()
+    assert after(0.0, 0.01, 0.02)
+    assert not after(0.1)
+    assert not after(0.0, 0.1, 0.0, 0.1, 0.0)
+    assert after(0.03, 0.02, 0.03, 0.02)
