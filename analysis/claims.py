@@ -19,7 +19,7 @@ from statistics import fmean
 from typing import Literal
 
 from fairbed.analysis.metrics.shares import jain
-from fairbed.analysis.results.result import Estimate, FlowResult, Result, Run
+from fairbed.analysis.results.result import Estimate, FlowResult, Run, SavedResult
 from fairbed.analysis.results.summary import estimate, student_t
 from fairbed.testbed.measurement import Span
 
@@ -37,7 +37,7 @@ class UnusableError(Exception):
 class Data:
     """One repeat of each case's runs, perhaps less one block of time. Rates are Mbit/s."""
 
-    results: Mapping[str, Result]
+    results: Mapping[str, SavedResult]
     repeat: int = 1
     left_out: int | None = None
     faithful_only: bool = True
@@ -130,7 +130,7 @@ class Verdict:
         return self.outcome + " (quick look)" * self.quick_look
 
 
-def judge(claim: Claim, results: Mapping[str, Result]) -> Verdict:
+def judge(claim: Claim, results: Mapping[str, SavedResult]) -> Verdict:
     verdict = _judge(claim, Data(results))
     if not claim.control or verdict.measured is None:
         return verdict

@@ -101,6 +101,7 @@ class Discipline:
         return {}
 
     def overfull(self) -> bool:
+        """Whether the backlog is past the buffer. Inside `enqueue`, that includes the arrival."""
         return (self.packets if self._limit_is_packets else self.bytes) > self._limit
 
     def drop(self, packet: Packet, reason: str) -> None:

@@ -68,6 +68,7 @@ class LayeredSender:
         self._ends = self._port.getsockname(), self._port.getpeername()
 
     def send(self, payload: bytes, layer: int = 0) -> None:
+        """Send one datagram. Layers count from 0. It needs `CAP_NET_RAW`."""
         source, destination = self._ends
         packet = tagged_datagram(source, destination, self._tags.next_tag(layer), payload)
         self._raw.sendto(packet, (destination[0], 0))

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 from fairbed.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from fairbed.analysis.results.loading import load
-    from fairbed.analysis.results.result import FlowResult, LinkResult, Result, Run
+    from fairbed.analysis.loading import load
+    from fairbed.analysis.results.result import FlowResult, LinkResult, Run
+    from fairbed.analysis.views import Result
     from fairbed.api import run, under
     from fairbed.datapath.discipline import Discipline, Drop
     from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
@@ -27,8 +28,9 @@ if TYPE_CHECKING:
     from fairbed.wrapping.outcome import Outcome
 
 _HOMES = {
-    "analysis.results.loading": ("load",),
-    "analysis.results.result": ("FlowResult", "LinkResult", "Result", "Run"),
+    "analysis.loading": ("load",),
+    "analysis.results.result": ("FlowResult", "LinkResult", "Run"),
+    "analysis.views": ("Result",),
     "api": ("run", "under"),
     "wrapping.outcome": ("Outcome",),
     "tools.conformance": ("check_scheme",),

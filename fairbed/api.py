@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fairbed.analysis.results.result import Result
+from fairbed.analysis.views import Result
 from fairbed.datapath.errors import InputError
 from fairbed.experiments.batch import Execution, Watcher, carry_out
 from fairbed.experiments.experiment import Experiment, Request

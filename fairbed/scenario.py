@@ -22,15 +22,19 @@ class Scenario:
         return scenario
 
     def link(self, source: str, to: str, **keys: Any) -> Self:
+        """Add a link between two routers."""
         return self._append("link", {"from": source, "to": to} | keys)
 
     def host(self, name: str, at: str, **keys: Any) -> Self:
+        """Add a named host at a router."""
         return self._append("host", {"name": name, "at": at} | keys)
 
     def group(self, name: str, **keys: Any) -> Self:
+        """Add a group."""
         return self._append("group", {"name": name} | keys)
 
     def flow(self, name: str, source: str, to: str | list[str], **keys: Any) -> Self:
+        """Add a flow, or with `count` several."""
         return self._append("flow", {"name": name, "from": source, "to": to} | keys)
 
     def set(self, key: str, value: Any) -> Self:

@@ -2,7 +2,7 @@
 
 Usage: sudo .venv/bin/python scripts/aggregates.py [MBIT [REPEATS [SCHEME...]]]
 
-It prints the table in docs/performance.md, and fails if the two ways disagree.
+It prints the table in docs/explanation/performance.md, and fails if the two ways disagree.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Kills a process of a run or of a live testbed at a random moment, again and again.
+"""Kills a process of a run, a live testbed or `fairbed under` at a random moment, again and again.
 
 Usage: sudo .venv/bin/python scripts/soak.py [KILLS [SEED]]
 
@@ -21,7 +21,7 @@ import psutil
 import fairbed
 
 FAIRBED = [sys.executable, "-m", "fairbed"]
-SMALL = ["demo", "--set", "flow.cubic.count=2", "--set", "duration=0.7", "--set", "warmup=0"]
+SMALL = ["demo", "--set", "flow.cubic.count=2", "--set", "duration=0.5", "--set", "warmup=0"]
 DEADLINE_S = 3.0
 
 
@@ -37,15 +37,22 @@ def marked(mark: str) -> list[psutil.Process]:
 
 def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None, float]:
     """What was killed, what went wrong if anything, and how long the rest took to go."""
-    live = rng.random() < 0.25
+    kind = rng.choice(["run", "aggregates", "up", "under"])
+    live = kind == "up"
     tool = ["--set", f"tool={rng.choice(['iperf3', 'builtin'])}"]
-    run = ["run", *SMALL, "--scheme", "tuf,csfq,drr", "--jobs", "1", "--out", str(folder / "out")]
+    run = ["run", *SMALL, "--scheme", "tuf,drr", "--jobs", "1", "--out", str(folder / "out")]
     up = ["up", *SMALL, "--scheme", "tuf", "--traffic", "--name", f"soak-{os.getpid()}"]
+    commands = {
+        "run": [*run, *tool],
+        "aggregates": [*run, *tool, "--set", "segments=4"],
+        "up": [*up, *tool],
+        "under": ["under", "lte", "--scheme", "tuf", "--against", "2 cubic", "--", "sleep", "5"],
+    }
     with (folder / "log").open("w") as log:
         environment = os.environ | {"FAIRBED_SOAK": mark}
-        argv = [*FAIRBED, *(up if live else run), *tool]
+        argv = [*FAIRBED, *commands[kind]]
         command = subprocess.Popen(argv, env=environment, stdout=log, stderr=log)
-    time.sleep(rng.uniform(0.05, 3.0))
+    time.sleep(rng.uniform(0.05, 2.6))
     victims = marked(mark)
     if not victims:
         return "nothing", f"it ended by itself: {(folder / 'log').read_text()}", 0.0
@@ -57,7 +64,7 @@ def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None,
         number = rng.choice([signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
     what = "a process that had just ended"
     with contextlib.suppress(psutil.NoSuchProcess):
-        what = f"{number.name} to {' '.join(victim.cmdline())[-60:]}"
+        what = f"{kind}: {number.name} to {' '.join(victim.cmdline())[-60:]}"
         victim.send_signal(number)
     killed = time.monotonic()
     if live:
@@ -83,9 +90,9 @@ def trial(rng: random.Random, folder: Path, mark: str) -> tuple[str, str | None,
                 each.kill()
     elif "Traceback" in (folder / "log").read_text():
         problem = (folder / "log").read_text()
-    elif not live and (said or status == 0):
+    elif "--out" in argv and (said or status == 0):
         runs = len(fairbed.load(folder / "out").runs)
-        problem = f"only {runs} runs are saved" if runs < (3 if status == 0 else said) else None
+        problem = f"only {runs} runs are saved" if runs < (2 if status == 0 else said) else None
     return what, problem, took_s
 
 

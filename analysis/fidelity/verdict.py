@@ -1,4 +1,7 @@
-"""Did the emulator or the traffic source shape this result? docs/results.md lists the rules."""
+"""Did the emulator or the traffic source shape this result?
+
+docs/explanation/fidelity.md has the rules.
+"""
 
 from collections.abc import Callable, Iterator
 

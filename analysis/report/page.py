@@ -10,10 +10,11 @@ from typing import Any
 import jinja2
 
 from fairbed.analysis.report import latency_figures, run_figures, summary_figures
+from fairbed.analysis.report.answer import answers
 from fairbed.analysis.report.highlights import extras
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.report.topology import topology
-from fairbed.analysis.results.result import Result, Summary
+from fairbed.analysis.results.result import SavedResult, Summary
 from fairbed.analysis.results.summary import fidelity_label, point_key, point_label, written
 
 _MOST_FACETS = 6
@@ -34,42 +35,17 @@ class Part:
     """All that the page says about one result."""
 
     name: str
-    result: Result
+    result: SavedResult
     answers: list[str]
     sections: list[Section]
 
 
-def answer(summaries: list[Summary]) -> str:
-    """Which scheme was fairest at one point. An unfaithful run is no candidate."""
-    ranked = sorted((each for each in summaries if each.faithful), key=lambda s: -s.jain.mean)
-    if not ranked:
-        return "No run was faithful, so there is no answer: see the fidelity verdicts."
-    best = ranked[0]
-    text = (
-        f"{best.scheme} {'was the fairest' if len(ranked) > 1 else 'gave'}: Jain's index "
-        f"{written(best.jain, 3)}, at a median queue delay of {best.queue_delay_ms.mean:.1f} ms "
-        f"and {best.utilization.mean:.0%} utilisation."
-    )
-    for other in ranked[1:2]:
-        if best.jain.mean - other.jain.mean <= max(
-            (best.jain.ci95 or 0) + (other.jain.ci95 or 0), 0.001
-        ):
-            text += f" {other.scheme} is too close to tell apart."
-    if left_out := [each.scheme for each in summaries if not each.faithful]:
-        text += f" Left out as unfaithful: {', '.join(left_out)}."
-    return text
-
-
-def _part(name: str, result: Result, palette: Palette) -> Part:
+def _part(name: str, result: SavedResult, palette: Palette) -> Part:
     points: dict[str, list[Summary]] = {}
     for summary in result.summary:
         points.setdefault(point_key(summary.point), []).append(summary)
     keys = list(points)
     swept = bool(result.runs[0].point)
-    answers = [
-        f"At {point_label(each[0].point)}: {answer(each)}" if swept else answer(each)
-        for each in points.values()
-    ]
     sections = [Section("The network", charts=[topology(result.scenario)])]
     if swept:
         curves = list(summary_figures.sweep_curves(result.summary, palette, _MOST_FACETS))
@@ -90,10 +66,10 @@ def _part(name: str, result: Result, palette: Palette) -> Part:
         title = f"In detail: {point_label(points[keys[number]][0].point)}"
         note = " ".join(section.note for section in details)
         sections.append(Section(title, note, charts, details[0].tables, folded=True))
-    return Part(name, result, answers, sections)
+    return Part(name, result, answers(result), sections)
 
 
-def _details(result: Result, summaries: list[Summary], palette: Palette) -> list[Section]:
+def _details(result: SavedResult, summaries: list[Summary], palette: Palette) -> list[Section]:
     runs = summary_figures.first_repeats([r for r in result.runs if r.point == summaries[0].point])
     repeated = result.repeats > 1
     shares = [
@@ -141,8 +117,18 @@ def fill_template(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
+def glance(result: SavedResult) -> str:
+    """For a notebook: the answer, the table, and the first point's rates."""
+    palette = Palette(run.scheme for run in result.runs)
+    first = [each for each in result.summary if each.point == result.summary[0].point]
+    with styled():
+        charts = [summary_figures.flow_rates(first, palette)] if first else []
+    values = {"result": result, "answers": answers(result), "charts": charts, "palette": palette}
+    return fill_template("glance.html.j2", **values)
+
+
 class Report:
-    def __init__(self, results: Mapping[str, Result]) -> None:
+    def __init__(self, results: Mapping[str, SavedResult]) -> None:
         """`results` are by the name that each goes under."""
         self.palette = Palette(run.scheme for result in results.values() for run in result.runs)
         with styled():

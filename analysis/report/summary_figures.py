@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from fairbed.analysis.report.style import GREY, Chart, Palette, legend, new_chart, short
-from fairbed.analysis.results.result import Estimate, Result, Run, Summary
+from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
 from fairbed.analysis.results.summary import groups, point_label, usable
 from fairbed.datapath import units
 from fairbed.datapath.errors import InputError
@@ -201,7 +201,7 @@ def sweep_curves(summaries: Sequence[Summary], palette: Palette, most: int) -> I
             yield chart
 
 
-def folders_side_by_side(results: dict[str, Result], palette: Palette) -> Iterator[Chart]:
+def folders_side_by_side(results: dict[str, SavedResult], palette: Palette) -> Iterator[Chart]:
     rows = [(name, each) for name, result in results.items() for each in result.summary][:60]
     labels = [
         short(" ".join([name, scheme_label(each), *map(str, each.point.values())]), 34)

@@ -3,7 +3,7 @@
 import csv
 import io
 
-from fairbed.analysis.results.result import Result
+from fairbed.analysis.results.result import SavedResult
 
 _FLOW_COLUMNS = (
     *("type", "tool", "cc", "weight", "base_rtt_ms", "throughput_bps", "goodput_bps"),
@@ -16,7 +16,7 @@ def _inert(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
 
 
-def flows_csv(result: Result) -> str:
+def flows_csv(result: SavedResult) -> str:
     swept = list(dict.fromkeys(key for run in result.runs for key in run.point))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -1,4 +1,4 @@
-"""The result document, format 1. docs/results.md explains each key.
+"""The result document, format 1. docs/reference/results.md explains each key.
 
 Keys may be added but never renamed, and keys that this version does not know are kept.
 """
@@ -53,6 +53,8 @@ class CommandOutcome(Record):
 
 
 class FlowResult(Record):
+    """One flow in one run. Figures are of the time after the warm-up."""
+
     name: str
     type: str
     tool: str
@@ -102,6 +104,8 @@ class Account(Record):
 
 
 class LinkResult(Record):
+    """One direction of a link in one run. Its `from` is the attribute `source`."""
+
     source: str = Field(alias="from")
     to: str
     scheme: str
@@ -158,6 +162,8 @@ class Machine(Record):
 
 
 class Run(Record):
+    """One scheme on one scenario with one seed."""
+
     scheme: str
     repeat: int
     seed: int
@@ -222,8 +228,8 @@ class Summary(Record):
     ideal_bps: dict[str, float]
 
 
-class Result(Record):
-    """A fairbed result."""
+class SavedResult(Record):
+    """All that `results.json` holds."""
 
     format: Literal[1] = 1
     name: str

@@ -15,7 +15,7 @@ FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(
     no_args_is_help=True,
-    add_completion=False,
+    epilog="Start with: fairbed run flood. Each command has its own --help, with examples.",
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},

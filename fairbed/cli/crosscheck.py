@@ -7,18 +7,23 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import options
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import examples
 from fairbed.cli.run import new_folder
 from fairbed.datapath.errors import InputError, SetupError
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(**examples("sudo fairbed crosscheck --scheme fifo,codel"))
 def crosscheck(
     scheme: Annotated[
         list[str] | None,
-        typer.Option(metavar="A,B", help="Schemes that Linux has too, or netem. Default: all."),
+        typer.Option(
+            metavar="A,B",
+            help="Schemes that Linux has too, or netem. Default: all.",
+            autocompletion=completion.qdiscs,
+        ),
     ] = None,
     repeat: options.Repeat = 3,
     jobs: options.Jobs = None,

@@ -1,4 +1,4 @@
-"""Commands that look and explain: `check`, `list`, `doctor` and `decode`."""
+"""Commands that need no testbed of yours: `new`, `check`, `list`, `doctor` and `decode`."""
 
 import json
 import sys
@@ -9,16 +9,38 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import options
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import examples
 from fairbed.datapath.errors import FairbedError, InputError
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(**examples("fairbed new scenario my.toml", "fairbed new scheme mine.py"))
+def new(
+    kind: Annotated[
+        str,
+        typer.Argument(
+            metavar="scenario|scheme", help="What to write.", autocompletion=completion.starters
+        ),
+    ],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="It must not exist yet.")],
+) -> None:
+    """Write a commented scenario or scheme to start from."""
+    from fairbed.tools.starters import write_starter
+
+    print(f"Edit the new {kind}, and try it with: {write_starter(kind, file)}")
+
+
+@app.command(**examples("fairbed check my.toml", "fairbed check --scheme mine.py:Mine"))
 def check(
     scenario: Annotated[
-        str | None, typer.Argument(metavar="SCENARIO", help="A file, or a bundled name.")
+        str | None,
+        typer.Argument(
+            metavar="SCENARIO",
+            help="A file, or a bundled name.",
+            autocompletion=completion.scenarios,
+        ),
     ] = None,
     scheme: options.Schemes = None,
     changes: options.Settings = None,
@@ -70,10 +92,15 @@ def _conforms(name: str) -> bool:
     return not problems
 
 
-@app.command("list")
+@app.command("list", **examples("fairbed list", "fairbed list fq_codel"))
 def list_(
     scheme: Annotated[
-        str | None, typer.Argument(metavar="SCHEME", help="Explain this scheme's parameters.")
+        str | None,
+        typer.Argument(
+            metavar="SCHEME",
+            help="Explain this scheme's parameters.",
+            autocompletion=completion.schemes,
+        ),
     ] = None,
 ) -> None:
     """List the schemes, their parameters, the bundled scenarios and the presets."""
@@ -111,7 +138,7 @@ def list_(
     console.print(table(["preset", "down", "up", "RTT", "source"], presets, 5))
 
 
-@app.command()
+@app.command(**examples("fairbed doctor"))
 def doctor() -> None:
     """Try each prerequisite, and name the remedy for any that fails."""
     from fairbed.tools.doctor import examine
@@ -124,7 +151,7 @@ def doctor() -> None:
     raise typer.Exit(0 if healthy else 1)
 
 
-@app.command()
+@app.command(**examples("fairbed decode out/pcap-1-tuf-1/link0-after.pcap --summary"))
 def decode(
     pcap: Annotated[Path, typer.Argument(metavar="PCAP", help="A pcap or pcapng file.")],
     summary: Annotated[bool, typer.Option("--summary", help="Print only the flows.")] = False,

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import options
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import examples
 from fairbed.datapath.errors import InputError
 
 app = typer.Typer()
@@ -14,11 +15,14 @@ Name = Annotated[str, typer.Option("--name", metavar="NAME", help="The testbed's
 DEFAULT_NAME = "default"
 
 
-@app.command()
+@app.command(**examples("fairbed up lab --scheme fq_codel"))
 def up(
     scenario: options.ScenarioName,
     scheme: Annotated[
-        str | None, typer.Option(metavar="A", help="Default: the scenario's first.")
+        str | None,
+        typer.Option(
+            metavar="A", help="Default: the scenario's first.", autocompletion=completion.schemes
+        ),
     ] = None,
     name: Name = DEFAULT_NAME,
     traffic: Annotated[
@@ -56,7 +60,11 @@ def up(
     terminal().print(nodes_table(LiveClient(name).status()))
 
 
-@app.command("exec", context_settings={"allow_interspersed_args": False})
+@app.command(
+    "exec",
+    context_settings={"allow_interspersed_args": False},
+    **examples("fairbed exec alice -- ping -c 3 bob"),
+)
 def exec_(
     node: Annotated[str, typer.Argument(metavar="NODE", help="A host or a router.")],
     command: Annotated[
@@ -74,7 +82,7 @@ def exec_(
     enter(name, node, argv[1:] if argv[:1] == ["--"] else argv)
 
 
-@app.command()
+@app.command(**examples("fairbed status --json"))
 def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
     """Show a live testbed's nodes, daemons and counters."""
     from fairbed.testbed.live.client import LiveClient
@@ -89,7 +97,7 @@ def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
         terminal().print(status_view(state))
 
 
-@app.command()
+@app.command(**examples("fairbed watch"))
 def watch(name: Name = DEFAULT_NAME) -> None:
     """Show a live testbed's rates, queues and drops as they change. Ctrl-C leaves."""
     from fairbed.cli.dashboard import watch_until_down
@@ -98,7 +106,7 @@ def watch(name: Name = DEFAULT_NAME) -> None:
     watch_until_down(LiveClient(name))
 
 
-@app.command("set")
+@app.command("set", **examples("fairbed set link.0.rate=5Mbit link.0.loss=1%"))
 def set_(
     changes: Annotated[
         list[str], typer.Argument(metavar="KEY=VALUE", help="Like link.0.rate=5Mbit.")
@@ -112,7 +120,7 @@ def set_(
     change_links(LiveClient(name), options.settings(changes))
 
 
-@app.command()
+@app.command(**examples("fairbed down"))
 def down(name: Name = DEFAULT_NAME) -> None:
     """End a live testbed, with everything that exec started in it."""
     from fairbed.testbed.live.client import LiveClient, NotUpError

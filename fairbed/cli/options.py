@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fairbed.cli import completion
 from fairbed.datapath.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,12 +15,19 @@ if TYPE_CHECKING:
 ScenarioName = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML file, a bundled scenario's name, or a results.json."
+        metavar="SCENARIO",
+        help="A TOML file, a bundled scenario's name, or a results.json.",
+        autocompletion=completion.scenarios,
     ),
 ]
 Schemes = Annotated[
     list[str] | None,
-    typer.Option("--scheme", metavar="A,B", help="Schemes by name, or as path/to/file.py:Name."),
+    typer.Option(
+        "--scheme",
+        metavar="A,B",
+        help="Schemes by name, or as path/to/file.py:Name.",
+        autocompletion=completion.schemes,
+    ),
 ]
 Settings = Annotated[
     list[str] | None,

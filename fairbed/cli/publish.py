@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from fairbed.cli import options
+from fairbed.cli.helptext import examples
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 
@@ -15,7 +16,7 @@ app = typer.Typer()
 _KINDS = ("svg", "pdf", "png")
 
 
-@app.command()
+@app.command(**examples("fairbed report before after --out both --figures pdf"))
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Saved results.")],
     out: Annotated[
@@ -27,8 +28,8 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild report.html from saved results. Several folders are set side by side."""
+    from fairbed.analysis.loading import RESULTS, load
     from fairbed.analysis.report.page import Report
-    from fairbed.analysis.results.loading import RESULTS, load
     from fairbed.cli.run import new_folder
     from fairbed.experiments.folder import Folder
     from fairbed.experiments.store import CLAIMS, EXPORTED, FIGURES
@@ -60,22 +61,26 @@ def report(
         print(out / FIGURES)
 
 
-@app.command()
+@app.command(**examples("fairbed schema scenario"))
 def schema(
     which: Annotated[str, typer.Argument(metavar="result|scenario", help="Whose schema.")],
 ) -> None:
     """Print the JSON Schema of results.json or of a scenario."""
-    from fairbed.analysis.results.result import Result
+    print(schema_of(which))
+
+
+def schema_of(which: str) -> str:
+    from fairbed.analysis.views import Result
     from fairbed.testbed.reading.spec import Spec
 
     models = {"result": Result.model_json_schema, "scenario": Spec.model_json_schema}
     if which not in models:
         raise InputError(f'there is no schema of "{which}"; {suggest(which, models)}')
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    print(json.dumps(dialect | models[which](), indent=1))
+    return json.dumps(dialect | models[which](), indent=1)
 
 
-@app.command()
+@app.command(**examples("sudo fairbed bench rtt startup"))
 def bench(
     only: Annotated[
         list[str] | None,
@@ -102,7 +107,7 @@ def bench(
         terminal().print(table(header, (row.cells() for row in rows)))
 
 
-@app.command("compile")
+@app.command("compile", **examples("fairbed compile"))
 def compile_() -> None:
     """Compile the daemons' packet path, for speed. Needs mypy and a C compiler."""
     from fairbed.tools.compiler import compile_packet_path

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fairbed.cli import options
+from fairbed.cli.helptext import examples
 from fairbed.cli.run import UNFAITHFUL, new_folder
 from fairbed.datapath.errors import InputError
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 
-@app.command()
+@app.command(**examples("fairbed reproduce --list", "fairbed reproduce tuf/9b --repeat 3"))
 def reproduce(
     names: Annotated[
         list[str] | None,

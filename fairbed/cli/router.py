@@ -4,13 +4,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fairbed.cli import options
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import examples
 
 if TYPE_CHECKING:
     from fairbed.router.daemons import Settings
 
 app = typer.Typer()
-Scheme = Annotated[str, typer.Option(metavar="A", help="By name, or as path/to/file.py:Name.")]
+Scheme = Annotated[
+    str,
+    typer.Option(
+        metavar="A", help="By name, or as path/to/file.py:Name.", autocompletion=completion.schemes
+    ),
+]
 Interfaces = Annotated[
     list[str],
     typer.Option("--interface", metavar="IF", help="Handle what leaves by this one. Repeatable."),
@@ -59,7 +65,7 @@ def _settings(
     return Settings(scheme, unique, options.settings(values), pairs, driver, metrics, members)
 
 
-@app.command()
+@app.command(**examples("sudo fairbed edge --scheme tuf+ --interface eth1 --weight :443=4"))
 def edge(
     scheme: Scheme,
     interfaces: Interfaces,
@@ -82,7 +88,7 @@ def edge(
     run_edge(settings, trust or [], max_flows, idle)
 
 
-@app.command()
+@app.command(**examples("sudo fairbed core --scheme tuf+ --interface eth1 --rate 50Mbit"))
 def core(
     scheme: Scheme,
     interfaces: Interfaces,

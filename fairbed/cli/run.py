@@ -8,13 +8,20 @@ from typing import Annotated
 import typer
 
 from fairbed.cli import options
+from fairbed.cli.helptext import examples
 from fairbed.datapath.errors import InputError
 
 UNFAITHFUL, UNMET = 3, 4
 app = typer.Typer()
 
 
-@app.command()
+@app.command(
+    **examples(
+        "fairbed run flood --scheme fifo,drr,tuf+",
+        "fairbed run my.toml --sweep link.0.rate=5Mbit,20Mbit --repeat 3",
+        'fairbed run flood --scheme drr --expect "jain>=0.95"',
+    )
+)
 def run(
     scenario: options.ScenarioName = "demo",
     scheme: options.Schemes = None,

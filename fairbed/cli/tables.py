@@ -7,8 +7,9 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
+from fairbed.analysis.report.answer import answers
 from fairbed.analysis.report.highlights import extras
-from fairbed.analysis.results.result import Result, Summary
+from fairbed.analysis.results.result import SavedResult, Summary
 from fairbed.analysis.results.summary import fidelity_label, point_label, written
 from fairbed.datapath.units import rounded_rate
 
@@ -30,7 +31,7 @@ def table(headers: Iterable[str], rows: Iterable[Iterable[str | Text]], left: in
     return made
 
 
-def show(result: Result) -> None:
+def show(result: SavedResult) -> None:
     console = terminal()
     swept = bool(result.runs[0].point)
     headers = ["scheme", "Jain", "utilisation", "queue p50 ms", "p99 ms", "fidelity"]
@@ -59,6 +60,8 @@ def show(result: Result) -> None:
             console.print(Text(f"UNFAITHFUL ({where}): {reason}", "red"), soft_wrap=True)
     if result.repeats > 1:
         console.print("± is the 95% confidence interval over the repeats.")
+    if not swept:
+        console.print(Text(answers(result)[0], "bold"))
 
 
 def _flows(summaries: list[Summary]) -> Group:

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
-from fairbed.cli import options
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import Explained, examples
 from fairbed.cli.run import UNFAITHFUL
 from fairbed.datapath.errors import InputError
 
 app = typer.Typer()
 
 
-class _WithCommand(TyperCommand):
+class _WithCommand(Explained):
     """Keeps what follows `--` apart, since the network before it may be left out."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -31,14 +31,30 @@ def _text(name: str, metavar: str, meaning: str) -> Any:
     return typer.Option(name, metavar=metavar, help=meaning)
 
 
-@app.command(cls=_WithCommand, context_settings={"allow_extra_args": True})
+@app.command(
+    context_settings={"allow_extra_args": True},
+    **examples(
+        "fairbed under 3g -- sh -c 'curl http://$FAIRBED_HOST:8000/'",
+        'fairbed under --rate 20Mbit --rtt 40ms --against "4 cubic" --port 8000 -- ./client',
+        kind=_WithCommand,
+    ),
+)
 def under(
     context: typer.Context,
     network: Annotated[
-        str | None, typer.Argument(metavar="[NETWORK]", help="A preset, like 3g, or a scenario.")
+        str | None,
+        typer.Argument(
+            metavar="[NETWORK]",
+            help="A preset, like 3g, or a scenario.",
+            autocompletion=completion.networks,
+        ),
     ] = None,
-    rate: Annotated[str | None, _text("--rate", "RATE", "Towards the command.")] = None,
-    uplink: Annotated[str | None, _text("--uplink", "RATE", "Away from it.")] = None,
+    rate: Annotated[
+        str | None, _text("--rate", "RATE", "Towards the command, like 20Mbit.")
+    ] = None,
+    uplink: Annotated[
+        str | None, _text("--uplink", "RATE", "Away from it. Default: the same.")
+    ] = None,
     rtt: Annotated[str | None, _text("--rtt", "TIME", "The whole round trip.")] = None,
     loss: Annotated[str | None, _text("--loss", "PART", "In each direction, like 1%.")] = None,
     buffer: Annotated[str | None, _text("--buffer", "SIZE", "Like 500ms, 64kB or 64p.")] = None,
@@ -46,7 +62,10 @@ def under(
     netem: Annotated[
         str | None, _text("--netem", "WORDS", "A tc line, for each direction.")
     ] = None,
-    scheme: Annotated[str | None, _text("--scheme", "A", "Default: fifo.")] = None,
+    scheme: Annotated[
+        str | None,
+        typer.Option(metavar="A", help="Default: fifo.", autocompletion=completion.schemes),
+    ] = None,
     against: Annotated[
         list[str] | None, _text("--against", "TRAFFIC", 'Rivals, like "4 cubic" or flood.')
     ] = None,

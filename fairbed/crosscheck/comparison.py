@@ -72,6 +72,7 @@ class Comparison:
     ci95: float | None = None  # of their difference
     margin: float | None = None
     verdict: Outcome = "inconclusive"
+    values: Sequence[tuple[float, float]] = ()  # ours and the kernel's, in each repeat
 
 
 def compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
@@ -107,5 +108,5 @@ def _compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
         if ci95 is not None and not gap - ci95 <= margin < gap + ci95:
             verdict = "agrees" if gap <= margin else "differs"
         yield Comparison(
-            pair.name, pair.case, name, len(values), ours, theirs, ci95, margin, verdict
+            pair.name, pair.case, name, len(values), ours, theirs, ci95, margin, verdict, values
         )

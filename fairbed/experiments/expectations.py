@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import get_args
 
-from fairbed.analysis.results.loading import run_key
+from fairbed.analysis.loading import run_key
 from fairbed.analysis.results.result import FlowResult, GroupResult, LinkResult, Record, Run
 from fairbed.analysis.results.summary import groups, point_label
 from fairbed.datapath import units

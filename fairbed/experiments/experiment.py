@@ -11,9 +11,10 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from fairbed.analysis.results.loading import run_key
-from fairbed.analysis.results.result import Point, Result, Run
+from fairbed.analysis.loading import run_key
+from fairbed.analysis.results.result import Point, Run
 from fairbed.analysis.results.summary import point_key, point_label, summarise
+from fairbed.analysis.views import Result
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.experiments.task import Task

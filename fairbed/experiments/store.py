@@ -4,9 +4,10 @@ import json
 import re
 from pathlib import Path
 
+from fairbed.analysis.loading import JOURNAL, RESULTS, load
 from fairbed.analysis.results.flows_csv import flows_csv
-from fairbed.analysis.results.loading import JOURNAL, RESULTS, load
-from fairbed.analysis.results.result import Result, Run
+from fairbed.analysis.results.result import Run
+from fairbed.analysis.views import Result
 from fairbed.datapath.errors import InputError
 from fairbed.experiments.experiment import Experiment
 from fairbed.experiments.folder import Folder

@@ -18,7 +18,7 @@ from fairbed.analysis.claims import (
 )
 from fairbed.analysis.report.page import fill_template
 from fairbed.analysis.report.style import Chart, Palette, styled
-from fairbed.analysis.results.result import Result
+from fairbed.analysis.results.result import SavedResult
 from fairbed.analysis.results.summary import fidelity_label, written
 from fairbed.papers.study import Study
 from fairbed.testbed.schemes import BUILT_IN
@@ -30,10 +30,10 @@ class Finding:
     verdicts: list[Verdict]
     charts: list[Chart]
     unfaithful: list[str]
-    results: Mapping[str, Result]
+    results: Mapping[str, SavedResult]
 
 
-def findings(studies: Sequence[Study], results: Mapping[str, Result]) -> list[Finding]:
+def findings(studies: Sequence[Study], results: Mapping[str, SavedResult]) -> list[Finding]:
     palette = Palette([*BUILT_IN, *(run.scheme for each in results.values() for run in each.runs)])
     found = []
     for study in studies:

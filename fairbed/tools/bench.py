@@ -14,8 +14,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from fairbed.analysis.loading import load
 from fairbed.analysis.metrics.timeline import Timeline
-from fairbed.analysis.results.loading import load
 from fairbed.analysis.results.result import Run
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.datapath.packet import TCP, UDP

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fairbed.analysis.results.loading import RESULTS
+from fairbed.analysis.loading import RESULTS
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.experiments.folder import Folder

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from fairbed.analysis.analyse import analyse
+from fairbed.analysis.loading import RESULTS
 from fairbed.analysis.results.flows_csv import flows_csv
-from fairbed.analysis.results.loading import RESULTS
-from fairbed.analysis.results.result import FlowResult, Result, Run
+from fairbed.analysis.results.result import FlowResult, Run
 from fairbed.analysis.results.summary import summarise
+from fairbed.analysis.views import Result
 from fairbed.datapath.units import Amount, format_time, rounded_rate
 from fairbed.experiments.folder import Folder
 from fairbed.experiments.task import describe_host
@@ -33,18 +34,22 @@ class Outcome:
 
     @property
     def run(self) -> Run:
+        """The one run of `result`."""
         return self.result.runs[0]
 
     @property
     def download(self) -> FlowResult:
+        """The traffic towards the command."""
         return self.run.flow(DOWNLOAD)
 
     @property
     def upload(self) -> FlowResult:
+        """The traffic away from it."""
         return self.run.flow(UPLOAD)
 
     @property
     def seconds(self) -> float:
+        """How long the command ran."""
         return self.run.time_s[-1]
 
 

@@ -1,4 +1,7 @@
-"""How many wire packets of each flow travel as one aggregate. docs/performance.md has the rules."""
+"""How many wire packets of each flow travel as one aggregate.
+
+docs/explanation/performance.md has the rules.
+"""
 
 import math
 from collections.abc import Collection, Iterator

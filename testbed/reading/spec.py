@@ -15,6 +15,11 @@ FLOW_TYPES = flow_types()
 Tool = Annotated[str, v.keyword("iperf3", "builtin")]
 
 
+def _key(default: Any, meaning: str, alias: str | None = None) -> Any:
+    """The meaning goes into the schema and the manual. A default of `...` makes it required."""
+    return Field(default, description=meaning, alias=alias)
+
+
 class Keys(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
@@ -27,89 +32,185 @@ class Keys(BaseModel):
 
 
 class ImpairmentSpec(Keys):
-    """Each impairment is the file that is named after its key. The others qualify one."""
+    """Each impairment is the file that is named after its key. The others qualify one.
 
-    loss: v.Probability | None = None
-    loss_burst: v.Burst | None = None
-    gemodel: v.Chain | None = None
-    jitter: v.Delay | None = None
-    distribution: Annotated[str, v.keyword(*DISTRIBUTIONS)] | None = None
-    jitter_reorders: v.Switch | None = None
-    reorder: v.Probability | None = None
-    duplicate: v.Probability | None = None
-    corrupt: v.Probability | None = None
-    overhead: v.Overhead | None = None  # the transmitter itself adds this
+    The transmitter itself adds `overhead`.
+    """
+
+    loss: v.Probability | None = _key(None, "The part of the packets that is lost, like `1%`")
+    loss_burst: v.Burst | None = _key(
+        None, "The mean length of a run of lost packets. The long-run loss stays `loss`."
+    )
+    gemodel: v.Chain | None = _key(
+        None,
+        "Loss by a Gilbert-Elliott chain, as four fractions: good to bad, bad to good, loss "
+        "when bad, and loss when good",
+    )
+    jitter: v.Delay | None = _key(
+        None,
+        "The delay varies by this much, which may not exceed the delay. Packets keep their "
+        "order, so on a busy link it leans to the long side.",
+    )
+    distribution: Annotated[str, v.keyword(*DISTRIBUTIONS)] | None = _key(
+        None,
+        "The shape of the jitter: `uniform`, or netem's `normal`, `pareto` or `paretonormal`,"
+        " which reach to four times `jitter`",
+    )
+    jitter_reorders: v.Switch | None = _key(None, "`true` lets jitter change the order of packets")
+    reorder: v.Probability | None = _key(
+        None, "The part that skips the delay, and so overtakes others"
+    )
+    duplicate: v.Probability | None = _key(
+        None,
+        "The part that is sent twice. A copy takes its time on the link, and follows its "
+        "original at once.",
+    )
+    corrupt: v.Probability | None = _key(
+        None,
+        "The part that has one bit flipped, so that the receiver discards it. It counts as lost.",
+    )
+    overhead: v.Overhead | None = _key(
+        None, "Bytes that the line adds to each packet. `rate` then counts those too."
+    )
 
 
 class _Changeable(ImpairmentSpec):
-    rate: v.Rate | None = None
-    delay: v.Delay | None = None
-    buffer: v.Buffer | None = None
-    netem: str | None = None  # replaced by the keys that it stands for
+    rate: v.Rate | None = _key(
+        None, "Like `10Mbit`. A link needs one, unless `trace`, `preset` or `netem` gives it."
+    )
+    delay: v.Delay | None = _key(None, "The propagation delay, one way")
+    buffer: v.Buffer | None = _key(
+        None,
+        "An amount, or a time at each direction's own rate, like `500ms`. By default it is "
+        "100 ms, and at least ten packets.",
+    )
+    netem: str | None = _key(None, "A line for `tc`, in place of the keys that it stands for")
 
 
 class StepSpec(_Changeable):
-    at: v.Moment
-    up: v.Switch | None = None
+    at: v.Moment = _key(..., "The moment of the change")
+    up: v.Switch | None = _key(None, "`false` takes the link down")
 
 
 class DirectionSpec(_Changeable):
-    trace: str | None = None
+    trace: str | None = _key(
+        None, "A Mahimahi trace for this direction, relative to the scenario file"
+    )
 
 
 class LinkSpec(DirectionSpec):
-    source: v.Name = Field(alias="from")
-    to: v.Name
-    delay: v.Delay = 0.001
+    source: v.Name = _key(..., "A router. Routers exist by being named.", alias="from")
+    to: v.Name = _key(..., "The router at the other end")
+    delay: v.Delay = _key(0.001, "The propagation delay, one way")
     loss: v.Probability = 0.0
     jitter: v.Delay = 0.0
-    preset: Annotated[str, v.keyword(*PRESETS)] | None = None
-    scheme: v.Name | None = None
-    up: v.Switch = True
-    schedule: list[StepSpec] | None = None
-    reverse: DirectionSpec | None = None
+    preset: Annotated[str, v.keyword(*PRESETS)] | None = _key(
+        None,
+        "A named network, like `3g`, with `from` on the server's side. The link's own keys "
+        "override it.",
+    )
+    scheme: v.Name | None = _key(
+        None, "Pins this link's scheme. One run can have only one kind of label."
+    )
+    up: v.Switch = _key(
+        True,
+        "A link that goes down loses its buffer and the packet that it was sending, and "
+        "routes move round it",
+    )
+    schedule: list[StepSpec] | None = _key(
+        None,
+        'Changes during the run, like `[{ at = "6s", rate = "2Mbit" }]`. They apply both '
+        "ways, except to what `reverse` sets.",
+    )
+    reverse: DirectionSpec | None = _key(
+        None, "A table with the way back's own `rate`, `delay`, `buffer`, `trace` or impairments"
+    )
 
 
 class GroupSpec(Keys):
-    name: v.Name
-    parent: v.Name | None = None
-    weight: v.Weight = 1.0
-    rate: v.Rate | None = None
+    name: v.Name = _key(..., "What flows, hosts and other groups call it")
+    parent: v.Name | None = _key(
+        None, "The group that it belongs to. A tree may be eight levels deep."
+    )
+    weight: v.Weight = _key(1.0, "Its weight against the other members of its parent")
+    rate: v.Rate | None = _key(
+        None, "A cap on all the flows below it, on each link and in each direction"
+    )
 
 
 class HostSpec(Keys):
-    name: v.Name
-    at: v.Name
-    weight: v.Weight = 1.0
-    trusted: v.Switch = False
-    group: v.Name | None = None
-    ip: v.Version | None = None
+    name: v.Name = _key(..., "What flows and `fairbed exec` call it")
+    at: v.Name = _key(..., "Its router")
+    weight: v.Weight = _key(1.0, "The weight of each flow that it sends")
+    trusted: v.Switch = _key(False, "`true` keeps the labels that it writes itself")
+    group: v.Name | None = _key(None, "The group of its traffic, in both directions")
+    ip: v.Version | None = _key(
+        None, "The family of its flows, and of the address that its name stands for"
+    )
 
 
 class _AnyFlow(Keys):
-    name: v.Name | None = None
-    source: v.Name | None = Field(None, alias="from")
-    to: v.Names | None = None
-    type: Annotated[str, v.keyword(*FLOW_TYPES)] = "tcp"
-    tool: Tool | None = None
-    ip: v.Version | None = None
-    count: v.Count | None = None
-    rtt: v.Delays | None = None
-    weight: v.Weights | None = None
-    group: v.EachName | None = None
-    dscp: v.Dscps | None = None
-    access: v.Rates | None = None
-    access_at: v.End | None = None
-    access_buffer: v.Amount | None = None
-    start: v.Moment | None = None
-    stop: v.Moment | None = None
-    active: list[tuple[v.Moment, v.Moment]] | None = None
+    name: v.Name | None = _key(
+        None, "By default its type. With `count`, the flows are `web-1`, `web-2` and so on."
+    )
+    source: v.Name | None = _key(
+        None,
+        "A host, or a router, where the flow gets a host of its own. It may be left out if "
+        "there is only one link.",
+        alias="from",
+    )
+    to: v.Names | None = _key(None, "The same for the receiver")
+    type: Annotated[str, v.keyword(*FLOW_TYPES)] = _key("tcp", "What it sends")
+    tool: Tool | None = _key(None, "By default the scenario's")
+    ip: v.Version | None = _key(
+        None, "4 or 6. By default that of its hosts, or else the scenario's."
+    )
+    count: v.Count | None = _key(None, "How many such flows there are")
+    rtt: v.Delays | None = _key(
+        None, "The propagation round trip, path included. The extra delay lies on the way back."
+    )
+    weight: v.Weights | None = _key(
+        None,
+        "1 by default. It counts in the ideal share, and under `tuf`, `tuf+`, `csfq`, "
+        "`hcsfq`, `aifo`, `drr`, `drr+` and `sffc`.",
+    )
+    group: v.EachName | None = _key(
+        None,
+        "The group that it shares with. By default its sending host's, or else its receiving "
+        "host's.",
+    )
+    dscp: v.Dscps | None = _key(
+        None,
+        "A name like `EF`, or a number up to 63. Under a scheme with labels the edge replaces"
+        " it, and the run's notes say so.",
+    )
+    access: v.Rates | None = _key(
+        None, "The rate of the flow's own line, which is a drop-tail FIFO"
+    )
+    access_at: v.End | None = _key(
+        None, "`to` puts that line at the receiver, and not at the sender"
+    )
+    access_buffer: v.Amount | None = _key(
+        None, "That line's buffer. By default it holds one round trip, and at least ten packets."
+    )
+    start: v.Moment | None = _key(None, "When it begins. By default, with the run.")
+    stop: v.Moment | None = _key(None, "When it ends. By default, with the run.")
+    active: list[tuple[v.Moment, v.Moment]] | None = _key(
+        None, 'Several periods, like `[["4s", "8s"], ["12s", "16s"]]`'
+    )
     # These are for the types that list them in `shared_keys`.
-    size: v.Size | None = None
-    ecn: v.Switch | None = None
-    cc: v.Words | None = None
-    window: v.Amount | None = None
-    rate: v.Rates | None = None
+    size: v.Size | None = _key(
+        None,
+        "IP bytes in a packet. By default the MTU. UDP above the MTU is fragmented, in IPv4 only.",
+    )
+    ecn: v.Switch | None = _key(
+        None,
+        "By default TCP uses ECN if the scheme marks, and DCTCP always does. UDP with `true` "
+        "claims ECN and ignores the marks.",
+    )
+    cc: v.Words | None = _key(None, "TCP's congestion control. By default `cubic`.")
+    window: v.Amount | None = _key(None, "Caps the receiver's window. It needs the built-in tool.")
+    rate: v.Rates | None = _key(None, "How fast UDP is sent")
 
     def names(self) -> list[str]:
         """The name of each flow that this table stands for."""
@@ -139,23 +240,39 @@ def _listed(value: object) -> object:
 class Spec(Keys):
     """A fairbed scenario."""
 
-    description: str | None = None
-    duration: v.Moment = 12.0
-    warmup: v.Moment | None = None
-    mtu: v.Mtu = 1500
-    ip: v.Version = 4
-    segments: v.Segments = "auto"
-    schemes: Annotated[list[str], BeforeValidator(_listed)] = Field(
-        ["fifo", "drr", "tuf"], min_length=1
+    description: str | None = _key(None, "A line for the report")
+    duration: v.Moment = _key(12.0, "The length of a run, including the warm-up")
+    warmup: v.Moment | None = _key(
+        None, "The first part of a run, which is left out of the averages. By default a quarter."
     )
-    tool: Tool | None = None
-    weights: Annotated[str, v.keyword("given", "access")] = "given"
-    link: list[LinkSpec] = []
-    host: list[HostSpec] = []
-    group: list[GroupSpec] | None = None
-    flow: list[FlowSpec] = []
-    scheme: dict[str, dict[str, Any]] = {}
-    sweep: dict[str, list[Any]] = {}
+    mtu: v.Mtu = _key(1500, "From 576 to 9000, or with IPv6 from 1280")
+    ip: v.Version = _key(
+        4, "4 or 6. A flow or a host may set its own, so both families can share a link."
+    )
+    segments: v.Segments = _key(
+        "auto", "The most packets that travel as one aggregate, up to 64. 1 turns aggregates off."
+    )
+    schemes: Annotated[list[str], BeforeValidator(_listed)] = Field(
+        ["fifo", "drr", "tuf"],
+        min_length=1,
+        description="The schemes to compare without `--scheme`",
+    )
+    tool: Tool | None = _key(
+        None,
+        "What sends `tcp` and `udp` flows: `iperf3` or `builtin`. By default iperf3, up to 64"
+        " flows.",
+    )
+    weights: Annotated[str, v.keyword("given", "access")] = _key(
+        "given", "`access` makes each flow's weight proportional to its `access`"
+    )
+    link: list[LinkSpec] = _key([], "The `[[link]]` tables")
+    host: list[HostSpec] = _key([], "The `[[host]]` tables")
+    group: list[GroupSpec] | None = _key(None, "The `[[group]]` tables")
+    flow: list[FlowSpec] = _key([], "The `[[flow]]` tables")
+    scheme: dict[str, dict[str, Any]] = _key(
+        {}, "A table of parameters for each scheme, like `[scheme.red]`"
+    )
+    sweep: dict[str, list[Any]] = _key({}, "Dotted keys, each with a list of values to run")
 
     def routers(self) -> list[str]:
         return list(dict.fromkeys(end for link in self.link for end in (link.source, link.to)))

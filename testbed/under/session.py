@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import signal
 import socket
 import subprocess
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -34,9 +36,28 @@ class Session:
                 self.supervisor.cut
             )  # first, so that the command is no longer waited for
             self.stack = stack.pop_all()
+        # The thread inherits this mask, and so takes no signal that is meant for the command.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        threading.Thread(target=self._end_with_the_relay, daemon=True).start()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def _end_with_the_relay(self) -> None:
+        """Without it the command would go on with no network, for as long as it likes."""
+        self.relay.wait()
+        self.supervisor.cut()
 
     def run(self, plan: "Plan", launch: Launch, wait: Callable[[], object]) -> "Measurement":
         """`wait` returns when `self.command` has ended."""
+        try:
+            return self._run(plan, launch, wait)
+        except (RunError, ConnectionError) as error:
+            if self.relay.returncode:
+                raise RunError("the relay died, and so the command lost its network") from error
+            if isinstance(error, RunError):
+                raise
+            raise RunError("the command's go-between died before it could start it") from error
+
+    def _run(self, plan: "Plan", launch: Launch, wait: Callable[[], object]) -> "Measurement":
         from fairbed.testbed.job import Accompany
 
         assert plan.outside is not None
@@ -59,7 +80,7 @@ class Session:
         supervisor.start(Progress.READY, _ANSWER_S)
         self.to_command.send(launch)
         wait()
-        if self.relay.poll() is not None:
+        if self.relay.returncode is not None:
             raise RunError("the relay ended before the command did, which so lost its network")
         measurement: Measurement = supervisor.start(Progress.DOWN, _LINGER_S)
         return measurement

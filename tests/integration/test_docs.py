@@ -1,6 +1,7 @@
-"""Every example in the README and the docs, as written. Blocks marked `text` need other machines,
-or are the set-up scripts that are running these tests."""
+"""Every page's examples, as written and in order. Blocks marked `text` need other machines or many
+minutes, and tests/test_manual.py checks that their commands parse."""
 
+import json
 import os
 import re
 import subprocess
@@ -9,32 +10,51 @@ from pathlib import Path
 
 import pytest
 
+import fairbed
+
 ROOT = Path(__file__).parents[2]
-EXAMPLES = [
-    pytest.param(language, code, id=f"{page.name}-{number}")
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    for number, (language, code) in enumerate(
-        re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.M | re.S), 1
-    )
-]
+BLOCK = re.compile(r'^```(sh|python|toml)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+PAGES = {
+    page.stem: blocks
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    if (blocks := BLOCK.findall(page.read_text()))
+}
+PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 
 
-@pytest.mark.parametrize(("language", "code"), EXAMPLES)
-def test_the_example_works(tmp_path, language, code):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    (tmp_path / f"example.{language}").write_text(code)
-    (tmp_path / "test_example.py").write_text(code)
-    argv = {
-        "sh": ["bash", "-e", "example.sh"],
-        "toml": ["fairbed", "check", "example.toml"],
-        "python": [sys.executable, "example.python"],
-    }[language]
-    if "def test_" in code:
-        argv = [sys.executable, "-m", "pytest", "--fairbed-require", "test_example.py"]
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    done = subprocess.run(
-        argv, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
-    )
-    if done.returncode and "fairbed up" in code:
-        subprocess.run(["fairbed", "down"], env=environment, check=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+def follow(blocks, folder):
+    (folder / "examples").symlink_to(ROOT / "examples")
+    options = {"cwd": folder, "env": os.environ | {"PATH": PATH, "MPLBACKEND": "agg"}}
+    for language, title, code in blocks:
+        file = "test_example.py" if "def test_" in code else title or f"example.{language}"
+        (folder / file).write_text(code)
+        if title:
+            continue
+        argv = {"sh": ["bash", "-e"], "toml": ["fairbed", "check"], "python": ["python"]}[language]
+        if "def test_" in code:
+            argv = ["pytest", "--fairbed-require"]
+        done = subprocess.run([*argv, file], capture_output=True, text=True, timeout=120, **options)
+        if done.returncode and "fairbed up" in code:
+            subprocess.run(["fairbed", "down"], check=True, **options)
+        assert done.returncode == 0, code + done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", sorted(PAGES.keys() - {"tutorial"}))
+def test_the_page_works(tmp_path, page):
+    follow(PAGES[page], tmp_path)
+
+
+def test_the_tutorial_shows_what_it_says(tmp_path, faithful):
+    follow(PAGES["tutorial"], tmp_path)
+    first, home, mine = (faithful(fairbed.load(tmp_path / x)) for x in ("first", "home", "mine"))
+    assert first.run("fifo").flow("flood").throughput_bps > 5e6
+    assert [x.throughput_bps for x in first.run("drr").flows] == pytest.approx([2.5e6] * 4, rel=0.1)
+    assert home.run("drr").flow("ping").rtt_ms < 20 < 100 < home.run("fifo").flow("ping").rtt_ms
+    assert mine.runs[0].jain > first.run("fifo").jain + 0.3
+    assert (tmp_path / "ping.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_notebook_runs(tmp_path):
+    cells = json.loads((ROOT / "examples/results.ipynb").read_text())["cells"]
+    code = "\n".join("".join(each["source"]) for each in cells if each["cell_type"] == "code")
+    follow([("python", "", code)], tmp_path)

@@ -43,7 +43,7 @@ def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
     page = subprocess.run(
         ["unshare", "-n", *browser, out / "report.html"], capture_output=True, text=True, timeout=60
     )
-    assert "was the fairest" in page.stdout
+    assert "the fairest" in page.stdout
     # A blocked request is reported on the console too. So are the browser's own pages' messages.
     console = [line for line in page.stderr.splitlines() if "CONSOLE" in line]
     assert [line for line in console if ", source: chrome://" not in line] == []

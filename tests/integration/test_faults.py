@@ -55,6 +55,16 @@ def test_nothing_is_left_after(cli, descendant, until, machine_state, victim, nu
     assert machine_state() == before
 
 
+def test_a_command_does_not_outlive_its_relay(cli, descendant, until):
+    command = cli.start("under", "lte", "--", "sh", "-c", "echo; sleep 60")
+    command.stdout.readline()
+    everyone = command.children(recursive=True)
+    descendant(command, "under.relay").kill()
+    _, err = command.communicate(timeout=15)
+    assert (command.returncode, "the relay died" in err) == (1, True), err
+    until(lambda: not alive(everyone), 3)
+
+
 @pytest.mark.parametrize(
     ("body", "said"),
     [("1 / 0", "ZeroDivisionError"), ("while True: pass", "stopped answering")],

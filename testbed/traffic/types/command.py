@@ -30,6 +30,8 @@ _Argv = Annotated[list[str], Reader(_arguments, schema={"type": "array"})]
 
 @dataclass(frozen=True)
 class Command(FlowType):
+    """Your own `server` and `client`."""
+
     server: _Argv | None = None
     client: _Argv | None = None
     client_at: End = "to"

@@ -35,6 +35,8 @@ _RELAY_BYTES = 1 << 29  # a packet counts against its socket for as long as the 
 
 @dataclass(frozen=True)
 class Layered(FlowType):
+    """A stream in `layers` of the given rates, base first."""
+
     layers: Annotated[Sequence[float], one_or_more(RATE, most=64, keep_list=True)] = ()
     source_tags: Switch = False
     rlm: Switch = False

@@ -12,6 +12,8 @@ from fairbed.testbed.values import Interval
 
 @dataclass(frozen=True)
 class OnOff(Udp):
+    """UDP at `rate` in bursts. Bursts and pauses are exponential, with means `on` and `off`."""
+
     on: Interval = 0.1
     off: Interval = 0.1
 

@@ -25,6 +25,10 @@ _REQUEST_BYTES = 400
 
 @dataclass(frozen=True)
 class Page(FlowType):
+    """Web pages of `objects` objects, each of `transfer` bytes. The browser, at `to`, fetches one
+    and then the others over its `connections`. A page starts whether or not the last has loaded.
+    """
+
     objects: Count = 50
     transfer: Bytes = 10_000
     connections: Count = 6

@@ -22,6 +22,8 @@ _STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spen
 
 @dataclass(frozen=True)
 class Probe(FlowType):
+    """Small echoes that show the delay under load. It is left out of Jain's index."""
+
     every: Interval = 0.05
 
     name = "probe"

@@ -22,6 +22,10 @@ _Shape = Annotated[float, bounded(parse_number, 1.001, 100, "above 1, or the mea
 
 @dataclass(frozen=True)
 class Short(FlowType):
+    """TCP transfers that begin at random, `arrivals` times a second. Each has `transfer` bytes, or
+    that mean with a `pareto` shape, and is timed from its SYN to its last byte's arrival.
+    """
+
     arrivals: _Arrivals = 10.0
     transfer: Bytes = 20_000
     pareto: _Shape | None = None

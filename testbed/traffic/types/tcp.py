@@ -30,6 +30,8 @@ _VEGAS_POLL_S = 0.001
 
 @dataclass(frozen=True)
 class Tcp(FlowType):
+    """A bulk transfer that always has something to send."""
+
     name = "tcp"
     shared_keys = TCP_KEYS | {"window": None}
     is_tcp = is_steady = True

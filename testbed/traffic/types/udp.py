@@ -14,6 +14,10 @@ _UDP_SEGMENT, _UDP_GRO = 103, 104
 
 @dataclass(frozen=True)
 class Udp(FlowType):
+    """Datagrams at a constant rate. The built-in tool varies the gaps; iperf3's flows can lock
+    phase, which skews a FIFO.
+    """
+
     name = "udp"
     shared_keys = dict.fromkeys(("rate", "size", "ecn"))
     required = {"rate": '"5Mbit"'}

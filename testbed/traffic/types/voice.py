@@ -40,6 +40,8 @@ def mos(delay_ms: float, loss: float) -> float:
 
 @dataclass(frozen=True)
 class Voice(FlowType):
+    """A call: 172 bytes of UDP every 20 ms in each direction. It gets a score."""
+
     name = "voice"
     shared_keys = {}
     is_echoed = is_read = talks_back = True

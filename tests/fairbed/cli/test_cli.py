@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from functools import partial
 
 import jsonschema
 import pytest
+import typer.main
 from scapy.contrib.mpls import MPLS
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Dot1Q, Ether
@@ -14,6 +16,7 @@ from scapy.layers.ppp import PPP, PPPoE
 from scapy.utils import wrpcap
 
 import fairbed
+import fairbed.cli
 from fairbed.testbed.reading.document import bundled
 
 
@@ -49,6 +52,11 @@ def cli(tmp_path):
         ("under --netem slot -- true", "not supported"),
         ("under --against cubik -- true", 'did you mean "cubic"'),
         ("under --rtt 40 -- true", "--rtt: "),
+        ("new senario a.toml", 'did you mean "scenario"'),
+        ("new scheme a.toml", "ends in .py"),
+        ("new scheme .", "ends in .py"),
+        ("new scheme a,b.py", "comma"),
+        ("new scenario /proc/a.toml", "cannot write to /proc"),
         ("reproduce tuf/9c", "did you mean"),
         ("core --scheme tuf --interface absent0 --rate 1Mbit", 'no interface is "absent0"'),
     ],
@@ -72,6 +80,53 @@ def test_ctrl_c_during_start_up_exits_130_quietly(tmp_path):
     assert (done.returncode, done.stderr) == (130, b"")
 
 
+@pytest.mark.parametrize(
+    ("file", "scheme"),
+    [
+        ("my queue.py", "my queue.py:MyQueue"),
+        ("a/2nd", "a/2nd.py:My2nd"),
+        ("drop", "drop.py:MyDrop"),
+    ],
+)
+def test_a_new_scheme_conforms_whatever_its_file_is_called(cli, file, scheme):
+    assert scheme in cli("new", "scheme", file)
+    assert "conforms" in cli("check", "--scheme", scheme)
+
+
+def test_a_new_scenario_is_valid_with_its_hints_too_and_is_never_overwritten(cli, tmp_path):
+    cli("new", "scenario", "mine")
+    file = tmp_path / "mine.toml"
+    assert fairbed.Scenario.load(file).resolved()["link"][0]["loss"] == 0
+    file.write_text(hinted := re.sub(r"^# (\w+ = |\[scheme)", r"\1", file.read_text(), flags=re.M))
+    assert fairbed.Scenario.load(file).resolved()["link"][0]["loss"] == 0.01
+    assert "already exists" in cli("new", "scenario", "mine.toml", status=2)
+    assert file.read_text() == hinted
+
+
+def test_each_command_has_an_example_and_no_option_without_a_group():
+    for name, command in typer.main.get_command(fairbed.cli.app).commands.items():
+        text = command.get_help(command.make_context(name, [], resilient_parsing=True))
+        assert f"fairbed {name}" in text.partition("\nExample")[2]
+        assert text.partition("Other options:")[2].partition("\nExample")[0].count(" --") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "offered"),
+    [
+        ("run --scheme fifo,tu", ["fifo,tuf", "fifo,tuf+"]),
+        ("run floo", ["flood", "flood-31", "floor.toml"]),
+        ("under 3", ["3g"]),
+        ("up lab --scheme fq", ["fq_codel"]),
+        ("crosscheck --scheme n", ["netem"]),
+    ],
+)
+def test_the_shell_completes_schemes_scenarios_and_presets(cli, tmp_path, words, offered):
+    (tmp_path / "floor.toml").touch()
+    asked = {"_FAIRBED_COMPLETE": "complete_bash", "COMP_WORDS": f"fairbed {words}"}
+    said = cli(env=os.environ | asked | {"COMP_CWORD": str(len(words.split()))})
+    assert sorted(said.split()) == offered
+
+
 def test_list_shows_parameters_and_scenarios(cli):
     said = cli("list")
     assert ("max_p=0.1" in said, all(name in said for name in bundled())) == (True, True)
@@ -83,7 +138,7 @@ def test_the_shipped_schemas_are_current_and_accept_real_files(cli, root, stored
         "scenario": fairbed.Scenario.load("two-way").resolved(),
     }
     for which, document in documents.items():
-        shipped = json.loads((root / "docs" / f"{which}.schema.json").read_text())
+        shipped = json.loads((root / "docs/reference" / f"{which}.schema.json").read_text())
         assert shipped["$defs"].keys() == json.loads(cli("schema", which))["$defs"].keys()
         jsonschema.validate(document, shipped)
         with pytest.raises(jsonschema.ValidationError):

@@ -1,0 +1,48 @@
+"""A result as its users hold it: with tables, figures and a face for notebooks.
+
+pandas and matplotlib load only when they are asked for.
+"""
+
+from typing import TYPE_CHECKING, Literal
+
+from fairbed.analysis.results import frames
+from fairbed.analysis.results.result import SavedResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Result(SavedResult):
+    """The runs of one experiment, and their means."""
+
+    def flow_table(self) -> "DataFrame":
+        """A pandas table with a row for each run and flow."""
+        return frames.figures_of(self, "flows")
+
+    def link_table(self) -> "DataFrame":
+        """A pandas table with a row for each run and each direction of a link."""
+        return frames.figures_of(self, "links")
+
+    def group_table(self) -> "DataFrame":
+        """A pandas table with a row for each run and group."""
+        return frames.figures_of(self, "groups")
+
+    def series_table(self, of: Literal["flows", "links"] = "flows") -> "DataFrame":
+        """A pandas table with a row for each run, flow or link, and moment."""
+        return frames.series_of(self, of)
+
+    def figures(self) -> "dict[str, Figure]":
+        """The report's pictures as matplotlib figures, by name. Each call draws them anew."""
+        from fairbed.analysis.report.page import Report
+
+        return {name: chart.figure for name, chart in Report({self.name: self}).charts().items()}
+
+    def __repr__(self) -> str:
+        schemes = ", ".join(dict.fromkeys(run.scheme for run in self.runs))
+        return f"<fairbed.Result of {self.name}: {len(self.runs)} runs under {schemes}>"
+
+    def _repr_html_(self) -> str:
+        from fairbed.analysis.report.page import glance
+
+        return glance(self)

@@ -1,0 +1,29 @@
+# Copy this to .github/workflows/network.yml in your project. Then set the repository variable
+# FAIRBED_REPOSITORY to the OWNER/NAME of the copy of fairbed that you use.
+name: network
+on: [push, pull_request]
+
+jobs:
+  fairbed:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/checkout@v4
+        with:
+          repository: ${{ vars.FAIRBED_REPOSITORY }}
+          path: .fairbed
+      - name: Install fairbed
+        run: |
+          python3 -m venv .fairbed/.venv
+          .fairbed/.venv/bin/pip install ./.fairbed pytest
+          sudo .fairbed/.venv/bin/fairbed doctor
+      - name: Hold a scheme to a bound
+        run: sudo .fairbed/.venv/bin/fairbed run flood --scheme fq_codel --expect "jain>=0.9" --out report
+      - name: Run your own tests, which use the fixtures
+        run: sudo .fairbed/.venv/bin/pytest --fairbed-require tests
+      - uses: actions/upload-artifact@v4
+        if: always()
+        with:
+          name: fairbed-report
+          path: report

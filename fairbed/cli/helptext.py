@@ -1,0 +1,43 @@
+"""How a command's --help is laid out: its options in groups, and then its examples."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+# By the name of the parameter, so that an option is under the same heading in every command.
+_GROUPS = {
+    "What to run": "scheme values changes sweep traffic against quick repeat rounds seed",
+    "The network": "interfaces rate uplink rtt delay loss buffer trace netem port ip",
+    "Who gets what": "weights groups access trust",
+    "How to run it": "name jobs cluster driver allow_commands max_flows idle",
+    "Output": "out resume overwrite pcap figures metrics summary listing as_json",
+    "Exit status": "expect strict",
+}
+HEADINGS = ("Arguments", *_GROUPS, "Other options")
+
+
+def heading_of(param: Any) -> str:
+    if param.param_type_name == "argument":
+        return HEADINGS[0]
+    return next((x for x, names in _GROUPS.items() if param.name in names.split()), HEADINGS[-1])
+
+
+class Explained(TyperCommand):
+    """Its epilog is its examples, one on each line."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        for heading in HEADINGS:
+            params = (each for each in self.get_params(ctx) if heading_of(each) == heading)
+            if records := [record for each in params if (record := each.get_help_record(ctx))]:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        lines = (self.epilog or "").splitlines()
+        with formatter.section("Examples" if len(lines) > 1 else "Example"):
+            formatter.write("".join(f"  {line}\n" for line in lines))  # unwrapped, to be pasted
+
+
+def examples(*lines: str, kind: type[Explained] = Explained) -> dict[str, Any]:
+    """The arguments of `Typer.command` for a command with these."""
+    return {"cls": kind, "epilog": "\n".join(lines)}

@@ -1,0 +1,47 @@
+# The manual as a site: `zensical serve`, or `zensical build --strict`.
+site_name: fairbed
+site_description: See who gets the bandwidth, on real packets
+use_directory_urls: false
+theme:
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - how-to/install.md
+      - how-to/compare.md
+      - how-to/under.md
+      - how-to/ci.md
+      - how-to/data.md
+      - how-to/python.md
+      - how-to/plugins.md
+      - how-to/groups.md
+      - how-to/live.md
+      - how-to/router.md
+  - Reference:
+      - reference/commands.md
+      - reference/scenarios.md
+      - reference/keys.md
+      - reference/bundle.md
+      - reference/parameters.md
+      - reference/results.md
+      - reference/api.md
+      - reference/claims.md
+      - reference/limits.md
+      - reference/glossary.md
+  - Explanation:
+      - explanation/labels.md
+      - explanation/schemes.md
+      - explanation/tuf-plus.md
+      - explanation/tuf-plus-measured.md
+      - explanation/group-tags.md
+      - explanation/fidelity.md
+      - explanation/papers.md
+      - explanation/crosscheck.md
+      - explanation/performance.md
+      - explanation/architecture.md
