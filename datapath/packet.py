@@ -36,7 +36,10 @@ def reverse_of(flow: bytes) -> bytes:
 
 
 class Packet:
-    """`time` is when the packet arrived; once a stage lets it go, when it is due to leave."""
+    """One IP packet, with its `size` in bytes, its `protocol` and its `data`.
+
+    `time` is when the packet arrived; once a stage lets it go, when it is due to leave.
+    """
 
     __slots__ = (
         "atomic", "changed", "data", "handle", "ident", "ipv4", "segments", "size", "time", "tos",

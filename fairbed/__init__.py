@@ -4,7 +4,6 @@ The names in `__all__` are the whole public API. They load on first use, so that
 also lives under this package, imports no plotting or validation library.
 """
 
-import logging
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -71,8 +70,6 @@ __all__ = [
     "run",
     "under",
 ]
-
-logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 if not TYPE_CHECKING:
 

@@ -78,6 +78,7 @@ def _written(annotation: Any, default: object) -> str:
 
 
 def _keys(model: Any, without: Any = spec.Keys) -> str:
+    fields = sorted(model.model_fields.items(), key=lambda each: not each[1].is_required())
     rows = [
         [
             code(field.alias or name),
@@ -86,7 +87,7 @@ def _keys(model: Any, without: Any = spec.Keys) -> str:
             else _written(field.rebuild_annotation(), field.default),
             field.description,
         ]
-        for name, field in model.model_fields.items()
+        for name, field in fields
         if field.description and name not in without.model_fields
     ]
     return table(["Key", "Default", "Meaning"], rows)
@@ -173,7 +174,10 @@ def api() -> Iterator[str]:
             yield f"The type of a parameter that is written like `{PARAMETER_TYPES[name]}`."
             continue
         if inspect.isfunction(thing) or name in ("LayeredSender", "Scenario", "Testbed"):
-            yield "\n".join(f"    {line}" for line in textwrap.wrap(_call(name, thing), 90))
+            yield "\n".join(
+                f"    {line}"
+                for line in textwrap.wrap(_call(name, thing), 80, subsequent_indent="    ")
+            )
         yield prose(thing.__doc__)
         if inspect.isclass(thing) and issubclass(thing, Enum):
             yield ", ".join(code(each.name) for each in thing)

@@ -15,6 +15,9 @@ NOBODY_LISTENS = -1
 _MOST_BYTES = 8000
 _line: socket.socket | None = None
 
+# Not in the package's `__init__`, which loads before the command can catch Ctrl-C.
+logging.getLogger("fairbed").addHandler(logging.NullHandler())
+
 
 class _Forwarder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:

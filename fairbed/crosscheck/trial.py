@@ -23,6 +23,7 @@ from fairbed.testbed.rights import require_rewriting
 # These checks take our link for the bottleneck, and for the only place that loses packets.
 _OF_OUR_LINK = {"conservation", "limited_tcp"}
 _TICK_S = 0.0014  # the longest that the check of round trips allows: an emulated CPU is slow
+_SAMPLE_S_FOR_A_PORT = 0.15  # and each sample holds the daemon up
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,11 @@ class _Side(Task):
     label: str = ""
 
     def plan(self) -> Plan:
-        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True, tick_s=_TICK_S)
+        plan = super().plan()
+        sample_s = min(_SAMPLE_S_FOR_A_PORT * len(plan.links), 1.0)
+        return replace(
+            plan, qdiscs=self.qdiscs, counts_marks=True, tick_s=_TICK_S, sample_s=sample_s
+        )
 
     def title(self) -> str:
         return f"{self.label}, repeat {self.repeat}"

@@ -137,6 +137,7 @@ class Plan:
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
     counts_marks: bool = False  # as the hosts' kernels see them
     tick_s: float | None = None  # of the daemons and senders; by default it follows the rates
+    sample_s: float = 0.0  # the least time between samples
 
     @cached_property
     def segments(self) -> int:

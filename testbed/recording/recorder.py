@@ -34,6 +34,7 @@ def sample_times(plan: Plan) -> list[float]:
         plan.duration_s * len(plan.flows) / _MOST_FLOW_SAMPLES,
         len(plan.flows) / 2000,
         hosts / 100,
+        plan.sample_s,
     )
     step_s = math.ceil(least_s * 10) / 10
     bounds = sorted({0.0, *plan.boundaries()})
