@@ -86,6 +86,8 @@ def test_the_judge_says_differs_when_given_a_wrong_schemes_results(stored):
     (study,) = catalogue.select(["tuf/9b"])
     claim, fifos = (next(c for c in study.claims if c.text.startswith(s)) for s in ("tuf", "fifo"))
     result = fairbed.load(stored)
+    assert judge(fifos, {"flood-31": result}).outcome == "inconclusive"  # its control never ran
+    fifos = replace(fifos, control={"fifo": "tuf"})
     assert judge(fifos, {"flood-31": result}).outcome == "holds"
     for run in result.runs:
         run.scheme = {"tuf": "fifo", "fifo": "tuf"}[run.scheme]
