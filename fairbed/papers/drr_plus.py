@@ -87,7 +87,8 @@ def _widest_line(data: Data) -> float:
 
 
 def _spread(data: Data) -> float:
-    rates = data.rates(RENO[4].name, "red")
+    """The narrowest line is left out, since it cannot carry an equal part of the link."""
+    rates = data.rates(RENO[4].name, "red")[1:]
     return max(rates) / min(rates)
 
 
@@ -140,7 +141,9 @@ def _model_claim(name: str, cases: Family) -> Claim:
 
 
 _INVERTED = at_most(1, "fifo: the widest line's rate over the best other", "smaller", _widest_line)
-_IDENTICAL = at_most(1.3, "red: the highest rate over the lowest", "almost identical", _spread)
+_IDENTICAL = at_most(
+    1.3, "red: the three wide lines' highest rate over their lowest", "almost identical", _spread
+)
 _DEGRADES = at_least(
     0.002,
     "drr: Jain's index, narrow link less wide",
