@@ -12,6 +12,7 @@ from netfilterqueue import NetfilterQueue
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.nfqueue.spec import LIBRARY_MTU, QueueSpec
 from fairbed.datapath.packet import Packet
+from fairbed.datapath.system import clock
 
 
 class _BudgetSpentError(Exception):
@@ -23,7 +24,7 @@ class LibraryDriver(Driver):
         self.queue: Any = None
         self.waiting: dict[int, Any] = {}
         self.batch: list[Packet] = []
-        self.now = self.wall_offset_s = 0.0
+        self.wall_offset_s = 0.0
         super().__init__(replace(spec, copy_bytes=min(spec.copy_bytes, LIBRARY_MTU + 1)))
 
     def bind(self) -> None:
@@ -51,15 +52,15 @@ class LibraryDriver(Driver):
         if size >= self.spec.copy_bytes:  # perhaps cut short, and the library does not say
             is_ipv6 = data[0] >> 4 == 6
             size = int.from_bytes(data[4:6]) + 40 if is_ipv6 else int.from_bytes(data[2:4])
-        stamp = queued.get_timestamp()
-        time = min(stamp - self.wall_offset_s, self.now) if stamp else self.now
+        stamp, now = queued.get_timestamp(), clock.now()
+        time = min(stamp - self.wall_offset_s, now) if stamp else now
         self.waiting[queued.id] = queued
         self.batch.append(Packet(data, size, time, queued.id))
         if len(self.batch) >= READ_BUDGET:
             raise _BudgetSpentError
 
-    def read(self, now: float, wall_offset_s: float) -> list[Packet]:
-        self.now, self.wall_offset_s, self.batch = now, wall_offset_s, []
+    def read(self, wall_offset_s: float) -> list[Packet]:
+        self.wall_offset_s, self.batch = wall_offset_s, []
         with contextlib.suppress(_BudgetSpentError):
             self.queue.run(block=False)
         return self.batch

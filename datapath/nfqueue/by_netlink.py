@@ -12,7 +12,7 @@ from fairbed.datapath.nfqueue.courier import Courier
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.nfqueue.spec import QueueSpec
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.system import netlink
+from fairbed.datapath.system import clock, netlink
 from fairbed.datapath.system.linux import libc
 from fairbed.datapath.system.mmsg import ReceiveVector
 
@@ -49,12 +49,13 @@ class NetlinkDriver(Driver):
     def fileno(self) -> int:
         return self.sock.fileno()
 
-    def read(self, now: float, wall_offset_s: float) -> list[Packet]:
+    def read(self, wall_offset_s: float) -> list[Packet]:
         count: int = libc.recvmmsg(
             self.sock.fileno(), self.vector.headers, READ_BUDGET, _DONT_WAIT, None
         )
         if count < 0 and (code := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
             raise OSError(code, os.strerror(code))
+        now = clock.now()
         packets: list[Packet] = []
         for index in range(count):
             start = index * self.slot_bytes

@@ -44,8 +44,12 @@ class Driver:
     def fileno(self) -> int:
         raise NotImplementedError
 
-    def read(self, now: float, wall_offset_s: float) -> list[Packet]:
-        """Up to READ_BUDGET waiting packets. Their time is the kernel's stamp less the offset."""
+    def read(self, wall_offset_s: float) -> list[Packet]:
+        """Up to READ_BUDGET waiting packets. Their time is the kernel's stamp less the offset.
+
+        No time is later than the clock, which is read after the packets. An earlier reading
+        would backdate those that came in between, and so shorten their delay.
+        """
         raise NotImplementedError
 
     def decide(self, accepted: list[Packet], dropped: list[Packet]) -> None:

@@ -70,6 +70,7 @@ class Loop:
                 if fd in ready:
                     on_readable()
             if timers_due <= now:
+                now = clock.now()  # no earlier than any packet that was just read
                 timers_due = min([timer(now) for timer in self.timers], default=math.inf)
             if behind:
                 continue

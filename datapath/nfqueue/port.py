@@ -57,9 +57,11 @@ class Port:
         known_until = now
         behind = False
         if readable:
-            packets = self._read(now, wall)
+            packets = self._read(wall)
             behind = len(packets) == READ_BUDGET
-            if behind:  # the stage's clock must not pass packets that are still unread
+            if packets and packets[-1].time > now:  # it came after the caller read the clock
+                now = known_until = packets[-1].time
+            elif behind:  # the stage's clock must not pass packets that are still unread
                 known_until = packets[-1].time
             if self.captures is not None:
                 self.captures[0].write(packets, wall.offset_s)
@@ -79,9 +81,9 @@ class Port:
         self.due = stage.next_due()
         return behind
 
-    def _read(self, now: float, wall: clock.WallClock) -> list[Packet]:
-        packets = self.driver.read(now, wall.offset_s)
-        wall.read()
+    def _read(self, wall: clock.WallClock) -> list[Packet]:
+        packets = self.driver.read(wall.offset_s)
+        now = wall.read()
         if wall.steps != self.wall_steps:  # their stamps may be from either side of the step
             for packet in packets:
                 packet.time = now
@@ -107,12 +109,11 @@ class Port:
 
     def census(self, wall: clock.WallClock) -> Census:
         """Of a halted port. It empties the stage, so the port cannot go on afterwards."""
-        now = wall.read()
-        waiting = self.stage.flush(now)
+        waiting = self.stage.flush(wall.read())
         self._count_dropped(self.stage.dropped)
         self.stage.dropped.clear()
         while True:
-            unread = self._read(now, wall)
+            unread = self._read(wall)
             waiting += unread
             if len(unread) < READ_BUDGET:
                 break

@@ -37,7 +37,7 @@ def may_rewrite(driver_name: str) -> bool:
         sock.sendto(b"probe", sock.getsockname())
         if not _readable(driver.fileno()):
             raise PrerequisiteError("a packet sent to NFQUEUE never came")
-        packets = driver.read(0.0, 0.0)
+        packets = driver.read(0.0)
         for packet in packets:
             packet.set_label(TUF_DSCP, _LABEL)
         driver.decide(packets, [])

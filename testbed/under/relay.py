@@ -80,7 +80,7 @@ class Relay:
 
     def _on_packets(self) -> None:
         passed, dropped = list[Packet](), list[Packet]()
-        for packet in self.driver.read(0.0, 0.0):
+        for packet in self.driver.read(0.0):
             if len(packet.data) < packet.transport_at + 8:
                 dropped.append(packet)
             elif packet.protocol != TCP:

@@ -135,6 +135,32 @@ def test_a_pause_makes_the_run_unfaithful(cli, descendant, victim, seconds, said
     assert said in " ".join(json.loads(out)["runs"][0]["fidelity"]["reasons"])
 
 
+SLEEPY = """
+import time
+import fairbed
+
+class Sleepy(fairbed.Discipline):
+    def enqueue(self, packet, now):
+        if packet.handle % 100 == 0:
+            time.sleep(0.015)
+        super().enqueue(packet, now)
+"""
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("driver", ["netlink", "netfilterqueue"])
+def test_a_packet_that_comes_while_the_daemon_is_held_up_keeps_its_whole_delay(
+    link, tmp_path, driver
+):
+    (tmp_path / "sleepy.py").write_text(SLEEPY)
+    scenario = link.set("link.0.delay", "30ms").set("duration", 2)
+    scenario = scenario.flow("probe", "r1", "r2", type="probe", every="1ms")
+    scenario = scenario.flow("back", "r2", "r1", type="probe", every="1ms")
+    (run,) = fairbed.run(scenario, f"{tmp_path}/sleepy.py:Sleepy", driver=driver).runs
+    assert run.flow("probe").rtt_ms > 59
+    assert "round_trips" not in run.fidelity.failed
+
+
 HOG = """
 import os, time
 os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(50))
