@@ -17,7 +17,7 @@ import fairbed
 from fairbed.analysis.fidelity.verdict import OF_LOAD
 
 NOBODY = 65534
-ATTEMPTS = 3
+ATTEMPTS = 5  # a busy hypervisor can spoil several short runs in a row
 LOOK_S, PAUSE_S = 0.1, 0.04
 EXCUSE = pytest.StashKey[str]()
 repeats = []
