@@ -56,6 +56,7 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         repeat=repeat,
         seed=plan.seed,
         point=point,
+        clock=plan.timing.clock,
         segments=plan.segments,
         jain=fairness(overall) or 0.0,
         flows=flows,

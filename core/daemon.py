@@ -19,7 +19,7 @@ from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.nfqueue.pcap import PcapWriter
 from fairbed.datapath.nfqueue.port import Port
-from fairbed.datapath.nfqueue.spec import COPY_MARK, QueueSpec, Watched
+from fairbed.datapath.nfqueue.spec import COPY_MARK, QueueSpec, Waking, Watched
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
@@ -53,7 +53,7 @@ class CoreConfig:
     routers: tuple[CoreRouter, ...]
     mtu: int
     driver: str
-    tick_s: float
+    waking: Waking
     seed: int
     watched: Watched | None = None
 
@@ -77,7 +77,7 @@ class _Guard(Stage):
 
 
 def build(config: CoreConfig) -> Loop:
-    loop = Loop(config.tick_s)
+    loop = Loop(config.waking)
     for router in config.routers:
         if router.network is not None:
             linux.setns(router.network)

@@ -121,8 +121,17 @@ class Discipline:
     # The link calls the rest; schemes leave it alone.
 
     @classmethod
+    def marks_packets(cls, params: Any) -> bool:
+        return bool(getattr(params, "ecn", False))
+
+    @classmethod
     def rewrites(cls, params: Any) -> bool:
-        return not cls.headers_only or bool(getattr(params, "ecn", False))
+        return not cls.headers_only or cls.marks_packets(params)
+
+    @classmethod
+    def acts_at_backlog(cls, params: Any) -> Amount | None:
+        """A length of queue at which it acts, beside which an aggregate must be small."""
+        return None
 
     @classmethod
     def framing(cls, params: Any) -> Framing | None:

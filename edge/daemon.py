@@ -9,7 +9,7 @@ from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.nfqueue.port import Port
-from fairbed.datapath.nfqueue.spec import QueueSpec, Watched
+from fairbed.datapath.nfqueue.spec import QueueSpec, Waking, Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.system import linux
@@ -38,7 +38,7 @@ class EdgeConfig:
     tagger: Recipe | None
     policy: Policy
     driver: str
-    tick_s: float
+    waking: Waking
     seed: int
     watched: Watched | None = None
     max_flows: int = MAX_FLOWS
@@ -46,7 +46,7 @@ class EdgeConfig:
 
 
 def build(config: EdgeConfig) -> Loop:
-    loop = Loop(config.tick_s)
+    loop = Loop(config.waking)
     for router in config.routers:
         if router.network is not None:
             linux.setns(router.network)

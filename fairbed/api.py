@@ -16,7 +16,7 @@ from fairbed.experiments.experiment import Experiment, Request
 from fairbed.experiments.folder import Folder
 from fairbed.experiments.preflight import require_runnable
 from fairbed.experiments.store import Store, earlier_result
-from fairbed.scenario import Scenario, document_of
+from fairbed.scenario import Scenario, document_of, on_clock
 from fairbed.testbed.process.launcher import require_linux
 from fairbed.testbed.under.session import Session
 from fairbed.wrapping.command import run_under
@@ -39,8 +39,11 @@ def run(
     overwrite: bool = False,
     pcap: bool = False,
     allow_commands: bool = False,
+    clock: str | None = None,
 ) -> Result:
     """Run each scheme on a scenario, as `fairbed run` does. Nothing is saved without `out`.
+
+    `clock` is "real" or "virtual", and overrides the scenario's own.
 
     Raises InputError for a bad scenario or option, SetupError if this machine cannot run
     testbeds, and RunError if a run fails. An unfaithful run is returned, with a warning.
@@ -49,9 +52,8 @@ def run(
     if out is None and (resume or pcap):
         raise InputError("resume and pcap need a folder: pass out")
     names = schemes.split(",") if isinstance(schemes, str) else schemes
-    request = Request(
-        document_of(scenario), names, sweep or {}, repeat, seed, driver, allow_commands, pcap
-    )
+    document = on_clock(document_of(scenario), clock)
+    request = Request(document, names, sweep or {}, repeat, seed, driver, allow_commands, pcap)
     execution = Execution(jobs, cluster, pcap)
     earlier = None if out is None else earlier_result(Path(out), resume, overwrite)
     experiment = Experiment(request, earlier)

@@ -10,7 +10,7 @@ from typing import Any, Self
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.datapath.params import suggest
 from fairbed.experiments.experiment import refuse_commands
-from fairbed.scenario import Scenario, document_of
+from fairbed.scenario import Scenario, document_of, refuse_virtual_clock
 from fairbed.testbed import limits
 from fairbed.testbed.job import StayUp
 from fairbed.testbed.live import address as live_address
@@ -41,6 +41,7 @@ def live_job(
 ) -> StayUp:
     live_address.address(0, name)
     checked = validate(document, [scheme] if scheme else [], live=True)
+    refuse_virtual_clock(checked, "a live testbed")
     if traffic and not allow_commands:
         refuse_commands(checked)
     scenario = checked.spec.document()

@@ -4,8 +4,10 @@ import copy
 from pathlib import Path
 from typing import Any, Self
 
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.system.clock import REAL, VIRTUAL, needs_guest
 from fairbed.testbed.reading.document import Document, Tables, from_tables, read_document
-from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.reading.validation import Checked, validate
 
 
 class Scenario:
@@ -49,6 +51,21 @@ class Scenario:
 
     def _append(self, array: str, table: Tables) -> Self:
         return self.set(array, [*self._document.tables.get(array, []), table])
+
+
+def on_clock(document: Document, clock: str | None) -> Document:
+    """With no clock given, the scenario's own stays."""
+    if clock not in (None, REAL, VIRTUAL):
+        raise InputError(f'there is no clock "{clock}"; choose {REAL} or {VIRTUAL}')
+    return document.edit({"clock": clock}) if clock else document
+
+
+def refuse_virtual_clock(checked: Checked, what: str) -> None:
+    if needs_guest(checked.spec.clock):
+        raise InputError(
+            f"the scenario asks for the virtual clock, but {what} must keep time with your own "
+            "programs; remove its clock, or put the whole command after `fairbed virtual --`"
+        )
 
 
 def document_of(scenario: Scenario | str | Path) -> Document:

@@ -1,7 +1,7 @@
 """A testbed as its supervisor holds it: the network, the daemons and the traffic, all ready."""
 
 import contextlib
-import time
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 from fairbed.core.daemon import CoreConfig
 from fairbed.datapath.nfqueue.daemon import Begin, TakeSnapshot
 from fairbed.datapath.stats import Snapshot
-from fairbed.datapath.system import linux
+from fairbed.datapath.system import clock, linux
 from fairbed.edge.daemon import EdgeConfig
 from fairbed.testbed.measurement import Role, daemon_title
 from fairbed.testbed.network.namespaces import Namespaces
@@ -37,6 +37,8 @@ class Bed:
         captures_folder: int | None = None,
     ) -> None:
         self.plan = plan
+        if plan.timing.all_real_time:
+            linux.prefer_punctuality()
         self.agenda = Agenda()
         self.reroute_lateness_s = 0.0
         self.children = Children()
@@ -68,7 +70,8 @@ class Bed:
             seed=plan.seed,
             warmup_s=plan.warmup_s,
             duration_s=plan.duration_s,
-            tick_s=wiring.tick_s,
+            tick_s=plan.timing.sender_tick_s,
+            real_time=plan.timing.all_real_time,
             iperf3_version=plan.iperf3_version,
         )
         self.crew = Crew(self.flows, site, self.agenda, self.children)
@@ -91,8 +94,12 @@ class Bed:
     def begin(self, on_program_end: Callable[[], None] = lambda: None) -> None:
         # Only now, so that building this testbed cannot disturb one that is running.
         self.children.put_first()
-        self.vigil.begin()
-        self.agenda.epoch = time.monotonic()
+        if self.plan.timing.computing_takes_time:
+            self.vigil.begin()
+        if grid_s := self.plan.timing.start_grid_s:
+            now_s = clock.monotonic()
+            self.agenda.poller.sleep(grid_s * math.ceil(now_s / grid_s) - now_s)
+        self.agenda.epoch = clock.monotonic()
         for daemon in self.daemons.values():
             daemon.call(Begin(self.agenda.epoch))
         self.crew.begin(on_program_end)

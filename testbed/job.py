@@ -1,6 +1,6 @@
-"""What a caller can ask of a supervisor."""
+"""What a caller can ask of a supervisor or of a guest, and what these answer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from fairbed.testbed.planning.plan import Plan
@@ -10,6 +10,23 @@ from fairbed.testbed.planning.plan import Plan
 class Measure:
     plan: Plan
     captures_folder: int | None = None  # a descriptor
+
+
+@dataclass(frozen=True)
+class Reached:
+    """How far a run has come."""
+
+    time_s: float
+
+
+@dataclass(frozen=True)
+class Execute:
+    argv: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Ended:
+    status: int  # as a shell would give it
 
 
 @dataclass(frozen=True)

@@ -39,11 +39,15 @@ def refusal(plans: Sequence[Plan]) -> SetupError:
     }
     labelling = {link.scheme for plan in plans for link in plan.links if link.labelled}
     needing = ", ".join(sorted({*links, *labelling}))
+    marking = {
+        name: key for name, key in marking.items() if "ecn" in find_scheme(name).parameters()
+    }
     switches = " ".join(f"--set scheme.{key}.ecn=false" for key in marking.values())
     working = (name for name in BUILT_IN if not _rewrites_by_default(name))
     return SetupError(
         "this kernel drops packets that are rewritten in a user namespace, so the labels or ECN "
-        f"marks of {needing} cannot work; run it with sudo (and outside any rootless container). "
+        f"marks of {needing} cannot work; run it with sudo (and outside any rootless container), "
+        "or on the virtual clock. "
         f"These work without: {', '.join(working)}"
         + (f"; and {', '.join(marking)} with {switches}" if marking else "")
     )

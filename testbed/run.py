@@ -1,13 +1,54 @@
-"""One run: a function from a plan to a measurement."""
+"""One run: a function from a plan to a measurement, in the place that its clock needs."""
 
 from collections.abc import Callable
+from typing import Protocol, Self
 
+from fairbed.datapath.system.clock import needs_guest
+from fairbed.testbed.guest.launcher import Guest
 from fairbed.testbed.job import Measure
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.launcher import Supervisor
 
 _GRACE_S = 30.0
+
+
+class Place(Protocol):
+    """Where a run is performed."""
+
+    def measure(self, job: Measure, on_time: Callable[[float], None]) -> Measurement:
+        """`on_time` hears how far the run has come, from 0 on."""
+
+    def cut(self) -> None:
+        """End the run. Safe from any thread."""
+
+    def __enter__(self) -> Self: ...
+
+    def __exit__(self, *exception: object) -> None: ...
+
+
+class _ThisKernel:
+    def __init__(self, job: Measure) -> None:
+        folder = job.captures_folder
+        self.supervisor = Supervisor.obtain([] if folder is None else [folder])
+
+    def measure(self, job: Measure, on_time: Callable[[float], None]) -> Measurement:
+        plan = job.plan
+        self.supervisor.start(job, build_time_s(plan))
+        on_time(0.0)
+        patience_s = plan.duration_s + plan.drain_s() + _GRACE_S
+        while not isinstance(answer := self.supervisor.receive(patience_s), Measurement):
+            on_time(answer.time_s)
+        return answer
+
+    def cut(self) -> None:
+        self.supervisor.cut()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.supervisor.close()
 
 
 def build_time_s(plan: Plan) -> float:
@@ -18,12 +59,11 @@ def build_time_s(plan: Plan) -> float:
 def measure(
     plan: Plan,
     captures_folder: int | None = None,
-    on_launch: Callable[[Supervisor], None] = lambda supervisor: None,
-    on_start: Callable[[], None] = lambda: None,
+    on_launch: Callable[[Place], None] = lambda place: None,
+    on_time: Callable[[float], None] = lambda time_s: None,
 ) -> Measurement:
-    with Supervisor.obtain([] if captures_folder is None else [captures_folder]) as supervisor:
-        on_launch(supervisor)
-        supervisor.start(Measure(plan, captures_folder), build_time_s(plan))
-        on_start()
-        measurement: Measurement = supervisor.receive(plan.duration_s + plan.drain_s() + _GRACE_S)
-    return measurement
+    job = Measure(plan, captures_folder)
+    place: Place = Guest() if needs_guest(plan.timing.clock) else _ThisKernel(job)
+    with place:
+        on_launch(place)
+        return place.measure(job, on_time)

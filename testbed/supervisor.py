@@ -10,7 +10,8 @@ from pyroute2 import NetlinkError
 from fairbed.datapath.errors import PrerequisiteError, SetupError
 from fairbed.datapath.system.channel import Channel, Progress
 from fairbed.testbed.bed import Bed
-from fairbed.testbed.job import Accompany, Measure, StayUp, TryRewriting
+from fairbed.testbed.job import Accompany, Measure, Reached, StayUp, TryRewriting
+from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.recording.recorder import Recorder
 
@@ -23,10 +24,7 @@ def supervise(
             with _explained():
                 channel.send(may_rewrite(job.driver))
         case Measure():
-            with _explained():
-                recorder = Recorder(Bed(job.plan, captures_folder=job.captures_folder))
-            channel.send(Progress.READY)
-            channel.send(recorder.record())
+            channel.send(record(job, channel.send))
         case Accompany():
             from fairbed.testbed.under.companion import Companion
 
@@ -43,6 +41,13 @@ def supervise(
             channel.send(Progress.READY)
             server.serve()
             channel.send(Progress.DOWN)
+
+
+def record(job: Measure, send: Callable[[object], None]) -> Measurement:
+    with _explained():
+        recorder = Recorder(Bed(job.plan, captures_folder=job.captures_folder))
+    send(Progress.READY)
+    return recorder.record(lambda time_s: send(Reached(time_s)))
 
 
 @contextmanager

@@ -42,16 +42,20 @@ class Audit:
         return max(port.worst_lateness_s for port in self.last.daemons[role].ports.values())
 
     def figures(self) -> dict[str, float]:
+        figures = self._costs() if self.plan.timing.computing_takes_time else {}
+        for role in self.last.daemons:
+            figures[f"{role}_mean_lateness_ms"] = 1000 * self.mean_lateness_s(role)
+            figures[f"{role}_worst_lateness_ms"] = 1000 * self.worst_lateness_s(role)
+        return {name: round(value, 4) for name, value in figures.items()}
+
+    def _costs(self) -> dict[str, float]:
         figures = {"cpu_cores": sum(self.cores.values()), "machine_busy": self.machine}
         figures |= {"machine_stolen": self.stolen, "awake_cores": self.awake_cores}
         for role, size in self.last.memory_bytes.items():
             figures[f"{role}_cpu_cores"] = self.cores[daemon_title(role)]
             figures[f"{role}_memory_mb"] = size / 1e6
             figures[f"{role}_growth_mb"] = (size - self.first.memory_bytes[role]) / 1e6
-        for role in self.last.daemons:
-            figures[f"{role}_mean_lateness_ms"] = 1000 * self.mean_lateness_s(role)
-            figures[f"{role}_worst_lateness_ms"] = 1000 * self.worst_lateness_s(role)
-        return {name: round(value, 4) for name, value in figures.items()}
+        return figures
 
 
 def about_flows(faults: dict[str, str]) -> Iterator[str]:

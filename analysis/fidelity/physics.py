@@ -17,11 +17,9 @@ from fairbed.testbed.measurement import Role
 from fairbed.testbed.planning.plan import LinkPlan, Plan
 from fairbed.testbed.traffic.flow import Flow
 
-TOLERANCE = 0.01
-READING_S = 0.005  # by which two counters that are read together can be apart
-EARLY_S = 0.0005  # by which a busy daemon may release a packet early: half its longest tick
 REROUTING_S = 0.2
 STRAY_PACKETS = 2  # between two counters at the moment of reading
+_ROUNDING_S = 2e-6  # of the kernel's stamps
 _HUGE_PACKET = 1e9  # for which a trace's framing costs nothing
 _CONTROL_BYTES = 4000  # of an iperf3 test, which go round the link
 
@@ -32,7 +30,7 @@ def _name(link: LinkPlan) -> str:
 
 def _slack_bits(link: LinkPlan, plan: Plan) -> float:
     fastest_bps = max(step.rate_bps for step in link.schedule)
-    return 8 * (plan.segments * plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * READING_S
+    return 8 * (plan.segments * plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * plan.timing.reading_s
 
 
 def _backlogged(link: LinkPlan, snapshots: list[Snapshot]) -> Iterator[tuple[Snapshot, Snapshot]]:
@@ -52,7 +50,7 @@ def backlog_is_served(audit: Audit) -> Iterator[str]:
     for link in audit.plan.links:
         for before, after in _backlogged(link, audit.measurement.core):
             sent, capacity = sent_and_capacity_bits(link, before, after)
-            if sent < capacity * (1 - TOLERANCE) - _slack_bits(link, audit.plan):
+            if sent < capacity * (1 - audit.plan.timing.tolerance) - _slack_bits(link, audit.plan):
                 yield (
                     f"{_name(link)} sent only {sent / capacity:.0%} of its capacity from "
                     f"{before.time_s:.1f} to {after.time_s:.1f} s, although it had a backlog"
@@ -72,7 +70,10 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
         since_s = max(first.daemons[Role.CORE].time_s - delay_s - late_s, 0.0)
         possible = link.capacity_bits(since_s, last.time_s, _HUGE_PACKET)
         carried = 8 * (last.link_bytes[link.name] - first.link_bytes[link.name])
-        if carried > possible * (1 + TOLERANCE) + _slack_bits(link, plan) + control_bits:
+        if (
+            carried
+            > possible * (1 + plan.timing.tolerance) + _slack_bits(link, plan) + control_bits
+        ):
             yield f"{_name(link)} carried {carried:,} bits, and only {possible:,.0f} are possible"
             return
 
@@ -89,9 +90,11 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
     for flow in plan.flows:
         start_s = flow.periods[0][0]
         by_paths = sum(min(capacity_bits(e, start_s) for e in path) for path in plan.paths(flow))
-        possible = min(by_paths, (flow.access_bps or math.inf) * (end_s - start_s + READING_S))
+        span_s = end_s - start_s + plan.timing.reading_s
+        by_access = (flow.access_bps or math.inf) * span_s + 8 * flow.segments * flow.size
+        possible = min(by_paths, by_access)
         got = 8 * audit.measurement.flows[flow.name].received_bytes[-1]
-        if got > possible * (1 + TOLERANCE):
+        if got > possible * (1 + plan.timing.tolerance):
             faults[flow.name] = f"got {got:,} bits, and only {possible:,.0f} are possible"
     return about_flows(faults)
 
@@ -133,8 +136,9 @@ def _least_round_trip_s(flow: Flow, plan: Plan, start_s: float, end_s: float) ->
     if first != last:  # it may have gone part of each way
         return 0.0
     links = [plan.link[ends] for ends in plan.way_round(flow, start_s)]
+    until_s = end_s + plan.timing.reading_s
     delays_s = (
-        min(step.delay_range_s()[0] for step in link.between(start_s, end_s + READING_S))
-        for link in links
+        min(step.delay_range_s()[0] for step in link.between(start_s, until_s)) for link in links
     )
-    return max(flow.extra_delay_s + sum(delays_s) - EARLY_S * (len(links) + 1), 0.0)
+    early_s = plan.timing.waking.tick_s / 2 + _ROUNDING_S  # a busy daemon may release this early
+    return max(flow.extra_delay_s + sum(delays_s) - early_s * (len(links) + 1), 0.0)

@@ -43,10 +43,12 @@ OF_LOAD = frozenset(
         "limited_tcp",
     )
 )
+_OF_PROCESSORS = ("saturation", "limited_tcp")
 
 
 def judge(audit: Audit) -> Fidelity:
-    found = {name: list(check(audit)) for name, check in CHECKS.items()}
+    left_out = () if audit.plan.timing.computing_takes_time else _OF_PROCESSORS
+    found = {name: list(check(audit)) for name, check in CHECKS.items() if name not in left_out}
     reasons = [reason for each in found.values() for reason in each]
     if reasons and audit.stolen > NOTABLE_STEAL:
         reasons.append(f"the hypervisor took {audit.stolen:.0%} of this machine's processor time")

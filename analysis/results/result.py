@@ -150,6 +150,7 @@ class Fidelity(Record):
 class Machine(Record):
     name: str
     kernel: str
+    guest: str | None = Field(default=None, description="SHA-256 of the guest kernel, if any")
     cores: int
     fairbed: str
     python: str
@@ -168,6 +169,7 @@ class Run(Record):
     repeat: int
     seed: int
     point: Point
+    clock: str = Field(default="real", description="real or virtual")
     segments: int = Field(default=1, description="the most wire packets in one aggregate")
     jain: float
     flows: list[FlowResult]

@@ -33,6 +33,7 @@ class NetlinkDriver(Driver):
         self.mark_prefix = netlink.mark_prefix(spec.number)
         self.aggregates = spec.segment_bytes is not None
         self.courier: Courier | None = None
+        self.has_second_processor = len(os.sched_getaffinity(0)) > 1
         super().__init__(spec)
 
     def bind(self) -> None:
@@ -106,7 +107,7 @@ class NetlinkDriver(Driver):
             self._flush(parts)
 
     def _flush(self, parts: list[bytes]) -> int:
-        if len(parts) >= _WORTH_A_THREAD:
+        if len(parts) >= _WORTH_A_THREAD and self.has_second_processor:
             self.courier = self.courier or Courier(self.sock)
             self.courier.carry(b"".join(parts))
         else:
@@ -152,7 +153,7 @@ def parse_packet(message: bytes, now: float, wall_offset_s: float) -> Packet | N
             return Packet(message[at + 4 : at + length], size or length - 4, time, handle)
         if kind == _TIMESTAMP and length == 20:
             time = _word(message, at + 8) - wall_offset_s + _word(message, at + 16) * 1e-6
-            time = time if time < now else now
+            time = time if time < now - 1e-6 else now  # a stamp is cut to a whole microsecond
         elif kind == _CAP_LEN and length == 8:
             size = _word(message, at + 4)
         at += (length + 3) & ~3

@@ -63,6 +63,7 @@ class Begin:
         for port in loop.ports:
             port.stage.begin(clock.from_monotonic(self.epoch))
             port.due = 0.0
+        loop.timers_due = 0.0
 
 
 @dataclass(frozen=True)

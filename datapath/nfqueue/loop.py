@@ -7,46 +7,40 @@ been idle can take a millisecond to come back.
 """
 
 import math
-import select
-import time
 from collections.abc import Callable
 from typing import Final
 
 from fairbed.datapath.nfqueue.port import Port
+from fairbed.datapath.nfqueue.spec import Waking
 from fairbed.datapath.stats import Snapshot
 from fairbed.datapath.system import clock
+from fairbed.datapath.system.poller import open_poller
 
 _DENSE_STREAK: Final = 8
-_STEP_S: Final = 50e-6  # from waking to the verdict
-_SPIN_S: Final = 0.001
 _SPIN_PART: Final = 0.06  # of the time, at most
 _SPIN_BURST: Final = 10
 _LONGEST_WAIT_S: Final = 1.0
 
 
-def tick_for(rate_bps: float) -> float:
-    """The time of a full-sized packet on the fastest link, within useful bounds."""
-    return min(max(12_000 / rate_bps, 0.00025), 0.001)
-
-
 class Loop:
-    def __init__(self, tick_s: float) -> None:
-        self.tick_s = tick_s
-        self.epoll = select.epoll()
+    def __init__(self, waking: Waking) -> None:
+        self.tick_s, self.step_s, self.spin_s = waking.tick_s, waking.step_s, waking.spin_s
+        self.poller = open_poller()
         self.wall = clock.WallClock()
         self.ports: list[Port] = []
         self.readers: dict[int, Callable[[], None]] = {}
         self.timers: list[Callable[[float], float]] = []
+        self.timers_due = 0.0
         self.running = True
         self.spun_until = 0.0  # the time by which past spinning is paid for
 
     def add_port(self, port: Port) -> None:
         self.ports.append(port)
-        self.epoll.register(port.fd, select.EPOLLIN)
+        self.poller.register(port.fd)
 
     def add_reader(self, fd: int, on_readable: Callable[[], None]) -> None:
         self.readers[fd] = on_readable
-        self.epoll.register(fd, select.EPOLLIN)
+        self.poller.register(fd)
 
     def add_timer(self, on_time: Callable[[float], float]) -> None:
         """Call `on_time(now)` at once, and again at each time that it returns."""
@@ -54,11 +48,11 @@ class Loop:
 
     def run(self) -> None:
         tick_s = self.tick_s
-        timers_due = woke = lead_s = 0.0
+        woke = lead_s = 0.0
         streak = 0  # of wake-ups that came close together
         while self.running:
             now = self.wall.read()
-            ready = dict(self.epoll.poll(0))
+            ready = set(self.poller.ready())
             due = math.inf
             behind = False
             for port in self.ports:
@@ -69,9 +63,9 @@ class Loop:
             for fd, on_readable in self.readers.items():
                 if fd in ready:
                     on_readable()
-            if timers_due <= now:
+            if self.timers_due <= now:
                 now = clock.now()  # no earlier than any packet that was just read
-                timers_due = min([timer(now) for timer in self.timers], default=math.inf)
+                self.timers_due = min([timer(now) for timer in self.timers], default=math.inf)
             if behind:
                 continue
             streak = streak + 1 if now - woke < 3 * tick_s else max(streak // 2 - 1, 0)
@@ -81,21 +75,21 @@ class Loop:
                 lead_s = tick_s / 2
                 pause_s = now + tick_s - clock.now()
                 if pause_s > 0:
-                    time.sleep(pause_s)
+                    self.poller.sleep(pause_s)
             else:
-                lead_s = _STEP_S
-                self._wait(due - lead_s, min(timers_due, now + _LONGEST_WAIT_S))
+                lead_s = self.step_s
+                self._wait(due - lead_s, min(self.timers_due, now + _LONGEST_WAIT_S))
 
     def _wait(self, due: float, latest: float) -> None:
         """Until a packet comes or `due`. The last stretch is spun, while the budget allows."""
         now = clock.now()
-        self.spun_until = max(self.spun_until, now - _SPIN_S * _SPIN_BURST / _SPIN_PART)
-        early_s = _SPIN_S if self.spun_until < now and due < latest else 0.0
+        self.spun_until = max(self.spun_until, now - self.spin_s * _SPIN_BURST / _SPIN_PART)
+        early_s = self.spin_s if self.spun_until < now and due < latest else 0.0
         wait_s = max(min(due, latest) - early_s - now, 0.0)
-        if select.select([self.epoll], [], [], wait_s)[0] or not early_s:  # epoll rounds to 1 ms
+        if self.poller.wait(wait_s) or not early_s:
             return
         began = now = clock.now()
-        while now < due and not self.epoll.poll(0):
+        while now < due and not self.poller.ready():
             now = clock.now()
         self.spun_until += (now - began) / _SPIN_PART
 
@@ -109,10 +103,10 @@ class Loop:
         """Give no more verdicts, so that every packet stays where it is."""
         for port in self.ports:
             port.driver.settle()
-            self.epoll.unregister(port.fd)
+            self.poller.unregister(port.fd)
             port.due = math.inf
 
     def close(self) -> None:
         for port in self.ports:
             port.close()
-        self.epoll.close()
+        self.poller.close()

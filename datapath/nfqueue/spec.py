@@ -26,6 +26,20 @@ class QueueSpec:
 
 
 @dataclass(frozen=True)
+class Waking:
+    """When a daemon's event loop wakes. `loop.py` has the reasons."""
+
+    tick_s: float
+    step_s: float = 50e-6  # from waking to the verdict
+    spin_s: float = 0.001
+
+
+def real_waking(rate_bps: float) -> Waking:
+    """The tick is the time of a full-sized packet on the fastest link, within useful bounds."""
+    return Waking(min(max(12_000 / rate_bps, 0.00025), 0.001))
+
+
+@dataclass(frozen=True)
 class Watched:
     """The destinations whose packets are counted apart."""
 

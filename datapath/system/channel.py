@@ -28,6 +28,11 @@ class Call(Protocol[Subject, Answer]):
     def perform(self, subject: Subject, /) -> Answer: ...
 
 
+def encoded(message: object) -> bytes:
+    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return _LENGTH.pack(len(data)) + data
+
+
 class Channel:
     def __init__(self, sock: socket.socket) -> None:
         self.sock = sock
@@ -44,8 +49,7 @@ class Channel:
         return self.sock.fileno()
 
     def send(self, message: object) -> None:
-        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        self.sock.sendall(_LENGTH.pack(len(data)) + data)
+        self.sock.sendall(encoded(message))
 
     def receive(self, timeout_s: float | None = None) -> Any:
         """The next message. Raises EOFError if the other end is gone, TimeoutError if silent."""

@@ -4,17 +4,52 @@ The clock starts afresh in each process, so a float has the same precision on it
 machine has been up. The kernel stamps packets with the wall clock, which can be stepped.
 """
 
+import math
+import mmap
+import os
 import time
 from typing import Final
 
+REAL: Final = "real"
+VIRTUAL: Final = "virtual"
+_GUEST_CLOCK: Final = "/dev/fairbed-clock"
+IN_GUEST: Final = os.path.exists(_GUEST_CLOCK)
+
+
+def in_force(asked: str) -> str:
+    """The clock that a run gets. Inside a guest there is no other than the virtual one."""
+    return VIRTUAL if IN_GUEST else asked
+
+
+def needs_guest(asked: str) -> bool:
+    return asked == VIRTUAL and not IN_GUEST
+
+
+def _guest_readings() -> memoryview:
+    """The guest kernel keeps its monotonic and wall clocks here, in ns, to save system calls."""
+    if not IN_GUEST:
+        return memoryview(b"")
+    with open(_GUEST_CLOCK, "rb", buffering=0) as file:
+        return memoryview(mmap.mmap(file.fileno(), 16, prot=mmap.PROT_READ)).cast("Q")
+
+
+_READINGS: Final = _guest_readings()
+
+
+def monotonic() -> float:
+    """As `time.monotonic`."""
+    return _READINGS[0] / 1e9 if IN_GUEST else time.monotonic()
+
+
 _HEAD_START_S: Final = 1000.0  # so that a scheme's initial "last seen at 0" is long ago
-_ORIGIN_S: Final = time.monotonic() - _HEAD_START_S
+# A whole second, so that rounding does not depend on how long the process took to start.
+_ORIGIN_S: Final = math.floor(monotonic()) - _HEAD_START_S
 _UNDISTURBED_S: Final = 1e-4
 _LEAST_STEP_S: Final = 5e-4
 
 
 def now() -> float:
-    return time.monotonic() - _ORIGIN_S
+    return monotonic() - _ORIGIN_S
 
 
 def from_monotonic(monotonic_s: float) -> float:
@@ -23,6 +58,12 @@ def from_monotonic(monotonic_s: float) -> float:
 
 def to_monotonic(time_s: float) -> float:
     return time_s + _ORIGIN_S
+
+
+def _wall_offset_s(now_s: float) -> float:
+    if IN_GUEST:
+        return (_READINGS[1] - _READINGS[0]) / 1e9 + _ORIGIN_S
+    return time.time() - now_s
 
 
 class WallClock:
@@ -38,7 +79,7 @@ class WallClock:
         """Compare the two clocks, and return ours."""
         while True:
             before = now()
-            offset_s = time.time() - before
+            offset_s = _wall_offset_s(before)
             if now() - before < _UNDISTURBED_S:
                 break
         if abs(offset_s - self.offset_s) > _LEAST_STEP_S:

@@ -35,9 +35,9 @@ def setns(fd: int) -> None:
     _call("setns", fd, 0)
 
 
-def mount(source: str, target: str, kind: str | None, flags: int = 0) -> None:
-    name = kind.encode() if kind else None
-    _call("mount", source.encode(), target.encode(), name, ctypes.c_ulong(flags), None)
+def mount(source: str, target: str, kind: str | None, flags: int = 0, options: str = "") -> None:
+    name, data = kind.encode() if kind else None, options.encode() or None
+    _call("mount", source.encode(), target.encode(), name, ctypes.c_ulong(flags), data)
 
 
 def unmount(target: str) -> None:

@@ -13,7 +13,7 @@ import threading
 
 NOBODY_LISTENS = -1
 _MOST_BYTES = 8000
-_line: socket.socket | None = None
+_line = NOBODY_LISTENS
 
 # Not in the package's `__init__`, which loads before the command can catch Ctrl-C.
 logging.getLogger("fairbed").addHandler(logging.NullHandler())
@@ -23,8 +23,7 @@ class _Forwarder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = [record.name, record.levelno, self.format(record)[: _MOST_BYTES // 8]]
         with contextlib.suppress(OSError):
-            assert _line is not None
-            _line.send(json.dumps(message).encode(), socket.MSG_DONTWAIT)
+            os.write(_line, json.dumps(message).encode())
 
 
 def send_to(fd: int) -> None:
@@ -32,18 +31,20 @@ def send_to(fd: int) -> None:
     global _line
     if fd != NOBODY_LISTENS:
         os.set_inheritable(fd, False)
-        _line = socket.socket(fileno=fd)
+        _line = fd
         logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[_Forwarder()])
 
 
 def line() -> int:
     """The descriptor for a child to inherit."""
     global _line
-    if _line is None and logging.getLogger("fairbed").isEnabledFor(logging.INFO):
-        ours, _line = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        _line.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+    if _line == NOBODY_LISTENS and logging.getLogger("fairbed").isEnabledFor(logging.INFO):
+        ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
+        theirs.setblocking(False)
+        _line = theirs.detach()
         threading.Thread(target=_listen, args=(ours,), daemon=True).start()
-    return NOBODY_LISTENS if _line is None else _line.fileno()
+    return _line
 
 
 def _listen(ours: socket.socket) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import crosscheck, inspect, live, publish, reproduce, router, run, under
+from fairbed.cli import crosscheck, inspect, live, publish, reproduce, router, run, under, virtual
 from fairbed.datapath.errors import FairbedError, InputError
 from fairbed.version import __version__
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (run, under, live, router, reproduce, crosscheck, publish, inspect):
+for commands in (run, under, virtual, live, router, reproduce, crosscheck, publish, inspect):
     app.add_typer(commands.app)
 
 

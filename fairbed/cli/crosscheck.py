@@ -15,7 +15,9 @@ from fairbed.datapath.errors import InputError, SetupError
 app = typer.Typer()
 
 
-@app.command(**examples("sudo fairbed crosscheck --scheme fifo,codel"))
+@app.command(
+    **examples("fairbed crosscheck --clock virtual", "sudo fairbed crosscheck --scheme fifo,codel")
+)
 def crosscheck(
     scheme: Annotated[
         list[str] | None,
@@ -26,6 +28,7 @@ def crosscheck(
         ),
     ] = None,
     repeat: options.Repeat = 3,
+    clock: options.Clock = None,
     jobs: options.Jobs = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
@@ -44,7 +47,7 @@ def crosscheck(
     require_linux()
     if out and os.path.isdir(out) and any(out.glob("*.json")):
         raise InputError(f"{out} already holds results; pass another --out")
-    trial = Trial(pairs, repeat)
+    trial = Trial(pairs, repeat, clock)
     for name, why in trial.missing.items():
         print(f"{name} cannot be compared on this kernel ({why})", file=sys.stderr)
     if trial.tasks:
@@ -64,5 +67,5 @@ def crosscheck(
         counts = Counter(each.verdict for each in output.comparisons(trial))
         print(", ".join(f"{verdict}: {count}" for verdict, count in sorted(counts.items())))
     if not trial.tasks:
-        raise SetupError("nothing was compared; scripts/stock-kernel boots a kernel that has these")
+        raise SetupError("nothing was compared; the guest kernel of --clock virtual has them all")
     print(f"Saved in {out}: {output.SAVED}, table.md, figures/", file=sys.stderr)

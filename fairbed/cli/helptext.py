@@ -9,7 +9,7 @@ _GROUPS = {
     "What to run": "scheme values changes sweep traffic against quick repeat rounds seed",
     "The network": "interfaces rate uplink rtt delay loss buffer trace netem port ip",
     "Who gets what": "weights groups access trust",
-    "How to run it": "name jobs cluster driver allow_commands max_flows idle",
+    "How to run it": "name clock jobs cluster driver allow_commands max_flows idle",
     "Output": "out resume overwrite pcap figures metrics summary listing as_json",
     "Exit status": "expect strict",
 }

@@ -36,13 +36,20 @@ Settings = Annotated[
 Driver = Annotated[
     str, typer.Option(metavar="auto|netfilterqueue|netlink", help="How daemons talk to NFQUEUE.")
 ]
+Clock = Annotated[
+    str | None,
+    typer.Option(
+        metavar="real|virtual",
+        help="On the virtual clock a seed always gives the same result. Default: real.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 AllowCommands = Annotated[
     bool, typer.Option("--allow-commands", help="Let the scenario's command flows run programs.")
 ]
 Jobs = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Runs at once. Default: as the measured load allows."),
+    typer.Option(metavar="N", help="Runs at once. Default: as the processors allow."),
 ]
 Cluster = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")

@@ -1,11 +1,11 @@
-"""Shows how far a batch has come, on standard error."""
+"""Shows how far a batch or a build has come, on standard error."""
 
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from fairbed.analysis.results.result import Run
@@ -73,3 +73,25 @@ def watching(tasks: Sequence[Task]) -> Iterator[Watcher]:
         if tasks:
             console.print(Text(f"{tally.count} run{'s' * (tally.count > 1)} to do"))
         yield Watcher(on_progress, on_finish, on_warning)
+
+
+@contextlib.contextmanager
+def stages(title: str) -> Iterator[Callable[[str, float], None]]:
+    """Yields what to call with a stage's name and the part of the whole that is done.
+
+    Without a terminal, each stage gets one line.
+    """
+    console = Console(stderr=True, highlight=False)
+    columns = BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), "{task.description}"
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        row = bar.add_task("", total=1.0, visible=False)
+
+        def on_progress(stage: str, part: float) -> None:
+            text = f"{title}: {stage}"
+            if not console.is_terminal and text != bar.tasks[0].description:
+                console.print(text)
+            bar.update(row, completed=part, description=text, visible=True)
+
+        yield on_progress

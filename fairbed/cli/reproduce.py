@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -35,6 +36,7 @@ def reproduce(
         int, typer.Option(metavar="N", help="Verdicts need 3. Fewer give a quick look.")
     ] = 1,
     seed: options.Seed = None,
+    clock: options.Clock = None,
     jobs: options.Jobs = None,
     cluster: options.Cluster = None,
     resume: options.Resume = False,
@@ -51,6 +53,7 @@ def reproduce(
     from fairbed.experiments.preflight import require_runnable
     from fairbed.experiments.store import CLAIMS, FIGURES, Store, earlier_result, require_own_folder
     from fairbed.papers import catalogue, findings
+    from fairbed.scenario import on_clock
     from fairbed.testbed.process.launcher import require_linux
 
     studies = catalogue.select(names or [])
@@ -72,7 +75,9 @@ def reproduce(
     experiments = {}
     for case in catalogue.cases_of(studies):
         earlier = earlier_result(out / case.name, resume, overwrite=False)
-        experiment = Experiment(catalogue.request_for(case, quick, repeat, seed, out), earlier)
+        request = catalogue.request_for(case, quick, repeat, seed, out)
+        request = replace(request, document=on_clock(request.document, clock))
+        experiment = Experiment(request, earlier)
         experiment.forget_unfaithful()  # they cannot be judged, so resuming tries them again
         experiments[case.name] = experiment
     require_runnable(experiments.values(), cluster)

@@ -1,5 +1,6 @@
 """`fairbed run`."""
 
+import contextlib
 import sys
 import time
 from pathlib import Path
@@ -18,6 +19,7 @@ app = typer.Typer()
 @app.command(
     **examples(
         "fairbed run flood --scheme fifo,drr,tuf+",
+        "fairbed run demo --clock virtual --seed 1",
         "fairbed run my.toml --sweep link.0.rate=5Mbit,20Mbit --repeat 3",
         'fairbed run flood --scheme drr --expect "jain>=0.95"',
     )
@@ -32,6 +34,7 @@ def run(
     ] = None,
     repeat: options.Repeat = 1,
     seed: options.Seed = None,
+    clock: options.Clock = None,
     jobs: options.Jobs = None,
     cluster: options.Cluster = None,
     resume: options.Resume = False,
@@ -52,9 +55,10 @@ def run(
     ] = None,
 ) -> None:
     """Compare schemes on a scenario."""
+    from fairbed.datapath.system.clock import VIRTUAL
     from fairbed.testbed.process.launcher import Supervisor
 
-    with Supervisor.spare():
+    with contextlib.nullcontext() if clock == VIRTUAL else Supervisor.spare():
         from fairbed.cli import progress
         from fairbed.experiments.batch import Execution, carry_out
         from fairbed.experiments.expectations import Expectation
@@ -62,10 +66,11 @@ def run(
         from fairbed.experiments.folder import Folder
         from fairbed.experiments.preflight import require_runnable
         from fairbed.experiments.store import Store, earlier_result
+        from fairbed.scenario import on_clock
 
         if resume and out is None:
             raise InputError("--resume needs --out, the folder to go on with")
-        document = options.document(scenario, changes)
+        document = on_clock(options.document(scenario, changes), clock)
         swept, schemes = options.sweeps(sweep), options.names(scheme)
         request = Request(document, schemes, swept, repeat, seed, driver, allow_commands, pcap)
         execution = Execution(jobs, cluster, pcap)

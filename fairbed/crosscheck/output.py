@@ -36,7 +36,9 @@ def as_json(trial: Trial) -> str:
     document = {
         "format": 1,
         "fairbed": __version__,
-        "kernel": platform.release(),
+        "kernel": next((run.host.kernel for run in trial.runs.values()), platform.release()),
+        "guest": next((run.host.guest for run in trial.runs.values()), None),
+        "clock": trial.clock,
         "complete": len(trial.runs) == len(trial.tasks),
         "missing": trial.missing,
         "unfaithful": trial.unfaithful(),

@@ -1,7 +1,7 @@
 """What is compared: the same traffic through a scheme of ours, and through the kernel's qdisc.
 
 On the kernel's side our link is so fast that it only delays, and the qdisc sits behind it. Both
-sides therefore have the same hosts, senders and counters. Rates are low enough for an emulated CPU.
+sides therefore have the same hosts, senders and counters.
 """
 
 from collections.abc import Iterator, Sequence

@@ -9,21 +9,21 @@ from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.results.result import Fidelity, Run
 from fairbed.crosscheck.pairs import Pair
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.system.clock import REAL, in_force, needs_guest
 from fairbed.experiments.batch import Watcher
+from fairbed.experiments.preflight import require_places
 from fairbed.experiments.scheduler import Hooks, run_locally
 from fairbed.experiments.task import Task
+from fairbed.scenario import on_clock
 from fairbed.testbed import limits
-from fairbed.testbed.network.qdiscs import obstacle
+from fairbed.testbed.network.qdiscs import find_tc, obstacle
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.document import from_tables
 from fairbed.testbed.reading.routes import Ends
 from fairbed.testbed.reading.validation import validate
-from fairbed.testbed.rights import require_rewriting
 
 # These checks take our link for the bottleneck, and for the only place that loses packets.
 _OF_OUR_LINK = {"conservation", "limited_tcp"}
-_TICK_S = 0.0014  # the longest that the check of round trips allows: an emulated CPU is slow
-_SAMPLE_S_FOR_A_PORT = 0.15  # and each sample holds the daemon up
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,7 @@ class _Side(Task):
     label: str = ""
 
     def plan(self) -> Plan:
-        plan = super().plan()
-        sample_s = min(_SAMPLE_S_FOR_A_PORT * len(plan.links), 1.0)
-        return replace(
-            plan, qdiscs=self.qdiscs, counts_marks=True, tick_s=_TICK_S, sample_s=sample_s
-        )
+        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True)
 
     def title(self) -> str:
         return f"{self.label}, repeat {self.repeat}"
@@ -50,30 +46,37 @@ class _Side(Task):
         return run
 
 
-def _sides(pair: Pair, repeat: int) -> Iterator[_Side]:
+def _sides(pair: Pair, repeat: int, clock: str | None) -> Iterator[_Side]:
     for who, tables, qdiscs in (("fairbed", pair.ours, ()), ("Linux", pair.theirs, pair.qdiscs)):
-        checked = validate(from_tables(tables))
+        checked = validate(on_clock(from_tables(tables), clock))
         label = f"{who}'s {pair.name}, {pair.case}"
         yield _Side(
             checked, checked.spec.schemes[0], repeat, repeat, {}, "auto", False, qdiscs, label
         )
 
 
+def _missing(pairs: Sequence[Pair], clock: str) -> dict[str, str]:
+    """The qdiscs that cannot be had, with the reasons. The guest kernel has them all."""
+    find_tc()
+    if needs_guest(clock):
+        return {}
+    found = {name: obstacle(x.qdiscs[0][1]) for name, x in {x.name: x for x in pairs}.items()}
+    return {name: why for name, why in found.items() if why}
+
+
 class Trial:
-    def __init__(self, pairs: Sequence[Pair], repeat: int) -> None:
+    def __init__(self, pairs: Sequence[Pair], repeat: int, clock: str | None = None) -> None:
         if not 1 <= repeat <= limits.RUNS // (2 * len(pairs)):
             raise InputError(
                 f"the number of repeats must be from 1 to {limits.RUNS // (2 * len(pairs))}"
             )
-        found = {name: obstacle(x.qdiscs[0][1]) for name, x in {x.name: x for x in pairs}.items()}
-        self.missing = {name: why for name, why in found.items() if why}
+        self.clock = in_force(clock or REAL)
+        self.missing = _missing(pairs, self.clock)
         self.pairs = [pair for pair in pairs if pair.name not in self.missing]
-        self.sides = [[tuple(_sides(x, n + 1)) for n in range(repeat)] for x in self.pairs]
+        self.sides = [[tuple(_sides(x, n + 1, clock)) for n in range(repeat)] for x in self.pairs]
         self.tasks: list[Task] = [side for each in self.sides for both in each for side in both]
         Random(1).shuffle(self.tasks)  # so that the machine's drift lines up with neither side
-        require_rewriting(
-            [task.plan() for task in self.tasks if task.repeat == 1 and task.outline.rewrites]
-        )
+        require_places([task for task in self.tasks if task.repeat == 1])
         self.runs: dict[Task, Run] = {}
 
     def carry_out(self, jobs: int | None, watcher: Watcher) -> None:
@@ -82,7 +85,7 @@ class Trial:
             watcher.on_finish(task, run)
 
         def first(task: Task, run: Run) -> None:
-            if run.fidelity.ok:
+            if run.fidelity.ok or self.clock != REAL:  # a second run would be the same
                 finish(task, run)
             else:
                 watcher.on_warning(f"{task.title()} will be done again: {run.fidelity.reasons[0]}")

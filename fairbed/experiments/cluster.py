@@ -32,9 +32,9 @@ _POLL_S = 0.2
 _ONE_AT_A_TIME = threading.Lock()  # in a worker process, however many clients it serves
 
 
-def examine_worker() -> tuple[str, str | None]:
+def examine_worker(clocks: Sequence[str]) -> tuple[str, str | None]:
     with _ONE_AT_A_TIME:
-        return __version__, obstacle()
+        return __version__, next(filter(None, map(obstacle, clocks)), None)
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,9 @@ def perform_parcel(parcel: _Parcel) -> str:
 class _Pool:
     """The scheduler's workers, each examined once as it appears."""
 
-    def __init__(self, client: Any, warn: Callable[[str], None]) -> None:
+    def __init__(self, client: Any, clocks: Sequence[str], warn: Callable[[str], None]) -> None:
         self.client = client
+        self.clocks = clocks
         self.warn = warn
         self.able: dict[str, bool] = {}
         self.exams: dict[str, Any] = {}
@@ -94,7 +95,7 @@ class _Pool:
         present = self.client.nthreads()
         for worker in present.keys() - self.able.keys() - self.exams.keys():
             self.exams[worker] = self.client.submit(
-                _call, "examine_worker", workers=[worker], pure=False
+                _call, "examine_worker", self.clocks, workers=[worker], pure=False
             )
         for worker, exam in list(self.exams.items()):
             if worker in present and not exam.done():
@@ -136,7 +137,8 @@ def run_on_cluster(tasks: Sequence[Task], address: str, hooks: Hooks) -> None:
         raise SetupError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
         try:
-            _dispatch(client, list(tasks), hooks, _Pool(client, hooks.on_warning))
+            pool = _Pool(client, sorted({task.clock for task in tasks}), hooks.on_warning)
+            _dispatch(client, list(tasks), hooks, pool)
         except OSError as error:
             raise RunError(f"lost the Dask scheduler at {address}: {error}") from error
 

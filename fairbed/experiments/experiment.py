@@ -17,6 +17,7 @@ from fairbed.analysis.results.summary import point_key, point_label, summarise
 from fairbed.analysis.views import Result
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.nfqueue.choice import choose_driver
+from fairbed.datapath.system.clock import REAL
 from fairbed.experiments.task import Task
 from fairbed.testbed import limits
 from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
@@ -94,7 +95,7 @@ class Experiment:
         differences = [
             key
             for key in sorted(earlier.scenario.keys() | self.scenario.keys())
-            if ({"ip": 4} | earlier.scenario).get(key) != self.scenario.get(key)
+            if ({"ip": 4, "clock": REAL} | earlier.scenario).get(key) != self.scenario.get(key)
             and key != "segments"
         ]
         used = {run_key(run)[:2]: run.segments for run in earlier.runs}
@@ -102,6 +103,9 @@ class Experiment:
         differences += ["segments"] * any(planned.get(key, n) != n for key, n in used.items())
         differences += ["a trace or plug-in file"] * (earlier.inputs != self.inputs)
         differences += ["the seed"] * (earlier.seed != self.seed)
+        clocks = {task.key(): task.clock for task in self.tasks}
+        if any(clocks.get(run_key(run), run.clock) != run.clock for run in earlier.runs):
+            differences = list(dict.fromkeys([*differences, "clock"]))
         driver = choose_driver(self.request.driver, 0)
         differences += ["the driver"] * any(run.host.driver != driver for run in earlier.runs)
         if not differences and not self._same_buffers(earlier):
@@ -151,13 +155,14 @@ class Experiment:
 
     def warnings(self) -> list[str]:
         tasks = self.first_repeats()
-        heaviest = max(tasks, key=lambda task: task.outline.packet_rate)
         said = list(dict.fromkeys(note for task in tasks for note in task.outline.notes))
-        if (packet_rate := heaviest.outline.packet_rate) > PLAINLY_TOO_MANY:
+        timed = (task for task in tasks if task.clock == REAL)
+        heaviest = max(timed, key=lambda task: task.outline.packet_rate, default=None)
+        if heaviest and (packet_rate := heaviest.outline.packet_rate) > PLAINLY_TOO_MANY:
             said.append(
                 f"{heaviest.title()} needs about {packet_rate:,.0f} packets a second through the "
                 f"daemons, with segments = {heaviest.outline.segments}. That is beyond this "
-                "emulator: expect it to be unfaithful "
+                "emulator on the real clock: expect it to be unfaithful, or use --clock virtual "
                 "(`fairbed bench` finds this machine's limit)"
             )
         return said

@@ -2,13 +2,15 @@
 
 import shutil
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from random import Random
 
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.system.clock import needs_guest
 from fairbed.experiments.experiment import Experiment
 from fairbed.experiments.task import Task
+from fairbed.testbed.guest.launcher import require_guest
 from fairbed.testbed.process import awake
 from fairbed.testbed.rights import require_rewriting
 
@@ -25,7 +27,14 @@ def require_runnable(experiments: Iterable[Experiment], cluster: str | None) -> 
     awake.mode()
     for task in tasks:
         _find_programs(task)
-    rewriting = {task.scheme: task for task in tasks if task.outline.rewrites}
+    require_places(tasks)
+
+
+def require_places(tasks: Collection[Task]) -> None:
+    """This machine's kernel and the guest must each allow what their tasks need."""
+    if any(needs_guest(task.clock) for task in tasks):
+        require_guest()
+    rewriting = {x.scheme: x for x in tasks if not needs_guest(x.clock) and x.outline.rewrites}
     require_rewriting([task.plan() for task in rewriting.values()])
 
 

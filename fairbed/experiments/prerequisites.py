@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fairbed.datapath.errors import FairbedError, NamespaceError, RunError
+from fairbed.datapath.system.clock import REAL, VIRTUAL
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,15 @@ def _module_remedy() -> str:
     return remedy
 
 
-def try_testbed(scheme: str, driver: str = "netlink") -> FairbedError | None:
+def try_testbed(scheme: str, driver: str = "netlink", clock: str = REAL) -> FairbedError | None:
     """Send packets through a real testbed; the error, if that fails."""
     from fairbed.scenario import Scenario, document_of
     from fairbed.testbed.planning.assembly import make_plan
     from fairbed.testbed.reading.validation import validate
     from fairbed.testbed.run import measure
 
-    scenario = Scenario(duration="0.2s", warmup=0, tool="builtin").link("a", "b", rate="10Mbit")
+    scenario = Scenario(duration="0.2s", warmup=0, tool="builtin", clock=clock)
+    scenario = scenario.link("a", "b", rate="10Mbit")
     document = document_of(scenario.flow("test", "a", "b", cc="reno"))
     try:
         measurement = measure(make_plan(validate(document, [scheme]), scheme, 0, driver))
@@ -81,6 +83,9 @@ def essentials() -> Iterator[Diagnosis]:
         yield Diagnosis("rewriting packets", not failure, str(failure or "a label arrived"))
 
 
-def obstacle() -> str | None:
-    """Why testbeds cannot run here, if they cannot."""
+def obstacle(clock: str = REAL) -> str | None:
+    """Why testbeds cannot run here on that clock, if they cannot."""
+    if clock == VIRTUAL:
+        failure = try_testbed("tuf", clock=VIRTUAL)
+        return str(failure) if failure else None
     return next((f"{each.subject}: {each.detail}" for each in essentials() if not each.ok), None)

@@ -1,8 +1,10 @@
 """Runs tasks on this machine, several at once where it has room.
 
-A run takes real time but little processor. Testbeds are built one at a time, and with no fixed
-number of jobs another starts only while the measured load leaves room for it. A run that is
-unfaithful in company is done again alone, and only that second attempt counts.
+A run on the real clock takes time but little processor. Its testbeds are built one at a time, and
+with no fixed number of jobs another starts only while the measured load leaves room for it. A run
+that is unfaithful in company is done again alone, and only that second attempt counts.
+
+A run on the virtual clock fills one processor, and no load can disturb it. Such runs come last.
 """
 
 import os
@@ -19,8 +21,9 @@ import psutil
 
 from fairbed.analysis.results.result import Run
 from fairbed.datapath.errors import SilenceError
+from fairbed.datapath.system.clock import needs_guest
 from fairbed.experiments.task import Task
-from fairbed.testbed.process.launcher import Supervisor
+from fairbed.testbed.run import Place
 
 _USABLE_PART = 0.8  # of the machine's processors
 _JOBS_PER_CORE = 4
@@ -45,22 +48,24 @@ class _Attempt:
     task: Task
     in_company: bool = False
     started: float | None = None
+    reached_s: float = 0.0
     cancelled: bool = False
-    supervisors: list[Supervisor] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
     thread: threading.Thread | None = None
 
-    def launched(self, supervisor: Supervisor) -> None:
-        self.supervisors.append(supervisor)
+    def launched(self, place: Place) -> None:
+        self.places.append(place)
         if self.cancelled:
-            supervisor.cut()
+            place.cut()
 
-    def start(self) -> None:
-        self.started = time.monotonic()
+    def reach(self, time_s: float) -> None:
+        self.started = self.started or time.monotonic()
+        self.reached_s = time_s
 
     def cancel(self) -> None:
         self.cancelled = True
-        for supervisor in self.supervisors:
-            supervisor.cut()
+        for place in self.places:
+            place.cut()
 
 
 def _work(task: Task) -> float:
@@ -103,13 +108,16 @@ class _Load:
 
 
 def run_locally(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> None:
-    spoiled = _run_all(tasks, jobs, hooks)
+    in_guests = [task for task in tasks if needs_guest(task.clock)]
+    here = [task for task in tasks if not needs_guest(task.clock)]
+    spoiled = _run_all(here, jobs, hooks, disturb=True)
 
     def finish_again(task: Task, run: Run) -> None:
         run.notes.append(f"done again alone, since beside other runs {spoiled[task]}")
         hooks.on_finish(task, run)
 
-    _run_all(list(spoiled), 1, replace(hooks, on_finish=finish_again))
+    _run_all(list(spoiled), 1, replace(hooks, on_finish=finish_again), disturb=True)
+    _run_all(in_guests, jobs or len(os.sched_getaffinity(0)), hooks, disturb=False)
 
 
 def _spoilt(outcome: Run | BaseException) -> str:
@@ -119,8 +127,10 @@ def _spoilt(outcome: Run | BaseException) -> str:
     return str(outcome.__cause__) if isinstance(outcome.__cause__, SilenceError) else ""
 
 
-def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task, str]:
-    """Returns the tasks that their neighbours may have spoiled, and how."""
+def _run_all(
+    tasks: Sequence[Task], jobs: int | None, hooks: Hooks, disturb: bool
+) -> dict[Task, str]:
+    """If the runs can `disturb` each other, returns those that may have been spoiled, and how."""
     waiting = deque(tasks)
     running: list[_Attempt] = []
     spoiled = {}
@@ -130,13 +140,13 @@ def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task
     def perform(job: _Attempt) -> None:
         try:
             with hooks.captures(job.task) as folder:
-                run = job.task.perform(folder, job.launched, job.start)
+                run = job.task.perform(folder, job.launched, job.reach)
             outcomes.put((job, run))
         except BaseException as error:
             outcomes.put((job, error))
 
     def may_start(task: Task) -> bool:
-        if any(job.started is None for job in running):
+        if disturb and any(job.started is None for job in running):
             return False
         if jobs is not None:
             return len(running) < jobs
@@ -148,13 +158,12 @@ def _run_all(tasks: Sequence[Task], jobs: int | None, hooks: Hooks) -> dict[Task
                 job = _Attempt(waiting.popleft())
                 running.append(job)
                 for each in running if len(running) > 1 else ():
-                    each.in_company = True
+                    each.in_company = disturb
                 job.thread = threading.Thread(target=perform, args=(job,), daemon=True)
                 job.thread.start()
             if waiting and jobs is None:
                 load.observe(running)
-            now = time.monotonic()
-            hooks.on_progress({job.task: now - (job.started or now) for job in running})
+            hooks.on_progress({job.task: job.reached_s for job in running})
             try:
                 job, outcome = outcomes.get(timeout=0.1)
             except queue.Empty:

@@ -11,12 +11,13 @@ from fairbed.analysis.analyse import analyse
 from fairbed.analysis.results.result import Machine, Point, Run
 from fairbed.analysis.results.summary import point_key, point_label
 from fairbed.datapath.errors import RunError
+from fairbed.datapath.system.clock import VIRTUAL, in_force
+from fairbed.testbed.guest.kernel import kernel_in_use
 from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.planning.workload import packets_per_second
-from fairbed.testbed.process.launcher import Supervisor
 from fairbed.testbed.reading.validation import Checked
-from fairbed.testbed.run import measure
+from fairbed.testbed.run import Place, measure
 from fairbed.testbed.traffic import iperf3
 from fairbed.version import __version__
 
@@ -52,6 +53,10 @@ class Task:
         captured = "a capture shows wire packets" if self.pcap else ""
         return make_plan(self.checked, self.scheme, self.seed, self.driver, captured)
 
+    @property
+    def clock(self) -> str:
+        return in_force(self.checked.spec.clock)
+
     @cached_property
     def outline(self) -> Outline:
         plan = self.plan()
@@ -60,22 +65,24 @@ class Task:
     def perform(
         self,
         captures_folder: int | None = None,
-        on_launch: Callable[[Supervisor], None] = lambda supervisor: None,
-        on_start: Callable[[], None] = lambda: None,
+        on_launch: Callable[[Place], None] = lambda place: None,
+        on_time: Callable[[float], None] = lambda time_s: None,
     ) -> Run:
         try:
             plan = self.plan()
             logging.getLogger(__name__).info("running %s, with seed %d", self.title(), self.seed)
-            measurement = measure(plan, captures_folder, on_launch, on_start)
+            measurement = measure(plan, captures_folder, on_launch, on_time)
             return analyse(plan, measurement, self.repeat, self.point, describe_host(plan))
         except RunError as error:
             raise RunError(f"the run of {self.title()} failed: {error}") from error
 
 
 def describe_host(plan: Plan) -> Machine:
+    release, guest = kernel_in_use() if plan.timing.clock == VIRTUAL else (platform.release(), None)
     return Machine(
         name=platform.node(),
-        kernel=platform.release(),
+        kernel=release,
+        guest=guest,
         cores=len(os.sched_getaffinity(0)),
         fairbed=__version__,
         python=platform.python_version(),

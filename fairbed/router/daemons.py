@@ -22,10 +22,11 @@ from fairbed.datapath.family import IPV4
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import choose_driver
-from fairbed.datapath.nfqueue.loop import Loop, tick_for
-from fairbed.datapath.nfqueue.spec import HEADER_BYTES, WHOLE_PACKET, QueueSpec
+from fairbed.datapath.nfqueue.loop import Loop
+from fairbed.datapath.nfqueue.spec import HEADER_BYTES, WHOLE_PACKET, QueueSpec, Waking, real_waking
 from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.system.clock import IN_GUEST
 from fairbed.edge import daemon as edge
 from fairbed.edge.tuf_plus import TufPlusTagger
 from fairbed.router.exporter import Exporter
@@ -97,6 +98,11 @@ def _queue_numbers(role: str, index: int) -> tuple[int, int]:
     return first, first + 1
 
 
+def _waking(real: Waking) -> Waking:
+    """In a guest a daemon is never late, so it need not wake early."""
+    return Waking(real.tick_s, step_s=0.0, spin_s=0.0) if IN_GUEST else real
+
+
 def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: str) -> None:
     tagger = _recipes(settings)[1]
     if tagger is None:
@@ -124,7 +130,7 @@ def run_edge(settings: Settings, trusted: Sequence[str], max_flows: int, idle: s
         tagger,
         policy_of(settings.weights, settings.groups, trusted=trusted),
         choose_driver(settings.driver, mtu),
-        _EDGE_TICK_S,
+        _waking(Waking(_EDGE_TICK_S)),
         secrets.randbits(32),
         max_flows=max_flows,
         idle_s=idle_s,
@@ -154,7 +160,9 @@ def run_core(
         queues += [(hook, queue.number, rules.leaves_on(name)) for hook in ("forward", "output")]
     router = core.CoreRouter("router", None, tuple(links))
     driver = choose_driver(settings.driver, mtu)
-    config = core.CoreConfig((router,), mtu, driver, tick_for(rate_bps), secrets.randbits(32))
+    config = core.CoreConfig(
+        (router,), mtu, driver, _waking(real_waking(rate_bps)), secrets.randbits(32)
+    )
     _serve("core", settings, core.build(config), queues)
 
 

@@ -6,17 +6,25 @@ import socket
 from collections.abc import Iterator
 from importlib.util import find_spec
 
-from fairbed.experiments.prerequisites import Diagnosis, essentials, try_testbed
+from fairbed.datapath.system.clock import VIRTUAL
+from fairbed.experiments.prerequisites import Diagnosis, essentials, obstacle, try_testbed
 from fairbed.testbed.traffic import congestion
 
 _STOCK_BUFFER_BYTES = 1 << 20
 
 
 def examine() -> Iterator[Diagnosis]:
+    healthy = True
     for finding in essentials():
         yield finding
-        if not finding.ok:
-            return
+        healthy &= finding.ok
+    if healthy:
+        yield from _extras()
+    why = obstacle(VIRTUAL)
+    yield Diagnosis("virtual clock", not why, why or "a label arrived in a guest", required=False)
+
+
+def _extras() -> Iterator[Diagnosis]:
     failure = (
         "not installed"
         if find_spec("netfilterqueue") is None

@@ -12,6 +12,7 @@ from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.experiments.folder import Folder
 from fairbed.experiments.store import CLAIMS
+from fairbed.scenario import refuse_virtual_clock
 from fairbed.testbed.process import awake
 from fairbed.testbed.process.invoker import as_invoker
 from fairbed.testbed.under.inside import Launch
@@ -60,6 +61,7 @@ def run_under(
     _require_program(argv[0], environment, working_folder)
     awake.mode()
     checked = checked_scenario(wishes, argv)
+    refuse_virtual_clock(checked, "`under`")
     plan = plan_for(checked, wishes)
     assert plan.outside is not None
     if out is not None and any(os.path.lexists(out / name) for name in (RESULTS, CLAIMS)):

@@ -11,11 +11,16 @@ from fairbed.datapath.system import linux
 from fairbed.testbed.network.namespaces import Namespaces
 
 
-def _tc(commands: Sequence[str], interface: str, enter: Callable[[], None]) -> str:
-    """Why it failed; nothing if it did not. Each command has {} in place of the interface."""
+def find_tc() -> str:
     program = shutil.which("tc", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")
     if program is None:
         raise SetupError("the kernel's qdiscs are set up with tc: install iproute2")
+    return program
+
+
+def _tc(commands: Sequence[str], interface: str, enter: Callable[[], None]) -> str:
+    """Why it failed; nothing if it did not. Each command has {} in place of the interface."""
+    program = find_tc()
     text = "".join(f"{command.format(interface)}\n" for command in commands)
     try:
         done = subprocess.run(

@@ -18,7 +18,6 @@ _LOOPBACK_TRAVELS = {"ipv4/conf/all/route_localnet": "1", "ipv4/conf/all/accept_
 _HOST = {
     # A namespace may default only to an allowed algorithm; BBR would leave pacing switched on.
     "ipv4/tcp_congestion_control": "reno",
-    "ipv4/tcp_wmem": "4096 16384 67108864",
     "ipv4/tcp_notsent_lowat": "262144",
     "ipv4/tcp_sack": "1",
     "ipv4/tcp_timestamps": "1",
@@ -35,7 +34,6 @@ _HOST = {
     "ipv4/ip_forward": "0",
 }
 _FIRST_RECEIVE_BUFFER = 131_072  # Linux's own, which it chose for packets of 1500 bytes
-_LARGEST_BUFFER = 64 << 20
 REASSEMBLY_BYTES = 512 << 20
 _REASSEMBLY_S = 30  # Linux's own
 _MEMORY_PER_BYTE = 3  # of a fragment that waits for the others
@@ -75,10 +73,11 @@ def of_host(plan: Plan, host: str) -> dict[str, str]:
     Datagrams that have lost a fragment wait in memory, and once that is full Linux refuses all
     fragments. So there is more of it, and where that would not do either they wait less long.
     """
+    largest = plan.timing.tcp_buffer_bytes
     kinds = [flow.type for flow in plan.flows if flow.hosts[1] == host]
     buffer = _FIRST_RECEIVE_BUFFER * max(plan.mtu, 1500) // 1500
     if any(kind.is_tcp for kind in kinds) and not any(kind.is_program for kind in kinds):
-        buffer = _LARGEST_BUFFER
+        buffer = largest
     fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
     incoming_bps = sum(
         min(flow.rate_bps or fastest_bps, fastest_bps)
@@ -91,7 +90,8 @@ def of_host(plan: Plan, host: str) -> dict[str, str]:
         | _of_ipv6(plan)
         | _beyond(plan, host)
         | {
-            "ipv4/tcp_rmem": f"4096 {buffer} {_LARGEST_BUFFER}",
+            "ipv4/tcp_rmem": f"4096 {buffer} {largest}",
+            "ipv4/tcp_wmem": f"4096 16384 {largest}",
             "ipv4/ipfrag_high_thresh": str(REASSEMBLY_BYTES),
             "ipv4/ipfrag_time": str(int(min(max(wait_s, 1), _REASSEMBLY_S))),
         }

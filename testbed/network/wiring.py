@@ -1,13 +1,13 @@
 """Decides which packets go to which daemon: the nftables rules, and the daemons' matching setup."""
 
 import os
+from dataclasses import replace
 from itertools import permutations
 
 from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
 from fairbed.core.sffc import messages as sffc_messages
 from fairbed.datapath.family import packed
 from fairbed.datapath.link.impairments import Need
-from fairbed.datapath.nfqueue.loop import tick_for
 from fairbed.datapath.nfqueue.spec import COPY_MARK, HEADER_BYTES, QueueSpec
 from fairbed.datapath.packet import TCP, UDP
 from fairbed.edge.daemon import Direction, EdgeConfig, EdgeRouter
@@ -42,19 +42,17 @@ class Wiring:
         self.plan = plan = network.plan
         self.captures_folder = captures_folder
         self.watched = plan.watched()
-        fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
-        self.tick_s = plan.tick_s or tick_for(fastest_bps)
+        self.waking = plan.timing.waking
         self.segment_bytes = {
             packed(x.source): x.size for x in plan.flows if x.segments > 1 and x.size < plan.mtu
         }
 
     def _queue(self, number: int, whole: bool) -> QueueSpec:
         plan, capacity = self.plan, 2 * limits.PACKETS_IN_FLIGHT
+        queue = QueueSpec(number, HEADER_BYTES, capacity, plan.timing.queue_socket_bytes)
         if plan.segments > 1:
-            return QueueSpec(
-                number, capacity=capacity, mtu=plan.mtu, segment_bytes=self.segment_bytes
-            )
-        return QueueSpec(number, plan.mtu + 1 if whole else HEADER_BYTES, capacity)
+            return replace(queue, mtu=plan.mtu, segment_bytes=self.segment_bytes)
+        return replace(queue, copy_bytes=plan.mtu + 1) if whole else queue
 
     def _write_marks(self, table: rules.RuleTable) -> None:
         """Writing an aggregate back would copy all of it, and lose its unfinished checksum."""
@@ -68,7 +66,7 @@ class Wiring:
         busy = tuple(router for router in routers if router.outgoing or router.returning)
         policy = plan.policy()
         config = EdgeConfig(
-            busy, plan.tagger, policy, plan.driver, self.tick_s, plan.seed, self.watched
+            busy, plan.tagger, policy, plan.driver, self.waking, plan.seed, self.watched
         )
         return config if busy else None
 
@@ -109,7 +107,7 @@ class Wiring:
     def core(self) -> CoreConfig:
         plan = self.plan
         routers = tuple(self._core_router(self.network.nodes[each.name]) for each in plan.routers)
-        return CoreConfig(routers, plan.mtu, plan.driver, self.tick_s, plan.seed, self.watched)
+        return CoreConfig(routers, plan.mtu, plan.driver, self.waking, plan.seed, self.watched)
 
     def _core_router(self, node: Node) -> CoreRouter:
         plan = self.plan

@@ -88,7 +88,10 @@ def _most(flow: Flow, plan: Plan, least_rtt_s: float) -> int:
     limits_bytes = [float(_LARGEST_BYTES)]
     caps_bps = [flow.access_bps or math.inf, *(x.rate_bps or math.inf for x in flow.groups)]
     for link in (plan.link[ends] for path in plan.paths(flow) for ends in path):
-        target_s = getattr(link.discipline.load()[1], "target", None) or math.inf
+        kind, params = link.discipline.load()
+        if threshold := kind.acts_at_backlog(params):
+            limits_bytes.append(_BUFFER_PART * threshold.in_bytes(flow.size))
+        target_s = getattr(params, "target", None) or math.inf
         time_s = min(link.aggregate_s, _TARGET_PART * target_s, _RTT_PART * least_rtt_s)
         for step in link.schedule:
             limits_bytes.append(min(step.rate_bps, *caps_bps) * time_s / 8)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
+from random import Random
 
 from fairbed.core.sffc.discipline import Sffc
 from fairbed.datapath.errors import InputError
@@ -13,12 +14,13 @@ from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group
-from fairbed.datapath.system import native
+from fairbed.datapath.system import clock, native
 from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import Addresses
 from fairbed.testbed.planning.aggregates import with_aggregates
 from fairbed.testbed.planning.group_notes import group_notes
 from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
+from fairbed.testbed.planning.timing import Timing, timing_for
 from fairbed.testbed.reading import defaults
 from fairbed.testbed.reading.groups import tree
 from fairbed.testbed.reading.routes import round_trip_s, routings
@@ -42,6 +44,11 @@ def make_plan(
     return with_aggregates(plan, spec.segments, keep_tool, singly_because)
 
 
+def _with_start_delay(flow: Flow, timing: Timing, seed: int) -> Flow:
+    delay_s = timing.start_spread_s * Random(f"{seed} start {flow.session}").random()
+    return replace(flow, start_delay_s=delay_s) if delay_s else flow
+
+
 def _host_name(spec: Spec, node: str | None) -> str:
     return f"{node}.host" if spec.router_of(node) == node else node or ""
 
@@ -50,6 +57,7 @@ class _Planner:
     def __init__(self, checked: Checked, scheme: str) -> None:
         self.spec = spec = checked.spec
         self.scheme = scheme
+        self.clock = clock.in_force(spec.clock)
         self.link_schemes = [checked.schemes[link.scheme or scheme] for link in spec.link]
         self.schedules = schedules(spec)
         self.routings = routings(self.schedules)
@@ -71,9 +79,11 @@ class _Planner:
     def plan(self, seed: int, driver: str) -> Plan:
         spec = self.spec
         links = tuple(self._links())
-        ecn = any(getattr(link.discipline.load()[1], "ecn", False) for link in links)
+        disciplines = (link.discipline.load() for link in links)
+        ecn = any(kind.marks_packets(params) for kind, params in disciplines)
         tagger = self._tagger()
         flows = tuple(each for flow in spec.flow for each in self._flows(flow, ecn))
+        timing = self._timing(flows)
         return Plan(
             scheme=self.scheme,
             seed=seed,
@@ -92,7 +102,8 @@ class _Planner:
             ),
             hosts=tuple(self._hosts()),
             links=links,
-            flows=flows,
+            flows=tuple(_with_start_delay(flow, timing, seed) for flow in flows),
+            timing=timing,
             routings=self.routings,
             notes=tuple(self.notes),
             family=FAMILIES[spec.ip],
@@ -100,6 +111,13 @@ class _Planner:
             iperf3_version=self.iperf3_version,
             groups=tuple(self.groups.values()),
         )
+
+    def _timing(self, flows: tuple[Flow, ...]) -> Timing:
+        steps = [step for schedule in self.schedules.values() for step in schedule]
+        rtts_s = [flow.rtt_s for flow in flows]
+        if not flows or any(len(schedule) > 1 for schedule in self.schedules.values()):
+            rtts_s += [2 * step.delay_s for step in steps]
+        return timing_for(self.clock, steps, rtts_s, self.spec.mtu, self.spec.duration)
 
     def _recipes(self, scheme: Scheme) -> tuple[Recipe, Recipe | None]:
         return scheme.recipes(self.spec.scheme.get(scheme.key, {}))
@@ -203,9 +221,10 @@ class _Planner:
             )
             if spec.weights == "access" and access_bps:
                 weight = access_bps / self.least_access_bps
-            emulated_vegas = cc == "vegas" and not congestion.kernel_has(cc)
+            is_missing = bool(cc) and not congestion.kernel_has(cc or "", self.clock)
+            emulated_vegas = cc == "vegas" and is_missing
             kind = flow.kind()
-            if cc and not congestion.kernel_has(cc) and (other := kind.stand_in(cc)):
+            if cc and is_missing and (other := kind.stand_in(cc)):
                 kind = other
                 self.notes[f"this kernel has no {cc}: a built-in sender over UDP stood in"] = None
             if dscp and any(scheme.tagger for scheme in self.link_schemes):

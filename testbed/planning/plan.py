@@ -16,6 +16,7 @@ from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group, Policy, Terms
 from fairbed.testbed.planning.addresses import POOL
+from fairbed.testbed.planning.timing import Timing
 from fairbed.testbed.reading.routes import Ends, Routing
 from fairbed.testbed.traffic.flow import Flow
 
@@ -127,6 +128,7 @@ class Plan:
     links: tuple[LinkPlan, ...]
     flows: tuple[Flow, ...]
     routings: tuple[Routing, ...]
+    timing: Timing
     notes: tuple[str, ...] = ()
     iperf3_version: tuple[int, ...] = ()
     outside: Outside | None = None
@@ -136,8 +138,6 @@ class Plan:
     # For `fairbed crosscheck`: tc's commands for the kernel's own queues, behind some links.
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
     counts_marks: bool = False  # as the hosts' kernels see them
-    tick_s: float | None = None  # of the daemons and senders; by default it follows the rates
-    sample_s: float = 0.0  # the least time between samples
 
     @cached_property
     def segments(self) -> int:

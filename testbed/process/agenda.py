@@ -1,9 +1,11 @@
 """Timers and readable descriptors, for the supervisor and the traffic generator."""
 
 import select
-import time
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
+
+from fairbed.datapath.system import clock
+from fairbed.datapath.system.poller import open_poller
 
 Action = Callable[[], object]
 _MOST_TIMERS = 500  # in one turn, so that a source that is behind cannot shut out the rest
@@ -14,16 +16,16 @@ class Agenda:
 
     def __init__(self, tick_s: float = 0.0) -> None:
         self.tick_s = tick_s
-        self.epoll = select.epoll()
+        self.poller = open_poller()
         self.handlers: dict[int, Action] = {}
         self.timers: list[tuple[float, int, Action]] = []
         self.order = 0
-        self.epoch = time.monotonic()
+        self.epoch = clock.monotonic()
         self.running = True
         self.on_late: Callable[[float], None] | None = None
 
     def now(self) -> float:
-        return time.monotonic() - self.epoch
+        return clock.monotonic() - self.epoch
 
     def at(self, time_s: float, action: Action) -> None:
         self.order += 1
@@ -46,12 +48,12 @@ class Agenda:
             self.at(due_s, fire)
 
     def watch(self, fd: int, action: Action, events: int = select.EPOLLIN) -> None:
-        (self.epoll.modify if fd in self.handlers else self.epoll.register)(fd, events)
+        (self.poller.modify if fd in self.handlers else self.poller.register)(fd, events)
         self.handlers[fd] = action
 
     def forget(self, fd: int) -> None:
         if self.handlers.pop(fd, None) is not None:
-            self.epoll.unregister(fd)
+            self.poller.unregister(fd)
 
     def run(self) -> None:
         timers, handlers = self.timers, self.handlers
@@ -66,13 +68,13 @@ class Agenda:
                 action()
             else:
                 now = -1.0
-            events = self.epoll.poll(0) if self.running else []
-            for fd, _ in events:
+            events = self.poller.ready() if self.running else []
+            for fd in events:
                 if fd in handlers:
                     handlers[fd]()
             wait_s = timers[0][0] - self.now() if timers else 1.0
             if self.tick_s and (events or wait_s < self.tick_s):
                 if (pause_s := now + self.tick_s - self.now()) > 0:
-                    time.sleep(pause_s)
-            elif self.running:
-                select.select([self.epoll], [], [], min(max(wait_s, 0.0), 1.0))
+                    self.poller.sleep(pause_s)
+            elif self.running and wait_s > 0:
+                self.poller.wait(min(wait_s, 1.0))

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
 
 from fairbed.datapath.system import linux
 
@@ -55,6 +56,13 @@ def run_as_child(
         pass_signals_on(child)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         return code if code >= 0 else 128 - code
+    return become(argv, environment, prepare)
+
+
+def become(
+    argv: Sequence[str], environment: Mapping[str, str], prepare: Callable[[], None] = lambda: None
+) -> NoReturn:
+    """In a child that was just forked. If the command cannot run, it ends as a shell's would."""
     try:
         prepare()
         linux.die_with_parent()

@@ -145,7 +145,7 @@ def check_flow(flow: FlowSpec, spec: Spec) -> Problems:
     yield from (((key,), message) for key, message in kind.problems())
     yield from _check_periods(flow, spec)
     yield from _check_packets(flow, spec)
-    yield from _check_sender(flow)
+    yield from _check_sender(flow, spec.clock)
 
 
 def _check_periods(flow: FlowSpec, spec: Spec) -> Problems:
@@ -190,18 +190,17 @@ def _check_packets(flow: FlowSpec, spec: Spec) -> Problems:
         yield ("access_buffer",), f"{flow.access_buffer} is less than one packet of {piece} bytes"
 
 
-def _check_sender(flow: FlowSpec) -> Problems:
+def _check_sender(flow: FlowSpec, clock: str) -> Problems:
     emulated = False
     for name in dict.fromkeys(flow.cc.values if flow.cc else ()):
-        if congestion.kernel_has(name):
+        if congestion.kernel_has(name, clock):
             continue
         if (name == "vegas" and flow.kind().is_steady) or flow.kind().stand_in(name):
             emulated = True
             if flow.window and name != "vegas":
                 yield ("window",), f"the built-in {name} has no receiver's window; remove it"
         else:
-            advice = f"{suggest(name, congestion.loaded())} (or `sudo modprobe tcp_{name}`)"
-            yield ("cc",), f'this kernel has no congestion control "{name}"; {advice}'
+            yield ("cc",), congestion.lack(name, clock)
     if flow.ecn is False and flow.cc and set(congestion.NEED_ECN) & set(flow.cc.values):
         yield ("ecn",), "without ECN, DCTCP and Prague fall back to Reno; remove ecn"
     if flow.dscp and flow.kind().is_program:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from fairbed.datapath.link.impairments.jitter import DISTRIBUTIONS
+from fairbed.datapath.system.clock import REAL, VIRTUAL
 from fairbed.testbed import values as v
 from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.traffic.flow import FlowType
@@ -244,6 +245,9 @@ class Spec(Keys):
     duration: v.Moment = _key(12.0, "The length of a run, including the warm-up")
     warmup: v.Moment | None = _key(
         None, "The first part of a run, which is left out of the averages. By default a quarter."
+    )
+    clock: Annotated[str, v.keyword(REAL, VIRTUAL)] = _key(
+        REAL, "`virtual` runs it in a guest kernel, where one seed always gives the same result"
     )
     mtu: v.Mtu = _key(1500, "From 576 to 9000, or with IPv6 from 1280")
     ip: v.Version = _key(

@@ -6,6 +6,7 @@ import math
 import os
 import subprocess
 import time
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -27,16 +28,15 @@ _DRAIN_LOOK_S = 0.05
 
 
 def sample_times(plan: Plan) -> list[float]:
-    """Every 100 ms, or less often where that would cost too much; and at each boundary."""
+    """At the timing's interval, or less often if that would cost too much; and at each boundary."""
     hosts = len({host for flow in plan.flows for host in flow.hosts})
     least_s = max(
         plan.duration_s / MOST_SAMPLES,
         plan.duration_s * len(plan.flows) / _MOST_FLOW_SAMPLES,
-        len(plan.flows) / 2000,
-        hosts / 100,
-        plan.sample_s,
+        plan.timing.sample_s * len(plan.flows) / 200,
+        plan.timing.sample_s * hosts / 10,
     )
-    step_s = math.ceil(least_s * 10) / 10
+    step_s = math.ceil(round(least_s / plan.timing.sample_s, 9)) * plan.timing.sample_s
     bounds = sorted({0.0, *plan.boundaries()})
     times = [0.0]
     for start, end in pairwise(bounds):
@@ -53,12 +53,14 @@ class Recorder:
         self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
         bed.wait_until_ready()
 
-    def record(self) -> Measurement:
+    def record(self, on_time: Callable[[float], None] = lambda time_s: None) -> Measurement:
+        """`on_time` hears how far the run has come."""
         bed, plan, agenda = self.bed, self.bed.plan, self.bed.agenda
         # Ahead of the sources' own timers, so that a flow is sampled before it is stopped.
         for time_s in sample_times(plan):
             is_mark = time_s in (plan.warmup_s, plan.duration_s)
             agenda.at(time_s, self.mark if is_mark else self.sample)
+            agenda.at(time_s, partial(on_time, time_s))
         bed.begin(on_program_end=self.sample)
         self.measurement.started_at = time.time()
         agenda.at(plan.duration_s, partial(self._drain, plan.duration_s + plan.drain_s(), False))

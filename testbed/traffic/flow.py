@@ -99,6 +99,7 @@ class FlowPlan(Generic[Kind]):
     rtt_s: float  # at the start; `Plan.round_trip_s` follows delays and routes
     extra_delay_s: float
     size: int
+    start_delay_s: float = 0.0  # of a connection or a program, in each period
     weight: float = 1.0
     group: Group | None = None
     ecn: bool = False
@@ -128,6 +129,10 @@ class FlowPlan(Generic[Kind]):
     def groups(self) -> list[Group]:
         """Its own, and those above that."""
         return self.group.lineage() if self.group else []
+
+    def delayed(self, start_s: float, stop_s: float) -> float:
+        """When its connection or program starts in that period."""
+        return min(start_s + self.start_delay_s, (start_s + stop_s) / 2)
 
     def gap_s(self, mtu: int) -> float:
         """Between sends, at its rate."""

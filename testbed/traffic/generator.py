@@ -6,6 +6,7 @@ from functools import partial
 
 from fairbed.datapath.errors import FairbedError
 from fairbed.datapath.stats import LATE_S
+from fairbed.datapath.system import linux
 from fairbed.datapath.system.channel import Channel, Progress
 from fairbed.testbed.measurement import Punctuality, SenderLog
 from fairbed.testbed.process.agenda import Agenda
@@ -15,6 +16,8 @@ from fairbed.testbed.traffic.sender import Sender, Site
 
 class Generator:
     def __init__(self, sessions: list[Session], site: Site) -> None:
+        if site.real_time:
+            linux.prefer_punctuality()
         self.agenda = agenda = Agenda(site.tick_s)
         self.punctuality = Punctuality()
         self.senders: list[Sender[FlowType]] = [

@@ -46,7 +46,7 @@ class Program(Generic[Kind]):
     def begin(self, on_end: Callable[[], None]) -> None:
         self.on_end = on_end  # for a client that ends by itself
         for index, (start, stop) in enumerate(self.flow.periods):
-            self.agenda.at(start, partial(self._start, index))
+            self.agenda.at(self.flow.delayed(start, stop), partial(self._start, index))
             self.agenda.at(stop, partial(self._stop, index))
 
     def _start(self, period: int) -> None:

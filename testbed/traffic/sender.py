@@ -26,6 +26,7 @@ class Site:
     warmup_s: float
     duration_s: float
     tick_s: float
+    real_time: bool  # the generator asks for that scheduling
     iperf3_version: tuple[int, ...]
 
 
@@ -40,10 +41,13 @@ class Sender(Generic[Kind]):
         self.rng = Random(f"{site.seed} traffic {self.flow.session}")
         self.setup()
         for start_s, stop_s in self.flow.periods:
-            agenda.at(start_s, partial(self.start, start_s, stop_s))
+            self.schedule(start_s, stop_s)
 
     def setup(self) -> None:
         """Open what must be there before the run begins."""
+
+    def schedule(self, start_s: float, stop_s: float) -> None:
+        self.agenda.at(start_s, partial(self.start, start_s, stop_s))
 
     def start(self, start_s: float, stop_s: float) -> None:
         """Begin one active period."""

@@ -64,6 +64,9 @@ class _Prague(Datagrams[PragueOverUdp]):
         self.sent = self.settled = 0  # at the sender
         self.stop_s = self.next_s = self.heard_s = self.wake_s = 0.0
 
+    def schedule(self, start_s: float, stop_s: float) -> None:
+        super().schedule(self.flow.delayed(start_s, stop_s), stop_s)
+
     def start(self, start_s: float, stop_s: float) -> None:
         self.stop_s, self.heard_s = stop_s, start_s
         self._pace()

@@ -64,6 +64,9 @@ class Bulk(Sender[Kind]):
         self.agenda.watch(self.listener.fileno(), self._accept)
         self.senders: dict[float, socket.socket] = {}  # by the end of their period
 
+    def schedule(self, start_s: float, stop_s: float) -> None:
+        super().schedule(self.flow.delayed(start_s, stop_s), stop_s)
+
     def choose_control(self, sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, self.flow.kernel_cc.encode())
 

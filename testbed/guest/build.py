@@ -1,0 +1,219 @@
+"""Builds the guest kernel into the user's cache."""
+
+import contextlib
+import fcntl
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from fairbed.datapath.errors import InputError, SetupError
+from fairbed.testbed.guest import kernel, source
+
+OnProgress = Callable[[str, float], None]  # what is being done, and the part of the whole that is
+
+# Each program, with its package on Debian, Fedora and Arch.
+_TOOLS = {
+    "gcc": ("gcc libc6-dev", "gcc", "gcc"),
+    "make": ("make", "make", "make"),
+    "flex": ("flex", "flex", "flex"),
+    "bison": ("bison", "bison", "bison"),
+    "bc": ("bc", "bc", "bc"),
+    "perl": ("perl", "perl", "perl"),
+    "tar": ("tar", "tar", "tar"),
+    "xz": ("xz-utils", "xz", "xz"),
+}
+_INSTALLERS = ("apt-get install", "dnf install", "pacman -S")
+_UNUSED = ("*/drivers/gpu/*.[ch]", "*/sound/*.[ch]", "*.dts", "*.dtsi", "*.rst", "*.yaml", "*.json")
+_WRAPPED_BY_LINUX = ("malloc", "free", "calloc")
+_OBJECT_FILES = 790  # roughly, for the progress bar
+_SHOWN_LINES = 20
+# With these, one source and one compiler give the same file on every machine.
+_ANONYMOUS = {
+    "KBUILD_BUILD_TIMESTAMP": "1970-01-01",
+    "KBUILD_BUILD_USER": "fairbed",
+    "KBUILD_BUILD_HOST": "fairbed",
+    "KBUILD_BUILD_VERSION": "1",
+    "LC_ALL": "C",
+}
+
+
+def build_kernel(given: Path | None, progress: OnProgress) -> Path:
+    """Builds nothing if there is one already, made from the `given` source if there is that."""
+    kernel.require_suitable_machine()
+    if given is None and os.environ.get(kernel.SWITCH):
+        return kernel.find_kernel().path
+    if given is not None and not given.exists():
+        raise InputError(f"--source {given}: there is no such file or folder")
+    target = kernel.cached_path()
+    origin_file = target.with_suffix(".source")
+    origin = f"{given.resolve()} {given.stat().st_mtime_ns}" if given else ""
+
+    def is_built() -> bool:
+        same_source = origin_file.exists() and origin_file.read_text() == origin
+        return target.exists() and (given is None or same_source)
+
+    if is_built():
+        return target
+    _require_tools()
+    try:
+        with _locked(target.parent, progress) as lock:
+            if not is_built():
+                with _workshop(target.parent) as folder:
+                    built = _Build(folder, lock, progress).make(given)
+                    part = Path(shutil.copy(built, target.with_suffix(".part")))
+                    part.replace(target)
+                origin_file.write_text(origin)
+    except OSError as error:
+        raise SetupError(f"cannot build the guest kernel in {target.parent}: {error}") from error
+    return target
+
+
+def _require_tools() -> None:
+    missing = [name for name in _TOOLS if not shutil.which(name)]
+    if missing:
+        found = (n for n, line in enumerate(_INSTALLERS) if shutil.which(line.split()[0]))
+        system = next(found, 0)
+        packages = " ".join(_TOOLS[name][system] for name in missing)
+        raise SetupError(
+            f"building the guest kernel needs {', '.join(missing)}; "
+            f"install with: sudo {_INSTALLERS[system]} {packages}"
+        )
+
+
+@contextlib.contextmanager
+def _locked(cache: Path, progress: OnProgress) -> Iterator[int]:
+    cache.mkdir(parents=True, exist_ok=True)
+    lock = os.open(cache, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            progress("waiting for another build", 0.0)
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield lock
+    finally:
+        os.close(lock)
+
+
+@contextlib.contextmanager
+def _workshop(cache: Path) -> Iterator[Path]:
+    """A folder that is gone afterwards. What a killed build has left goes first."""
+    for old in cache.glob("build-*"):
+        shutil.rmtree(old, ignore_errors=True)
+    suits_make = not re.search(r"[\s:]", str(cache))
+    try:
+        with tempfile.TemporaryDirectory(
+            prefix="build-", dir=cache if suits_make else None
+        ) as name:
+            yield Path(name)
+    finally:
+        for part in cache.glob("*.part"):
+            part.unlink()
+
+
+class _Build:
+    def __init__(self, folder: Path, lock: int, progress: OnProgress) -> None:
+        self.folder, self.lock, self.progress = folder, lock, progress
+        self.tree = folder / "linux"
+
+    def make(self, given: Path | None) -> Path:
+        if given is None:
+            self.progress("fetching Linux's source", 0.0)
+        origin = given or source.fetch(self.folder)
+        self.progress("unpacking", 0.02)
+        self._unpack(origin.absolute())
+        self._add_our_part()
+        self.progress("configuring", 0.08)
+        self._configure()
+        self._compile()
+        return self.tree / "linux"
+
+    def _unpack(self, origin: Path) -> None:
+        """A folder is copied, so that it stays as it is."""
+        if origin.is_dir():
+            _require_linux_source(origin, origin)
+            shutil.copytree(origin, self.tree, symlinks=True, ignore=shutil.ignore_patterns(".git"))
+            self._run(["make", "ARCH=um", "mrproper"])
+            return
+        self.tree.mkdir()
+        excluded = [f"--exclude={pattern}" for pattern in _UNUSED]
+        try:
+            self._run(["tar", "-xf", str(origin), "--strip-components=1", *excluded])
+        except SetupError as error:
+            raise InputError(f"{origin} cannot be unpacked: {error}") from error
+        _require_linux_source(self.tree, origin)
+
+    def _add_our_part(self) -> None:
+        um = self.tree / "arch" / "um"
+        shutil.copy(kernel.C_FILE, um / "kernel" / "fairbed.c")
+        with (um / "kernel" / "Makefile").open("a") as file:
+            file.write("obj-y += fairbed.o\nCFLAGS_fairbed.o += -Wno-missing-prototypes\n")
+        # User-Mode Linux offers no choice of HZ, but of two defaults the first one counts.
+        choices = um / "Kconfig"
+        choices.write_text("config HZ\n\tint\n\tdefault 1000\n\n" + choices.read_text())
+
+    def _configure(self) -> None:
+        wanted = [line for line in kernel.CONFIG.read_text().splitlines() if line.startswith("C")]
+        wanted.append(f'CONFIG_LOCALVERSION="{kernel.SUFFIX}"')
+        (self.tree / "wanted.config").write_text("\n".join(wanted) + "\n")
+        self._run(["make", "ARCH=um", "KCONFIG_ALLCONFIG=wanted.config", "allnoconfig"])
+        got = (self.tree / ".config").read_text().splitlines()
+        if dropped := [line for line in wanted if line not in got]:  # Kconfig would not say so
+            raise SetupError(f"this source of Linux does not offer {', '.join(dropped)}")
+
+    def _compile(self) -> None:
+        ours = re.findall(r"__wrap_([a-z_]+)\(", kernel.C_FILE.read_text())
+        wraps = " ".join(f"-Wl,--wrap,{name}" for name in (*_WRAPPED_BY_LINUX, *ours))
+        compiled = 0
+
+        def on_line(line: str) -> None:
+            nonlocal compiled
+            compiled += line.startswith("  CC ")
+            self.progress("compiling", 0.1 + 0.9 * min(compiled / _OBJECT_FILES, 1.0))
+
+        jobs = f"-j{len(os.sched_getaffinity(0))}"
+        self._run(["make", jobs, "ARCH=um", f"LINK_WRAPS={wraps}", "linux"], on_line)
+
+    def _run(self, argv: Sequence[str], on_line: Callable[[str], None] = lambda line: None) -> None:
+        """It holds the lock too, so that a next build waits for it even if we are killed."""
+        last = deque[str](maxlen=_SHOWN_LINES)
+        with subprocess.Popen(
+            argv,
+            cwd=self.tree,
+            env={"PATH": os.environ.get("PATH", os.defpath), "TMPDIR": str(self.folder)}
+            | _ANONYMOUS,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            pass_fds=[self.lock],
+            start_new_session=True,
+        ) as process:
+            try:
+                for line in process.stdout or ():
+                    last.append(line)
+                    on_line(line)
+            except BaseException:
+                os.killpg(process.pid, signal.SIGKILL)
+                process.communicate()  # until the last of them has gone
+                raise
+        if process.returncode:
+            raise SetupError(f"{argv[0]} failed:\n{''.join(last).rstrip()}")
+
+
+def _require_linux_source(tree: Path, origin: Path) -> None:
+    makefile = tree / "Makefile"
+    text = makefile.read_text(errors="replace") if makefile.is_file() else ""
+    found = re.search(r"^VERSION = (\d+)\nPATCHLEVEL = (\d+)$", text, re.MULTILINE)
+    if found is None or not (tree / "arch" / "um").is_dir():
+        raise InputError(f"{origin} is not the source of Linux")
+    if (int(found[1]), int(found[2])) < source.LEAST_VERSION:
+        least = ".".join(map(str, source.LEAST_VERSION))
+        raise InputError(f"{origin} is Linux {found[1]}.{found[2]}, and the guest needs {least}")

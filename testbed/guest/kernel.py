@@ -1,0 +1,82 @@
+"""Finds the guest kernel: the one that `FAIRBED_KERNEL` names, or the one in the user's cache."""
+
+import hashlib
+import os
+import platform
+import pwd
+import re
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from fairbed.datapath.errors import SetupError
+from fairbed.datapath.system.clock import IN_GUEST
+from fairbed.testbed.process.invoker import sudo_user
+
+SWITCH = "FAIRBED_KERNEL"
+C_FILE = Path(__file__).with_name("fairbed.c")
+CONFIG = Path(__file__).with_name("kernel.config")
+# The end of a guest's release. The number grows when an older guest would no longer do.
+SUFFIX = "-fairbed1"
+OWN_DIGEST = Path("/dev/fairbed-guest")  # inside a guest
+_BANNER = re.compile(rb"Linux version (\d[\w.+-]*) ")
+
+
+@dataclass(frozen=True)
+class GuestKernel:
+    path: Path
+    release: str
+    sha256: str
+
+
+def require_suitable_machine() -> None:
+    if IN_GUEST:
+        raise SetupError("this is a guest already, so its clock is the virtual one")
+    if sys.platform != "linux" or platform.machine() != "x86_64":
+        raise SetupError(
+            "the virtual clock needs User-Mode Linux, which exists only for Linux on x86-64, and "
+            f"this is {platform.system()} on {platform.machine()}; use the real clock"
+        )
+
+
+def cached_path() -> Path:
+    """Named after our part of it, so that a changed fairbed does not find an outdated one."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if sudo_user():  # the environment may be the user's, whose cache must not get root's files
+        home = Path(pwd.getpwuid(0).pw_dir, ".cache")
+    recipe = hashlib.sha256(C_FILE.read_bytes() + CONFIG.read_bytes()).hexdigest()[:12]
+    return home.absolute() / "fairbed" / f"linux-{recipe}"
+
+
+def find_kernel() -> GuestKernel:
+    require_suitable_machine()
+    named = os.environ.get(SWITCH)
+    path = Path(named).absolute() if named else cached_path()
+    try:
+        return _examine(path, path.stat().st_mtime_ns)
+    except OSError as error:
+        if named:
+            raise SetupError(f"{SWITCH} names {path}: {error.strerror}") from error
+        raise SetupError(
+            "the virtual clock needs a guest kernel; build it once with `fairbed kernel`"
+        ) from error
+
+
+@cache
+def _examine(path: Path, modified_ns: int) -> GuestKernel:
+    content = path.read_bytes()
+    banner = _BANNER.search(content)
+    if banner is None or SUFFIX not in (release := banner[1].decode()):
+        raise SetupError(f"{path} is no guest kernel for this fairbed; `fairbed kernel` builds one")
+    if not os.access(path, os.X_OK):
+        raise SetupError(f"{path} may not be executed; use chmod +x, and no folder mounted noexec")
+    return GuestKernel(path, release, hashlib.sha256(content).hexdigest())
+
+
+def kernel_in_use() -> tuple[str, str]:
+    """The release and the digest of the guest in which a run on the virtual clock is performed."""
+    if IN_GUEST:
+        return platform.release(), OWN_DIGEST.read_text()
+    kernel = find_kernel()
+    return kernel.release, kernel.sha256

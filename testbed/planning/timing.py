@@ -1,0 +1,68 @@
+"""How a run keeps time. All that differs between the two clocks inside a testbed is here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.nfqueue.spec import SOCKET_BUFFER_BYTES, Waking, real_waking
+from fairbed.datapath.system.clock import REAL, VIRTUAL
+
+_TCP_BUFFER_BYTES = 64 << 20
+_LARGEST_TCP_WINDOW = 1 << 30
+_LONGEST_VIRTUAL_TICK_S = 250e-6
+_TICKS_IN_A_ROUND_TRIP = 100
+_FEWEST_VIRTUAL_SAMPLES = 20
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The defaults are the real clock's."""
+
+    clock: str
+    waking: Waking  # of the daemons
+    sender_tick_s: float
+    sample_s: float = 0.1
+    computing_takes_time: bool = True  # so the machine's load can spoil a run
+    # The margins of the physical checks: a part of each figure, and the time by which two
+    # counters that are read together can be apart.
+    tolerance: float = 0.01
+    reading_s: float = 0.005
+    all_real_time: bool = False  # not only the daemons get real-time scheduling
+    # A run begins at a multiple of this, so that it meets the kernel's timers at the same phase
+    # however long its testbed took to build.
+    start_grid_s: float = 0.0
+    # Flows that would start at one instant start at random within this time, as they would on
+    # any real machine. Otherwise all seeds could give the same run.
+    start_spread_s: float = 0.0
+    queue_socket_bytes: int = SOCKET_BUFFER_BYTES
+    tcp_buffer_bytes: int = _TCP_BUFFER_BYTES
+
+
+def pipe_bytes(steps: Sequence[Conditions], longest_rtt_s: float, mtu: int) -> float:
+    """The most that one flow can have on its way, given the steps of all the links."""
+    fastest_bps = max(step.rate_bps for step in steps)
+    return fastest_bps * longest_rtt_s / 8 + max(step.buffer.in_bytes(mtu) for step in steps)
+
+
+def timing_for(
+    clock: str, steps: Sequence[Conditions], rtts_s: Sequence[float], mtu: int, duration_s: float
+) -> Timing:
+    if clock == REAL:
+        waking = real_waking(max(step.rate_bps for step in steps))
+        return Timing(REAL, waking, sender_tick_s=waking.tick_s)
+    tick_s = min(_LONGEST_VIRTUAL_TICK_S, min(rtts_s) / _TICKS_IN_A_ROUND_TRIP)
+    roomy_bytes = min(4 * pipe_bytes(steps, max(rtts_s), mtu), 2 * _LARGEST_TCP_WINDOW - 1)
+    return Timing(
+        VIRTUAL,
+        Waking(tick_s, step_s=0.0, spin_s=0.0),
+        sender_tick_s=0.0,
+        sample_s=0.1 if duration_s >= 0.1 * _FEWEST_VIRTUAL_SAMPLES else 0.005,
+        computing_takes_time=False,
+        tolerance=0.001,
+        reading_s=tick_s,
+        all_real_time=True,
+        start_grid_s=10.0,
+        start_spread_s=0.001,
+        queue_socket_bytes=512 << 20,
+        tcp_buffer_bytes=max(int(roomy_bytes), _TCP_BUFFER_BYTES),
+    )
