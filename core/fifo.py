@@ -13,7 +13,7 @@ from fairbed.datapath.units import Amount
 @dataclass(frozen=True)
 class FifoParams:
     mark_above: Amount | None = param(
-        None, "mark ECN-capable packets that meet a longer queue than this; by default, none"
+        None, "marks the ECN-capable packets that meet a longer queue; by default it marks none"
     )
 
 
@@ -43,7 +43,7 @@ class Fifo(Discipline):
         self.queue.append(packet)
 
     @classmethod
-    def marks_packets(cls, params: Any) -> bool:
+    def rewrites(cls, params: Any) -> bool:
         return params.mark_above is not None
 
     @classmethod

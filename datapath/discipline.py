@@ -121,12 +121,8 @@ class Discipline:
     # The link calls the rest; schemes leave it alone.
 
     @classmethod
-    def marks_packets(cls, params: Any) -> bool:
-        return bool(getattr(params, "ecn", False))
-
-    @classmethod
     def rewrites(cls, params: Any) -> bool:
-        return not cls.headers_only or cls.marks_packets(params)
+        return not cls.headers_only or bool(getattr(params, "ecn", False))
 
     @classmethod
     def acts_at_backlog(cls, params: Any) -> Amount | None:

@@ -47,7 +47,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
     if flow.type.is_tcp:
         retransmits = round(timeline.growth(samples.retransmits, windows))
         series["cwnd_packets"] = list(samples.cwnd_packets[1:])
-        series["rtt_ms"] = [rtt and round(1000 * rtt, 2) for rtt in samples.rtt_s[1:]]
+        series["rtt_ms"] = [rtt and round(1000 * rtt, 3) for rtt in samples.rtt_s[1:]]
         series["retransmits"] = [after - before for before, after in pairwise(samples.retransmits)]
     keys = {
         "name": flow.name,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fairbed.analysis.results.result import SavedResult, Summary
-from fairbed.analysis.results.summary import point_key, point_label, written
+from fairbed.analysis.results.summary import point_key, point_label, written, written_ms
 
 _LEAST_GAP = 0.005  # of Jain's index: single runs of one scheme differ by as much
 _MOST_NAMED = 4
@@ -79,7 +79,7 @@ def _index(summary: Summary) -> str:
 
 
 def _delay(summary: Summary) -> str:
-    return f"{written(summary.queue_delay_ms, 1)} ms"
+    return f"{written_ms(summary.queue_delay_ms)} ms"
 
 
 def _use(summary: Summary) -> str:

@@ -13,7 +13,10 @@ _GRADES = {"A+": 5, "A": 30, "B": 60, "C": 200, "D": 400}
 
 
 def _three(values: Percentiles | None) -> list[str]:
-    return [f"{x:.1f}" for x in (values.p50, values.p90, values.p99)] if values else ["-"] * 3
+    if values is None:
+        return ["-"] * 3
+    digits = 3 if values.p50 < 1 else 1
+    return [f"{x:.{digits}f}" for x in (values.p50, values.p90, values.p99)]
 
 
 def is_probe(flow: FlowResult) -> bool:

@@ -15,7 +15,13 @@ from fairbed.analysis.report.highlights import extras
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.report.topology import topology
 from fairbed.analysis.results.result import SavedResult, Summary
-from fairbed.analysis.results.summary import fidelity_label, point_key, point_label, written
+from fairbed.analysis.results.summary import (
+    fidelity_label,
+    point_key,
+    point_label,
+    written,
+    written_ms,
+)
 
 _MOST_FACETS = 6
 _DETAILED_RUNS = 12  # schemes times points that get figures of their own
@@ -110,6 +116,7 @@ def fill_template(template: str, **values: Any) -> str:
     environment.filters |= {
         "data_url": _data_url,
         "written": written,
+        "written_ms": written_ms,
         "point_label": point_label,
         "fidelity_label": fidelity_label,
         "pretty": lambda value: json.dumps(value, indent=2, ensure_ascii=False),

@@ -78,6 +78,10 @@ def written(value: Estimate, digits: int, scale: float = 1.0) -> str:
     return f"{value.mean * scale:.{digits}f}{interval}"
 
 
+def written_ms(value: Estimate) -> str:
+    return written(value, 3 if 0 < value.mean < 1 else 1)
+
+
 def fidelity_label(summary: Summary) -> str:
     if not summary.faithful:
         return "UNFAITHFUL"

@@ -10,7 +10,7 @@ from rich.text import Text
 from fairbed.analysis.report.answer import answers
 from fairbed.analysis.report.highlights import extras
 from fairbed.analysis.results.result import SavedResult, Summary
-from fairbed.analysis.results.summary import fidelity_label, point_label, written
+from fairbed.analysis.results.summary import fidelity_label, point_label, written, written_ms
 from fairbed.datapath.units import rounded_rate
 
 _MOST_FLOWS = 40
@@ -41,8 +41,8 @@ def show(result: SavedResult) -> None:
             each.scheme,
             written(each.jain, 3),
             written(each.utilization, 3),
-            written(each.queue_delay_ms, 1),
-            written(each.queue_delay_p99_ms, 1),
+            written_ms(each.queue_delay_ms),
+            written_ms(each.queue_delay_p99_ms),
             Text(fidelity_label(each), "red" if each.unfaithful else "green"),
         ]
         for each in result.summary

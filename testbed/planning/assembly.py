@@ -80,7 +80,7 @@ class _Planner:
         spec = self.spec
         links = tuple(self._links())
         disciplines = (link.discipline.load() for link in links)
-        ecn = any(kind.marks_packets(params) for kind, params in disciplines)
+        ecn = any(getattr(params, "ecn", False) for _, params in disciplines)
         tagger = self._tagger()
         flows = tuple(each for flow in spec.flow for each in self._flows(flow, ecn))
         timing = self._timing(flows)

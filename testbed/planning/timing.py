@@ -9,8 +9,6 @@ from fairbed.datapath.system.clock import REAL, VIRTUAL
 
 _TCP_BUFFER_BYTES = 64 << 20
 _LARGEST_TCP_WINDOW = 1 << 30
-_LONGEST_VIRTUAL_TICK_S = 250e-6
-_TICKS_IN_A_ROUND_TRIP = 100
 _FEWEST_VIRTUAL_SAMPLES = 20
 
 
@@ -44,13 +42,18 @@ def pipe_bytes(steps: Sequence[Conditions], longest_rtt_s: float, mtu: int) -> f
     return fastest_bps * longest_rtt_s / 8 + max(step.buffer.in_bytes(mtu) for step in steps)
 
 
+def _virtual_tick_s(shortest_rtt_s: float) -> float:
+    """A hundredth of the round trip, from 5 to 250 us; but never more than a tenth of it."""
+    return min(max(shortest_rtt_s / 100, 5e-6), 250e-6, shortest_rtt_s / 10)
+
+
 def timing_for(
     clock: str, steps: Sequence[Conditions], rtts_s: Sequence[float], mtu: int, duration_s: float
 ) -> Timing:
     if clock == REAL:
         waking = real_waking(max(step.rate_bps for step in steps))
         return Timing(REAL, waking, sender_tick_s=waking.tick_s)
-    tick_s = min(_LONGEST_VIRTUAL_TICK_S, min(rtts_s) / _TICKS_IN_A_ROUND_TRIP)
+    tick_s = _virtual_tick_s(min(rtts_s))
     roomy_bytes = min(4 * pipe_bytes(steps, max(rtts_s), mtu), 2 * _LARGEST_TCP_WINDOW - 1)
     return Timing(
         VIRTUAL,

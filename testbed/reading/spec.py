@@ -206,8 +206,8 @@ class _AnyFlow(Keys):
     )
     ecn: v.Switch | None = _key(
         None,
-        "By default TCP uses ECN if the scheme marks, and DCTCP always does. UDP with `true` "
-        "claims ECN and ignores the marks.",
+        "By default TCP uses ECN if the scheme's `ecn` is on, and DCTCP always does. UDP with "
+        "`true` claims ECN and ignores the marks.",
     )
     cc: v.Words | None = _key(None, "TCP's congestion control. By default `cubic`.")
     window: v.Amount | None = _key(None, "Caps the receiver's window. It needs the built-in tool.")

@@ -42,7 +42,7 @@ class Probe(FlowType):
         firsts = dict(reversed(seen.log.echoes))  # a link may have duplicated some
         rtts_s = [rtt_s for sent_s, rtt_s in firsts.items() if sent_s >= seen.warmup_s]
         rtts, loss = percentiles_ms(rtts_s), seen.missing(seen.log.sent, len(rtts_s))
-        latest = {bisect_right(seen.times_s, at): round(1e3 * s, 2) for at, s in seen.log.echoes}
+        latest = {bisect_right(seen.times_s, at): round(1e3 * s, 3) for at, s in seen.log.echoes}
         out = seen.balance.held + seen.balance.echoes_held
         note = f'{out} probes of "{flow.name}" were still queued, and are not in its figures'
         return Figures(
