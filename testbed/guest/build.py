@@ -194,7 +194,7 @@ class _Build:
             text=True,
             errors="replace",
             pass_fds=[self.lock],
-            start_new_session=True,
+            process_group=0,
         ) as process:
             try:
                 for line in process.stdout or ():
