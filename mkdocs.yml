@@ -15,6 +15,7 @@ nav:
   - How to:
       - how-to/install.md
       - how-to/compare.md
+      - how-to/virtual.md
       - how-to/under.md
       - how-to/ci.md
       - how-to/data.md
@@ -41,6 +42,7 @@ nav:
       - explanation/tuf-plus-measured.md
       - explanation/group-tags.md
       - explanation/fidelity.md
+      - explanation/virtual-clock.md
       - explanation/papers.md
       - explanation/crosscheck.md
       - explanation/performance.md

@@ -40,7 +40,7 @@ def _link(rate: str, delay_s: float, **keys: object) -> fairbed.Scenario:
 
 
 def _once(name: str, number: int) -> str:
-    """The run's figures. Its number decides the folder, the environment, the caches and the load."""
+    """The run's figures. Its number decides its folder, environment, caches and load."""
     with tempfile.TemporaryDirectory(prefix="x" * 7 * number) as folder:
         environment = os.environ | {f"EXTRA_{n}": "x" * 99 for n in range(number)}
         argv = [sys.executable, "-m", "fairbed", "run", name, "--scheme", REPEATED[name]]

@@ -42,7 +42,7 @@ class Pauses(threading.Thread):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item, nextitem):
     """A test is repeated only if load made its own run unfaithful, or the machine was paused."""
-    if not item.path.is_relative_to(Path(__file__).parent):
+    if item.path.parent != Path(__file__).parent:
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     for attempt in range(1, ATTEMPTS + 1):
@@ -93,14 +93,19 @@ def _needs_a_testbed(fairbed_available):
 
 
 @pytest.fixture
-def run(faithful):
+def clock():
+    return "real"
+
+
+@pytest.fixture
+def run(faithful, clock):
     """Shortened runs, which must be faithful."""
 
     def run(scenario, schemes=(), seconds=None, warmup=1, **options):
         scenario = fairbed.Scenario.load(scenario) if isinstance(scenario, str) else scenario
         if seconds:
             scenario = scenario.set("duration", seconds).set("warmup", warmup)
-        return faithful(fairbed.run(scenario, schemes, seed=1, **options))
+        return faithful(fairbed.run(scenario, schemes, seed=1, clock=clock, **options))
 
     return run
 

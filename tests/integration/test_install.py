@@ -24,6 +24,8 @@ def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
     # The dependencies are borrowed. A path does not bring the checkout's editable hook with it.
     (packages,) = tmp_path.glob("env/lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    for name in ("fairbed.c", "kernel.config"):
+        assert (packages / "fairbed/testbed/guest" / name).exists()
     arguments = ["--scheme", "tuf", "--set", "duration=2", "--set", "warmup=1", "--json"]
     said = do("env/bin/fairbed", "run", "trace", *arguments, env=os.environ | {"PATH": "/nowhere"})
     (run,) = json.loads(said)["runs"]
