@@ -82,7 +82,7 @@ def test_a_plug_in_a_trace_a_command_and_a_capture_work_and_a_folder_resumes(cli
     (first,) = figures(cli.folder / "out")
     assert "scripts/test" in first["flows"][0]["command"]["output"]
     decoded = cli("decode", f"out/{first['captures']}/link0-after.pcap").stdout
-    assert len(decoded.splitlines()) == first["links"][0]["packets"]["sent"]
+    assert decoded.count(" B  unlabelled") == first["links"][0]["packets"]["sent"]
     assert "differs in clock" in cli(*command, "--resume", "--clock", "real", status=2).stderr
     cli(*command, "--resume", "--repeat", 2)
     assert figures(cli.folder / "out")[0] == first

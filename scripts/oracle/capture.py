@@ -1,0 +1,156 @@
+"""Sets a run's figures against its captures."""
+
+import socket
+import struct
+from collections import deque
+from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from fairbed import FlowResult
+from fairbed.testbed.traffic.flow import Flow
+from oracle.case import READING_S, START_GRID_S, Case, differs
+
+
+class Seen(NamedTuple):
+    time_s: float
+    size: int
+    source: str
+    destination: str
+    protocol: int
+    transport: bytes  # as far as it was captured
+    header_bytes: int
+
+
+@lru_cache(maxsize=32)
+def _read(path: Path) -> list[Seen]:
+    data, at, packets = path.read_bytes(), 24, []
+    while at < len(data):
+        seconds, microseconds, length, size = struct.unpack_from("=4I", data, at)
+        ip, at = data[at + 16 : at + 16 + length], at + 16 + length
+        if ip[0] >> 4 == 4:
+            rest = socket.inet_ntoa(ip[12:16]), socket.inet_ntoa(ip[16:20]), ip[9], ip[20:], 20
+        else:
+            ends = (socket.inet_ntop(socket.AF_INET6, ip[n : n + 16]) for n in (8, 24))
+            rest = *ends, ip[6], ip[40:], 40
+        packets.append(Seen(seconds % START_GRID_S + microseconds / 1e6, size, *rest))
+    return packets
+
+
+def _captured(case: Case, link: str, side: str) -> list[Seen]:
+    return _read(case.folder / f"{link}-{side}.pcap")
+
+
+def _in_capture(case: Case) -> list[tuple[Flow, FlowResult]]:
+    """The flows that keep their own addresses and their first and last links."""
+    if "segments" in case.tables or any(len(case.plan.paths(x)) > 1 for x in case.plan.flows):
+        return []
+    return [(flow, result) for flow, result in case.flows if not flow.relays]
+
+
+def _arrivals(case: Case, flow: Flow) -> list[Seen]:
+    last = _captured(case, case.path(flow)[-1].name, "after")
+    return [each for each in last if each.destination == flow.sink]
+
+
+def _compare(
+    what: str, rate_bps: float | None, case: Case, flow: Flow, events: list[tuple[float, int]]
+) -> str:
+    """`events` are times and bytes. One that is all but at a window's edge may count or not."""
+    least, most = (
+        sum(n for t, n in events for start, stop in case.windows(flow) if start + x < t < stop - x)
+        for x in (READING_S, -READING_S)
+    )
+    got = None if rate_bps is None else rate_bps * case.active_s(flow) / 8
+    return differs(f"{flow.name}'s {what}", got, (least + most) / 2, (most - least) / 2 + 3)
+
+
+def captured_rates(case: Case) -> Iterator[str]:
+    for flow, result in _in_capture(case):
+        policed = any(each.get("over_cap") for each in case.run.counters.values())
+        if not (flow.access_bps or policed):
+            first = _captured(case, case.path(flow)[0].name, "before")
+            sent = [(x.time_s, x.size) for x in first if x.source == flow.source]
+            yield _compare("bytes sent", result.sent_bps, case, flow, sent)
+        if not (flow.access_at_sink or flow.size > case.plan.mtu):
+            came = [(x.time_s, x.size) for x in _arrivals(case, flow)]
+            yield _compare("bytes received", result.throughput_bps, case, flow, came)
+
+
+def captured_goodput(case: Case) -> Iterator[str]:
+    """A capture has only the start of each packet, and so cannot show damage."""
+    for flow, result in () if case.has("corrupt") else _in_capture(case):
+        if flow.access_at_sink or flow.size > case.plan.mtu:
+            continue
+        packets = _arrivals(case, flow)
+        if all(each.protocol == socket.IPPROTO_UDP for each in packets):
+            firsts = {each.transport: each for each in reversed(packets)}.values()
+            events = [
+                (x.time_s, x.size - x.header_bytes - 8)
+                for x in (firsts if case.has("duplicate") else packets)
+            ]
+        elif result.type == "tcp":
+            events = list(_in_order(packets))
+        else:
+            continue
+        yield _compare("bytes of data", result.goodput_bps, case, flow, events)
+
+
+def _in_order(packets: list[Seen]) -> Iterator[tuple[float, int]]:
+    """When TCP could hand on how many more bytes."""
+    streams: dict[bytes, tuple[int, list[tuple[int, int]]]] = {}
+    reached: dict[bytes, int] = {}
+    for each in packets:
+        ports, sequence = each.transport[:4], int.from_bytes(each.transport[4:8])
+        if each.transport[13] & 2:  # SYN
+            streams.setdefault(ports, (sequence + 1, []))
+        elif ports in streams:
+            first, waiting = streams[ports]
+            start = (sequence - first) % 2**32
+            waiting.append(
+                (start, start + each.size - each.header_bytes - (each.transport[12] >> 4) * 4)
+            )
+            waiting.sort()
+            before = end = reached.get(ports, 0)
+            while waiting and waiting[0][0] <= end:
+                end = max(end, waiting.pop(0)[1])
+            reached[ports] = end
+            yield each.time_s, end - before
+
+
+def replayed_fifo(case: Case) -> Iterator[str]:
+    """What reached a plain FIFO goes through a model of one, which must do the same."""
+    impaired = case.has("duplicate", "loss", "gemodel")
+    for link in (
+        () if "segments" in case.tables or impaired or not case.is_steady() else case.plan.links
+    ):
+        step, result = link.schedule[0], case.links[link.ends]
+        if link.scheme != "fifo":
+            continue
+        waiting, free_s, waits_s, drops, busy_s = deque[tuple[float, int]](), 0.0, [], 0, 0.0
+        start_s, end_s = case.plan.warmup_s, case.plan.duration_s
+        for each in _captured(case, link.name, "before"):
+            while waiting and waiting[0][0] <= each.time_s:
+                waiting.popleft()
+            sizes = [each.size, *(size for _, size in waiting)]
+            if (len(sizes) if step.buffer.packets else sum(sizes)) > step.buffer.value:
+                drops += start_s <= each.time_s < end_s
+                continue
+            begins_s = max(free_s, each.time_s)
+            free_s = begins_s + 8 * (each.size + step.overhead_bytes) / step.rate_bps
+            waiting.append((begins_s, each.size))
+            busy_s += max(min(free_s, end_s) - max(begins_s, start_s), 0)
+            waits_s += [begins_s - each.time_s] * (start_s <= begins_s < end_s)
+        yield differs(f"{link.name}'s drops", result.drops["overflow"], drops, 2 + drops / 100)
+        yield differs(
+            f"{link.name}'s utilization", result.utilization, busy_s / case.measured_s, 0.002
+        )
+        if len(waits_s) > 20:
+            low, high = (1000 * sorted(waits_s)[len(waits_s) // 2 + n] for n in (-3, 3))
+            median_ms = result.queue_delay_ms and result.queue_delay_ms.p50
+            margin = (high - low) / 2 + 0.02 * high + 0.02
+            yield differs(f"{link.name}'s median queue", median_ms, (low + high) / 2, margin)
+
+
+JUDGES = captured_rates, captured_goodput, replayed_fifo

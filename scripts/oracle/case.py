@@ -1,0 +1,135 @@
+"""One drawn scenario and its run, with the scenario's own numbers at hand for the judges.
+
+The plan supplies only what the scenario says: addresses, routes, periods and links' settings.
+"""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import fairbed
+from fairbed.experiments.experiment import Experiment, Request
+from fairbed.scenario import document_of
+from fairbed.testbed.planning.assembly import make_plan
+from fairbed.testbed.planning.plan import LinkPlan, Plan
+from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.traffic.flow import Flow
+
+Table = dict[str, Any]
+PLUG_IN = f"{Path(__file__).with_name('gauged.py')}:Gauged"
+WITNESS = str(Path(__file__).with_name("witness.py"))
+START_GRID_S = 10  # a run begins at a multiple of this on the guest's wall clock
+READING_S = 0.001  # by which a daemon may release a packet before or after its time
+
+
+class Objection(NamedTuple):
+    kind: str
+    text: str
+
+
+def differs(what: str, got: float | None, right: float, margin: float) -> str:
+    if got is not None and abs(got - right) <= margin:
+        return ""
+    return f"{what} is {got}, and should be {right:.6g} within {margin:.3g}"
+
+
+def _scenario(tables: Table) -> fairbed.Scenario:
+    """A scenario cannot name a plug-in, so its scheme is passed apart."""
+    return fairbed.Scenario(**{key: value for key, value in tables.items() if key != "schemes"})
+
+
+def plan_of(tables: Table, seed: int) -> Plan:
+    (scheme,) = tables["schemes"]
+    return make_plan(validate(document_of(_scenario(tables)), [scheme]), scheme, seed)
+
+
+@dataclass
+class Case:
+    tables: Table
+    seed: int
+    plan: Plan
+    result: fairbed.Result
+    folder: Path
+
+    @property
+    def run(self) -> fairbed.Run:
+        return self.result.runs[0]
+
+    @property
+    def measured_s(self) -> float:
+        return self.plan.duration_s - self.plan.warmup_s
+
+    @cached_property
+    def flows(self) -> list[tuple[Flow, fairbed.FlowResult]]:
+        return list(zip(self.plan.flows, self.run.flows, strict=True))
+
+    @cached_property
+    def links(self) -> dict[tuple[str, str], fairbed.LinkResult]:
+        return {(link.source, link.to): link for link in self.run.links}
+
+    def windows(self, flow: Flow) -> list[tuple[float, float]]:
+        warmup_s = self.plan.warmup_s
+        return [(max(start, warmup_s), stop) for start, stop in flow.periods if stop > warmup_s]
+
+    def active_s(self, flow: Flow) -> float:
+        return sum(stop - start for start, stop in self.windows(flow))
+
+    def path(self, flow: Flow) -> list[LinkPlan]:
+        return [self.plan.link[ends] for ends in self.plan.path(flow)]
+
+    def is_steady(self) -> bool:
+        """No link changes, follows a trace or is down."""
+        return all(
+            len(x.schedule) == 1 and x.schedule[0].up and not x.trace for x in self.plan.links
+        )
+
+    def has(self, *keys: str) -> bool:
+        """Whether any link has one of these impairments at some time."""
+        steps = (step for link in self.plan.links for step in link.schedule)
+        return any(step.impairments.get(key) for step in steps for key in keys)
+
+    def only_links_lose(self) -> bool:
+        """No queue, scheme, cap or access line has dropped anything."""
+        reasons = {reason for link in self.run.links for reason, n in link.drops.items() if n}
+        capped = any(each.get("over_cap") for each in self.run.counters.values())
+        lines = any(flow.access_bps for flow in self.plan.flows)
+        early = any(
+            sum(x.series["drops"]) and not x.drops.get("link_loss")
+            for x in self.run.links
+            if x.series
+        )
+        return reasons <= {"link_loss"} and not (capped or lines or early)
+
+    def transit_s(self, flow: Flow) -> float:
+        """About the longest that one of its packets took."""
+        total_s = 0.0
+        for link in self.path(flow):
+            total_s += max(step.delay_range_s()[1] for step in link.schedule)
+            total_s += 32 * self.plan.mtu / min(step.rate_bps for step in link.schedule)
+            waits_ms = self.links[link.ends].series.get("queue_delay_ms", [])
+            quantiles_ms = self.links[link.ends].queue_delay_quantiles_ms
+            total_s += max([0, *filter(None, waits_ms), *quantiles_ms]) / 1000
+        return total_s
+
+
+def perform(tables: Table, seed: int, folder: Path) -> Case:
+    """With a capture, unless that would keep its packets from travelling in aggregates."""
+    os.environ["WITNESSES"] = str(folder)
+    result = _run(tables, seed, folder, pcap="segments" not in tables)
+    return Case(tables, seed, plan_of(tables, seed), result, folder)
+
+
+def _run(tables: Table, seed: int, folder: Path, pcap: bool) -> fairbed.Result:
+    """As `fairbed.run`, but with no report to draw."""
+    request = Request(
+        document_of(_scenario(tables)), tables["schemes"], seed=seed, allow_commands=True, pcap=pcap
+    )
+    experiment = Experiment(request)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        experiment.add(experiment.tasks[0].perform(descriptor if pcap else None))
+    finally:
+        os.close(descriptor)
+    return experiment.result()

@@ -1,0 +1,52 @@
+"""The parts of scripts/draw.py that need no run."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+from fairbed.testbed.reading import spec
+from fairbed.testbed.schemes import BUILT_IN
+
+sys.path.append(str(Path(__file__).parents[1] / "scripts"))
+from oracle.drawing import EXCUSED, draw
+from oracle.shrinking import shrink
+
+
+@pytest.fixture(scope="module")
+def drawn(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("traces")
+    scenarios = [draw(seed, folder) for seed in range(1000)]
+    links = [link for each in scenarios for link in each["link"]]
+    return {
+        spec.Spec: scenarios,
+        spec.LinkSpec: links,
+        spec.DirectionSpec: [link["reverse"] for link in links if "reverse" in link],
+        spec.StepSpec: [step for link in links for step in link.get("schedule", ())],
+        spec.HostSpec: [host for each in scenarios for host in each.get("host", ())],
+        spec.GroupSpec: [group for each in scenarios for group in each.get("group", ())],
+        spec.FlowSpec: [flow for each in scenarios for flow in each["flow"]],
+    }
+
+
+def test_every_key_is_drawn_or_excused(drawn):
+    missing = {
+        f"{model.__name__}.{key}"
+        for model, tables in drawn.items()
+        for key in set(model.known_keys()).difference(EXCUSED, *tables)
+    }
+    assert missing == set()
+
+
+def test_every_flow_type_and_scheme_is_drawn(drawn):
+    assert {flow.get("type", "tcp") for flow in drawn[spec.FlowSpec]} == set(spec.FLOW_TYPES)
+    assert {each["schemes"][0] for each in drawn[spec.Spec]} > set(BUILT_IN)
+
+
+def test_shrinking_keeps_only_what_the_failure_needs():
+    links = [{"loss": 0.1, "delay": 1}, {"corrupt": 0.1, "reverse": {"rate": 1}}]
+
+    def has_damage(tables):
+        return any("corrupt" in link for link in tables.get("link", ()))
+
+    assert shrink({"mtu": 576, "link": links}, has_damage) == {"link": [{"corrupt": 0.1}]}
