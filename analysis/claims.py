@@ -6,6 +6,7 @@ is when a run that it needs is missing or unfaithful.
 
 A claim may have a control: the same figure with the scheme swapped for one that lacks its
 mechanism. It then holds only if the control differs, since otherwise the range shows nothing.
+A control that compares a run with itself could not fail, and does not count.
 
 With repeats the interval is Student's over them. With one run it is a jackknife over five blocks
 of time, which shows that run's own noise but not what another seed would do. Under three repeats
@@ -16,13 +17,14 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from statistics import fmean
-from typing import Literal
+from typing import Literal, TypeVar
 
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.results.result import Estimate, FlowResult, Run, SavedResult
 from fairbed.analysis.results.summary import estimate, student_t
 from fairbed.testbed.measurement import Span
 
+Figure = TypeVar("Figure")
 BLOCKS = 5
 LEAST_REPEATS = 3
 About = Literal["own", "rival", "ours"]  # the paper's scheme, another in it, or a question of ours
@@ -31,6 +33,12 @@ Outcome = Literal["holds", "differs", "inconclusive"]
 
 class UnusableError(Exception):
     pass
+
+
+def known(figure: Figure | None) -> Figure:
+    if figure is None:
+        raise UnusableError("a figure that it needs was not measured")
+    return figure
 
 
 @dataclass(frozen=True)
@@ -42,12 +50,16 @@ class Data:
     left_out: int | None = None
     faithful_only: bool = True
     swaps: Mapping[str, str] = field(default_factory=dict)  # of schemes or cases, for a control
+    read: set[tuple[str, str]] = field(default_factory=set)  # the cases and schemes asked for
 
     def actual(self, name: str) -> str:
         return self.swaps.get(name, name)
 
     def run(self, case: str, scheme: str) -> Run:
-        case, scheme = self.actual(case), self.actual(scheme)
+        """A scheme's stand-in may be in a case of its own, written CASE/SCHEME."""
+        other_case, _, scheme = self.actual(scheme).rpartition("/")
+        case = other_case or self.actual(case)
+        self.read.add((case, scheme))
         try:
             run = self.results[case].run(scheme, self.repeat)
         except KeyError as error:
@@ -131,10 +143,12 @@ class Verdict:
 
 
 def judge(claim: Claim, results: Mapping[str, SavedResult]) -> Verdict:
-    verdict = _judge(claim, Data(results))
+    verdict = _judge(claim, own := Data(results))
     if not claim.control or verdict.measured is None:
         return verdict
-    control = _judge(claim, Data(results, swaps=claim.control))
+    control = _judge(claim, swapped := Data(results, swaps=claim.control))
+    if control.measured is not None and len(swapped.read) < len(own.read):
+        control = Verdict(claim, "inconclusive", why="its control compares a run with itself")
     if verdict.outcome == "holds" and control.outcome != "differs":
         why = control.why or "its control does not clearly miss the range"
         return replace(verdict, outcome="inconclusive", why=why, control=control)

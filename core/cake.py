@@ -1,9 +1,7 @@
 """CAKE (Høiland-Jørgensen, Täht and Morton 2018), after Linux's sch_cake.
 
-Departures: the link is the shaper, at the link's rate, and the link's buffer is the memory limit,
-which counts IP bytes. Hosts are counted exactly, and not in a hash table. A flow that has gone
-quiet ages when it next sends, and not on a list. There is no ingress mode, no NAT and no
-diffserv8, and the ACK filter keeps every ACK that has a SACK block.
+Departures: the link is the shaper, at the link's rate, and the memory limit counts IP bytes. Hosts
+are counted exactly, and not in a hash table. There is no ingress mode, no NAT and no diffserv8.
 """
 
 import hashlib
@@ -12,14 +10,18 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Literal
 
+from fairbed.core.ack_filter import needless_ack
 from fairbed.core.flow_queues import FlowQueue, Longest
-from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop, LinkInfo
 from fairbed.datapath.framing import Framing
-from fairbed.datapath.packet import ECN_BITS, TCP, Packet
+from fairbed.datapath.packet import ECN_BITS, Packet
 from fairbed.datapath.params import Seconds, param
+from fairbed.datapath.units import Amount
 
 QUEUES: Final = 1024
 WAYS: Final = 8
+LEAST_MEMORY_BYTES: Final = 4 << 20
+MOST_PACKETS: Final = 10_240
 BLUE_UP: Final = 1 / 256
 BLUE_DOWN: Final = 1 / 4096
 _BULK, _VIDEO = (1, 8), (4, 16, 18, 20, 22, 24, 26, 28, 30, 34, 36, 38)
@@ -63,6 +65,7 @@ class CakeParams:
     ack_filter: AckFilter = param("no-ack-filter", "or ack-filter, or ack-filter-aggressive")
     wash: bool = param(False, "clear the DSCP once the tin is chosen")
     ecn: bool = param(True, "mark ECN-capable packets in place of dropping")
+    memlimit: Amount | None = param(None, "4 MiB, or four times `rtt`, or a larger buffer")
 
 
 class _Flow(FlowQueue):
@@ -73,11 +76,16 @@ class _Flow(FlowQueue):
         self.tag = 0
         self.source = self.destination = b""
         self.bulk = False
+        self.decaying = False  # it is empty, and COBALT's state is still wearing off
+        self.is_listed = False  # among the decaying ones, which it leaves only in its turn
         self.refill = 0.0
         self.refill_era = -1
         self.count = 0
         self.dropping = False
         self.drop_next = self.p = self.blue_at = 0.0
+
+    def is_free(self) -> bool:
+        return not (self.scheduled or self.decaying)
 
 
 class _Tin:
@@ -86,6 +94,7 @@ class _Tin:
         self.flows: dict[int, _Flow] = {}
         self.new: deque[_Flow] = deque()
         self.old: deque[_Flow] = deque()
+        self.decaying: deque[_Flow] = deque()
         self.sources: dict[bytes, int] = {}  # each host's bulk flows
         self.destinations: dict[bytes, int] = {}
         self.era = 0  # goes up whenever the flows' refills may have changed
@@ -100,10 +109,10 @@ class _Tin:
             return flow
         slots = [first - first % WAYS + (first + way) % WAYS for way in range(WAYS)]
         found = [slot for slot in slots if slot in self.flows and self.flows[slot].tag == tag]
-        found = found or [x for x in slots if x not in self.flows or not self.flows[x].scheduled]
+        found = found or [x for x in slots if x not in self.flows or self.flows[x].is_free()]
         slot = found[0] if found else first
         flow = self.flows.get(slot)
-        if flow is None or (flow.tag != tag and not flow.scheduled):
+        if flow is None or (flow.tag != tag and flow.is_free()):
             flow = self.flows[slot] = _Flow(slot)
         flow.tag = tag
         return flow
@@ -127,6 +136,25 @@ class _Tin:
             flow.count -= 1
             flow.drop_next += self.step_s(flow)
 
+    def found_empty(self, flow: _Flow, now: float) -> None:
+        if flow.p and now - flow.blue_at > self.target_s:
+            flow.p, flow.blue_at = max(flow.p - BLUE_DOWN, 0.0), now
+        if flow.count and now >= flow.drop_next:
+            flow.count -= 1
+            flow.drop_next += self.step_s(flow)
+        flow.dropping = False
+        flow.decaying = flow.p > 0 or flow.count > 0
+        if flow.decaying and not flow.is_listed:
+            flow.is_listed = True
+            self.decaying.append(flow)
+
+    def decay(self, now: float) -> None:
+        """One quiet flow has its turn each time that the tin is served."""
+        flow = self.decaying.popleft()
+        flow.is_listed = False
+        if flow.decaying:
+            self.found_empty(flow, now)
+
 
 class Cake(Discipline):
     """Tins by DSCP, shares by host and then by flow, and COBALT on each flow's queue."""
@@ -146,6 +174,14 @@ class Cake(Discipline):
             params.overhead or line.overhead, params.mpu or line.least, params.cells or line.cells
         )
         return None if framing == Framing() else framing
+
+    @classmethod
+    def memory_limit(cls, params: Any, link: LinkInfo) -> Amount:
+        """Linux's does not follow the link's buffer. With a short one, BLUE would starve TCP."""
+        given: Amount | None = params.memlimit
+        usual_bytes = max(4 * params.rtt * link.rate_bps / 8, LEAST_MEMORY_BYTES)
+        usual_bytes = min(usual_bytes, MOST_PACKETS * link.mtu)
+        return given or Amount(max(usual_bytes, link.buffer.in_bytes(link.mtu)))
 
     def setup(self) -> None:
         params: CakeParams = self.params
@@ -198,7 +234,7 @@ class Cake(Discipline):
             self.pace = packet.segments
             self.tune()
         if not flow.scheduled:  # it is sparse, and goes first
-            tin.relax(flow, now)
+            flow.decaying = False
             flow.source, flow.destination = (
                 self._host(packet.source),
                 self._host(packet.destination),
@@ -216,25 +252,12 @@ class Cake(Discipline):
             self.drop(fattest.pop(), Drop.PUSHED_OUT)
 
     def _filter(self, flow: _Flow, newest: Packet) -> None:
-        """Remove one ACK that the newest makes needless. Unless aggressive, leave another."""
-        number = _pure_ack(newest)
-        if number < 0:
-            return
-        flags, key = newest.data[newest.transport_at + 13], newest.flow
-        needless = [
-            old
-            for old in flow.packets
-            if (older := _pure_ack(old)) >= 0
-            and 0 < (number - older) % 2**32 < 2**31
-            and old.payload_at - old.transport_at <= 32  # timestamps at most
-            and (old.data[old.transport_at + 13], old.flow) == (flags, key)
-        ]
-        lone = self.params.ack_filter != "ack-filter" and needless == [flow.packets[-1]]
-        if len(needless) > 1 or lone:
-            flow.packets.remove(needless[0])
-            flow.size -= needless[0].size
+        aggressive: bool = self.params.ack_filter == "ack-filter-aggressive"
+        if (needless := needless_ack(flow.packets, newest, aggressive)) is not None:
+            flow.packets.remove(needless)
+            flow.size -= needless.size
             flow.segments -= 1
-            self.drop(needless[0], Drop.ACK_FILTER)
+            self.drop(needless, Drop.ACK_FILTER)
 
     def _refill(self, tin: _Tin, flow: _Flow) -> float:
         """Host isolation: a host's bulk flows share one quantum."""
@@ -257,6 +280,8 @@ class Cake(Discipline):
 
     def _serve(self, tin: _Tin, now: float) -> Packet | None:
         spins = 0
+        if tin.decaying:
+            tin.decay(now)
         while flows := tin.new or tin.old:
             flow = flows[0]
             if flow.deficit <= 0:
@@ -271,9 +296,8 @@ class Cake(Discipline):
                     self._skip_rounds(tin)
                     spins = 0
             elif not flow.packets:
-                if flow.p and now - flow.blue_at > tin.target_s:
-                    flow.p, flow.blue_at = max(flow.p - BLUE_DOWN, 0.0), now
-                flow.dropping = flow.scheduled = False
+                tin.found_empty(flow, now)
+                flow.scheduled = False
                 tin.set_bulk(flows.popleft(), False)
             else:
                 packet = flow.pop()
@@ -322,11 +346,3 @@ class Cake(Discipline):
 
     def gauges(self) -> dict[str, float]:
         return {"active_queues": sum(len(tin.new) + len(tin.old) for tin in self.tins)}
-
-
-def _pure_ack(packet: Packet) -> int:
-    """Its acknowledgement number; -1 for any other packet."""
-    at, data = packet.transport_at, packet.data
-    if packet.protocol != TCP or len(data) < at + 20 or packet.size != packet.payload_at:
-        return -1
-    return int.from_bytes(data[at + 8 : at + 12]) if data[at + 13] & 0x3F == 0x10 else -1

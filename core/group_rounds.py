@@ -12,7 +12,9 @@ from fairbed.core.flow_queues import FlowQueue, Longest
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.policy import Group, Policy
 
-CATCH_UP_S: Final = 0.02  # a capped group may make up for having waited this long for its turn
+# A capped group may make up for the time that its packet has waited, kept within these bounds.
+CATCH_UP_S: Final = 0.02
+LONGEST_CATCH_UP_S: Final = 0.5
 
 
 class _Member(FlowQueue):
@@ -130,17 +132,19 @@ class GroupRounds:
                     del self.flows[branch.round.popleft().key]
                 if packet is not None:
                     if capped:
-                        self._charge(member, packet.size, now)
+                        self._charge(member, packet, now)
                     return packet
         return None
 
-    def _charge(self, member: _Member, size: int, now: float) -> None:
+    def _charge(self, member: _Member, packet: Packet, now: float) -> None:
+        size = packet.size
+        since = min(max(packet.time, now - LONGEST_CATCH_UP_S), now - CATCH_UP_S)
         member.deficit -= size
         branch = member.parent
         while branch is not None:
             branch.deficit -= size
             if branch.byte_s:
-                branch.next_at = max(branch.next_at, now - CATCH_UP_S) + size * branch.byte_s
+                branch.next_at = max(branch.next_at, since) + size * branch.byte_s
             branch = branch.parent
 
     def ready_at(self) -> float:

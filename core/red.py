@@ -136,8 +136,10 @@ class Red(Discipline):
             self.queue.append(packet)
 
     def dequeue(self, now: float) -> Packet | None:
+        if not self.queue:
+            return None
         self.red.idle_since = now
-        return self.queue.popleft() if self.queue else None
+        return self.queue.popleft()
 
     def gauges(self) -> dict[str, float]:
         return {"avg_queue_packets" if self.red.in_packets else "avg_queue_bytes": self.red.avg}

@@ -4,7 +4,7 @@ A discipline does no I/O and reads no clock: it gets packets, the time and a see
 Counts are of wire packets. These identities always hold, and `fairbed check` tests them:
 
     arrived = sent + sum(drops) + packets
-    packets and bytes are within the buffer whenever `enqueue` has returned
+    packets and bytes are within the buffer (`memory_limit`) whenever `enqueue` has returned
 """
 
 from collections import deque
@@ -93,7 +93,9 @@ class Discipline:
             self.queue.append(packet)
 
     def dequeue(self, now: float) -> Packet | None:
-        """The next packet to send; None only if none is held."""
+        """The next packet to send; None only if none is held. It is called whenever the link is
+        free after an arrival or a transmission, so also once when the queue has run empty.
+        """
         return self.queue.popleft() if self.queue else None
 
     def gauges(self) -> dict[str, float]:
@@ -138,9 +140,15 @@ class Discipline:
     def honours_groups(cls, params: Any) -> bool:
         return False
 
+    @classmethod
+    def memory_limit(cls, params: Any, link: LinkInfo) -> Amount:
+        """The most that it holds."""
+        return link.buffer
+
     def link_changed(self) -> None:
-        self._limit = int(self.link.buffer.value)
-        self._limit_is_packets = self.link.buffer.packets
+        limit = self.memory_limit(self.params, self.link)
+        self._limit = int(limit.value)
+        self._limit_is_packets = limit.packets
         self.tune()
 
     def offer(self, packet: Packet, now: float) -> None:

@@ -11,7 +11,7 @@ class LinkStats:
     rate_bps: float
     sent: int  # that the discipline has let go
     sent_bytes: int
-    framed_bytes: int  # that a scheme's own shaper has charged
+    line_bytes: int  # those, with any overhead and framing
     found_empty: int
     queue_packets: int
     queue_bytes: int
@@ -63,7 +63,6 @@ class Mishaps:
     dropped: int = 0
     drop_verdicts: int = 0  # an aggregate has one
     copies: int = 0
-    damaged: int = 0
 
 
 StageStats = LinkStats | EdgeStats | ControlStats | None
@@ -88,7 +87,7 @@ class PortStats:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "framed_bytes", "found_empty", "by_destination")
+        hidden = ("verdicts", "line_bytes", "found_empty", "by_destination")
         return {
             key: value
             for key, value in flat.items()

@@ -1,5 +1,5 @@
-# Copy this to .github/workflows/network.yml in your project. Then set the repository variable
-# FAIRBED_REPOSITORY to the OWNER/NAME of the copy of fairbed that you use.
+# Copy this to .github/workflows/network.yml in your project. Then write the copy of fairbed that
+# you use in place of OWNER/fairbed. A repository variable would not do: forks' pull requests get none.
 name: network
 on: [push, pull_request]
 
@@ -11,7 +11,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/checkout@v4
         with:
-          repository: ${{ vars.FAIRBED_REPOSITORY }}
+          repository: OWNER/fairbed
           path: .fairbed
       - name: Install fairbed
         run: |

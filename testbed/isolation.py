@@ -29,7 +29,7 @@ def main() -> None:
         door = socket.socket(socket.AF_UNIX)  # a live testbed's callers are on the machine's side
         _leave_machine()
         detached, detach = os.pipe()
-        guard = os.pidfd_open(os.getpid())
+        guard = linux.pidfd_open(os.getpid())
         if supervisor := os.fork():
             door.close()
             _guard(supervisor, channel, detached)
@@ -75,7 +75,7 @@ def _mount_proc() -> None:
 
 
 def _guard(supervisor: int, lifeline: Channel, detached: int) -> None:
-    ended = os.pidfd_open(supervisor)
+    ended = linux.pidfd_open(supervisor)
     poll = select.poll()
     poll.register(lifeline.fileno(), select.POLLRDHUP)
     poll.register(ended, select.POLLIN)

@@ -45,21 +45,32 @@ class Balance:
 
 
 @dataclass
+class Ledger:
+    """Of the wire packets that a flow sent after the warm-up, each followed to its receiver."""
+
+    sent: int = 0
+    arrived: int = 0  # intact, and each once
+    is_loss_known: bool = True
+    is_goodput_known: bool = True
+
+
+@dataclass
 class FlowSamples:
     """One entry in each list for each of `Measurement.times_s`."""
 
     received_bytes: list[int] = field(default_factory=list)
-    arrived_packets: list[int] = field(default_factory=list)  # each fragment counts
     application_bytes: list[int] = field(default_factory=list)
     sent_bytes: list[int] = field(default_factory=list)
+    sent_packets: list[int] = field(default_factory=list)  # each fragment counts
     retransmits: list[int] = field(default_factory=list)
     buffer_limited_s: list[float] = field(default_factory=list)
     cwnd_packets: list[int | None] = field(default_factory=list)
     rtt_s: list[float | None] = field(default_factory=list)
     has_data: list[bool] = field(default_factory=list)  # the TCP sender is connecting or sending
-    sent_packets: int = 0  # by the last sample
+    ran_tcp: bool = False  # its sender had a TCP socket
     cc: str = ""  # that the kernel ran, as last seen
     returned_bytes: int = 0  # that the sender's end received, by the last sample
+    ledger: Ledger | None = None  # if its path can copy or damage packets
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,7 @@ class SenderLog:
 
     ended_s: float | None = None  # if it ended by itself
     echoes: Sequence[tuple[float, float]] = ()  # when each was sent, and its round trip
+    timed: Sequence[Span] = ()  # the tasks whose times are its figures
 
 
 @dataclass
@@ -77,6 +89,7 @@ class Punctuality:
     events: int = 0
     late: int = 0
     worst_s: float = 0.0
+    saturated: list[Span] = field(default_factory=list)  # when it had next to no time to wait
 
 
 @dataclass(frozen=True)
@@ -112,6 +125,7 @@ class Measurement:
     host_drops: dict[tuple[str, HostLimit], int] = field(default_factory=dict)
     reroute_lateness_s: float = 0.0
     lost_socket_reports: bool = False
+    untapped_packets: int = 0  # that came faster than they could be followed
     cores: int = 1
     started_at: float = 0.0  # wall-clock time
 

@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "core": r"datapath|core",
     "testbed": r"datapath|edge|core|testbed",
     "analysis": r"datapath|analysis|testbed\.(measurement|planning\.plan|reading\.routes"
-    r"|traffic\.(flow|observation))$",
+    r"|traffic\.(demand|flow|observation))$",
     "fairbed": r"",
 }
 LISTS = ("core", "testbed.traffic.types")

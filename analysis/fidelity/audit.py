@@ -16,7 +16,7 @@ class Audit:
         self.plan = timeline.plan
         self.measurement = timeline.measurement
         self.results = {flow.name: flow for flow in flows}
-        self.utilization = {(link.source, link.to): link.utilization for link in links}
+        self.utilization = {(link.source, link.to): link.utilization or 0.0 for link in links}
         self.first, self.last = self.measurement.marks
         span_s = self.last.time_s - self.first.time_s
         old, new = self.first.processors, self.last.processors

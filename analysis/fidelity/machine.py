@@ -1,11 +1,13 @@
 """Fidelity checks of the machine: did its kernel, its daemons and its sources keep up?"""
 
+from bisect import bisect_right
 from collections.abc import Iterator
+from itertools import accumulate
 
 from fairbed.analysis.fidelity.audit import Audit, about_flows
 from fairbed.analysis.metrics.timeline import seconds
 from fairbed.datapath.stats import LATE_S, PortStats
-from fairbed.testbed.measurement import Role
+from fairbed.testbed.measurement import Role, Span
 from fairbed.testbed.traffic.flow import Flow
 
 MOST_LATE_PART = 0.02  # of packets, more than LATE_S late
@@ -15,6 +17,8 @@ MEAN_LATENESS_S = 0.0015  # or this part of the shortest round trip, if that is 
 MEAN_LATENESS_PART = 0.05
 OVERRUN_S, OVERRUN_PART = 0.04, 0.01  # links idle after the end, which would count against them
 SATURATED = 0.9  # of one core for a process; of all cores for the machine
+MOST_SATURATED_PART = 0.15  # of the time of pages or short transfers
+REMEDY = "use --clock virtual, where computing takes no time"
 STRAINED = 0.7
 FULL_LINK = 0.9
 LEAST_SOURCE_PART = 0.97
@@ -38,6 +42,8 @@ def kernel_drops(audit: Audit) -> Iterator[str]:
             yield f"the kernel had discarded {refused} packets that the {role} daemon held"
         if len(kernel) < len(ports):
             yield f"the kernel's account of the {role} daemon's queues could not be read"
+    if missed := audit.measurement.untapped_packets:
+        yield f"{missed} packets came too fast to be told from copies and damaged ones; {REMEDY}"
 
 
 def host_drops(audit: Audit) -> Iterator[str]:
@@ -104,7 +110,30 @@ def last_reading(audit: Audit) -> Iterator[str]:
 def saturation(audit: Audit) -> Iterator[str]:
     for name in audit.last.processors.workers_s:
         if (cores := audit.cores[name]) > SATURATED:
-            yield f"{name} was saturated: it used {cores:.0%} of a processor"
+            yield f"{name} was saturated: it used {cores:.0%} of a processor; {REMEDY}"
+    faults = {}
+    for name, log in audit.measurement.logs.items():
+        timed = [span for span in log.timed if span[0] >= audit.plan.warmup_s]
+        for generator in audit.measurement.generators if timed else ():
+            part = _overlap_s(timed, generator.saturated) / seconds(timed)
+            if part > MOST_SATURATED_PART:
+                faults[name] = (
+                    f"spent {part:.0%} of its transfers' time while the traffic generator was "
+                    f"saturated, so those times are not the network's; {REMEDY}"
+                )
+    yield from about_flows(faults)
+
+
+def _overlap_s(spans: list[Span], ordered: list[Span]) -> float:
+    """The `ordered` spans do not overlap each other."""
+    starts_s = [start_s for start_s, _ in ordered]
+    totals_s = [0.0, *accumulate(end_s - start_s for start_s, end_s in ordered)]
+
+    def before(time_s: float) -> float:
+        count = bisect_right(starts_s, time_s)
+        return totals_s[count] - (max(ordered[count - 1][1] - time_s, 0.0) if count else 0.0)
+
+    return sum(before(end_s) - before(start_s) for start_s, end_s in spans)
 
 
 def _steady(audit: Audit, tcp: bool) -> list[Flow]:
@@ -175,7 +204,9 @@ def limited_tcp(audit: Audit) -> Iterator[str]:
         if busiest >= FULL_LINK or result.throughput_bps >= FULL_LINK * result.ideal_bps:
             continue
         if strained:
-            faults[flow.name] = "left its links unfilled while the processors were saturated"
+            faults[flow.name] = (
+                f"left its links unfilled while the processors were saturated; {REMEDY}"
+            )
         elif added_s > 2 * MEAN_LATENESS_PART * result.base_rtt_ms / 1000:
             faults[flow.name] = (
                 "left its links unfilled while the emulator's own delay added to its RTT"

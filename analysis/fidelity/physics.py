@@ -20,7 +20,6 @@ from fairbed.testbed.traffic.flow import Flow
 REROUTING_S = 0.2
 STRAY_PACKETS = 2  # between two counters at the moment of reading
 _ROUNDING_S = 2e-6  # of the kernel's stamps
-_HUGE_PACKET = 1e9  # for which a trace's framing costs nothing
 _CONTROL_BYTES = 4000  # of an iperf3 test, which go round the link
 
 
@@ -68,7 +67,7 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
         late_s = max(m.daemons[Role.CORE].ports[link.name].worst_lateness_s for m in (first, last))
         delay_s = max(step.delay_range_s()[1] for step in link.schedule)
         since_s = max(first.daemons[Role.CORE].time_s - delay_s - late_s, 0.0)
-        possible = link.capacity_bits(since_s, last.time_s, _HUGE_PACKET)
+        possible = link.line_bits(since_s, last.time_s)
         carried = 8 * (last.link_bytes[link.name] - first.link_bytes[link.name])
         if (
             carried
@@ -84,7 +83,7 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
     @cache
     def capacity_bits(ends: tuple[str, str], start_s: float) -> float:
         link = plan.link[ends]
-        return link.capacity_bits(start_s, end_s, _HUGE_PACKET) + _slack_bits(link, plan)
+        return link.line_bits(start_s, end_s) + _slack_bits(link, plan)
 
     faults = {}
     for flow in plan.flows:
@@ -100,8 +99,9 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
 
 
 def packets_are_conserved(audit: Audit) -> Iterator[str]:
+    """No daemon sees what one of the kernel's own qdiscs drops, copies or holds."""
     faults = {}
-    for flow in audit.plan.flows:
+    for flow in () if audit.plan.qdiscs else audit.plan.flows:
         balance = audit.measurement.balances[flow.name]
         found = balance.arrived + balance.dropped + balance.held
         # A relay passes on only some layers, and what is lost ahead of it has its address.

@@ -26,11 +26,11 @@ class _Node:
     claims: list[int] = field(default_factory=list)
     demand: float = 0.0
 
-    def of(self, group: Group | None) -> "_Node":
+    def of(self, group: Group | None, credit: Mapping[str, float]) -> "_Node":
         if group is None:
             return self
-        new = _Node(group.weight, group.rate_bps or math.inf)
-        return self.of(group.parent).children.setdefault(("group", group.name), new)
+        new = _Node(group.weight, (group.rate_bps or math.inf) + credit.get(group.name, 0.0))
+        return self.of(group.parent, credit).children.setdefault(("group", group.name), new)
 
     def gather(self, demands: Mapping[int, float]) -> float:
         below = sum(child.gather(demands) for child in self.children.values())
@@ -54,16 +54,20 @@ class _Node:
 
 
 def hierarchical_max_min(
-    claims: Sequence[Contender], capacity: Mapping[Hashable, float]
+    claims: Sequence[Contender],
+    capacity: Mapping[Hashable, float],
+    credit: Mapping[Hashable, Mapping[str, float]] | None = None,
 ) -> list[float]:
-    if not any(claim.group for claim in claims):
+    """`credit` is what a group may have above its cap, by link and group."""
+    if not any(claim.group or claim.gain for claim in claims):
         return max_min(claims, capacity)
     trees: dict[Hashable, _Node] = {}
     sessions: dict[Hashable, dict[Hashable, _Node]] = {}
     for index, claim in enumerate(claims):
         key = ("own", index) if claim.session is None else ("session", claim.session)
         for link in claim.path:
-            above = trees.setdefault(link, _Node(1.0)).of(claim.group)
+            group = None if link in claim.ungrouped else claim.group
+            above = trees.setdefault(link, _Node(1.0)).of(group, (credit or {}).get(link, {}))
             leaf = above.children.setdefault(key, _Node(claim.weight))
             leaf.claims.append(index)
             sessions.setdefault(link, {})[key] = leaf
@@ -81,14 +85,16 @@ def hierarchical_max_min(
         settled = True
         for link, tree in trees.items():
             before, new = allowed[link], dict[int, float]()
-            tree.gather({index: limit(index, link) for index in before})
+            gains = {index: claims[index].gain.get(link, 1.0) for index in before}
+            tree.gather({index: limit(index, link) * gains[index] for index in before})
             tree.share(capacity[link] / cost[link], new)
+            new = {index: allowance / gains[index] for index, allowance in new.items()}
             settled &= all(math.isclose(before[i], new[i], abs_tol=1e-9) for i in new)
             damped = number >= _DAMPED_FROM
             allowed[link] = {i: (before[i] + new[i]) / 2 for i in new} if damped else new
             used = [
-                (max(map(limit, leaf.claims)), claims[leaf.claims[0]].cost.get(link, 1.0))
-                for leaf in sessions[link].values()
+                (max(limit(i) * gains[i] for i in own), claims[own[0]].cost.get(link, 1.0))
+                for own in (leaf.claims for leaf in sessions[link].values())
             ]
             if total := sum(rate for rate, _ in used):
                 cost[link] = sum(rate * each for rate, each in used) / total

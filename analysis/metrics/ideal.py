@@ -1,30 +1,33 @@
 """Each flow's ideal share: weighted max-min within any groups, on a fluid model of the run.
 
-The model is cut only where something happens that bears on the shares, and a trace on a fixed
-grid. The run's periods are then read off it, so how they fall makes no difference.
+Each flow's type says what it asks of each direction. The model is cut where something happens that
+bears on the shares, and traces and transfers on a fixed grid. The run's periods are then read off
+it, so how they fall makes no difference.
 
-Where capacity flickers, as a trace's does, a buffer bridges the gaps. There a flow with a rate of
-its own keeps what it could not send, as far as the buffer goes, and sends it when it can.
+Where capacity flickers, as a trace's does, or demand comes in bursts, a buffer evens that out.
+There a flow with a rate of its own keeps what it could not send, as far as the buffer goes, and
+sends it when it can.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
 from fairbed.analysis.metrics.hierarchy import hierarchical_max_min
 from fairbed.analysis.metrics.shares import Contender, max_min
+from fairbed.analysis.metrics.streams import NOTHING_BITS, Stream
 from fairbed.analysis.metrics.timeline import Timeline
-from fairbed.datapath.link.trace import FRAMING_BYTES, FULL_PACKET
+from fairbed.datapath.policy import Group
 from fairbed.testbed.measurement import Span
 from fairbed.testbed.planning.plan import LinkPlan
 from fairbed.testbed.reading.routes import Ends
-from fairbed.testbed.traffic.flow import Flow
 
 _FINEST_SLICE_S = 0.01
 _FEWEST_SLICES, _MOST_SLICES = 200, 6000
 _MOST_FLOW_SLICES = 100_000
+_ROUNDS_OF_ANSWERS = 4  # ACKs follow their data's rate, and bear a little on it in turn
 _FLICKER_S = 0.5  # a scheduled rate that lasts no longer is a dip, and not a new state of the link
 
 
@@ -48,25 +51,6 @@ def ideal_shares(timeline: Timeline) -> dict[Span, dict[str, float]]:
     return shares
 
 
-def _offered_bps(flow: Flow, timeline: Timeline) -> float:
-    """Leaving aside a window, whose effect changes with the round trip."""
-    return min(flow.type.demand_bps(flow, timeline.observation(flow)), flow.access_bps or math.inf)
-
-
-def _window_bits(flow: Flow) -> float:
-    """The most that it has on its way at once."""
-    capped = flow.window_packets and flow.type.is_steady
-    return 8 * flow.size * (flow.window_packets or 0) if capped else math.inf
-
-
-def _mean_packet_bytes(flow: Flow, timeline: Timeline) -> float:
-    """On the wire."""
-    samples, mtu = timeline.measurement.flows[flow.name], timeline.plan.mtu
-    if not flow.type.has_one_size and samples.sent_packets:
-        return samples.sent_bytes[-1] / samples.sent_packets
-    return flow.family.wire_bytes(flow.size, mtu) / flow.family.fragments(flow.size, mtu)
-
-
 def _capacity_changes(link: LinkPlan) -> list[float]:
     return [
         after.at_s
@@ -75,16 +59,31 @@ def _capacity_changes(link: LinkPlan) -> list[float]:
     ]
 
 
+def _streams(timeline: Timeline) -> Iterator[Stream]:
+    """Answers are left out where they meet only other answers, and so take from no flow."""
+    plan, answering = timeline.plan, []
+    for flow in plan.flows:
+        seen = timeline.observation(flow)
+        yield (forward := Stream(flow, flow.type.demand(flow, seen), timeline))
+        if demand := flow.type.demand_back(flow, seen):
+            answering.append(Stream(flow, demand, timeline, forward))
+    for stream in answering:
+        if any(plan.crossing.keys() & stream.path(routing.at_s) for routing in plan.routings):
+            yield stream
+
+
 class _Fluid:
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self.plan = plan = timeline.plan
-        self.offered_bps = {flow.name: _offered_bps(flow, timeline) for flow in plan.flows}
-        self.sizes = {flow.name: _mean_packet_bytes(flow, timeline) for flow in plan.flows}
+        self.streams = list(_streams(timeline))
         self.changes = {link.ends: [0.0, *_capacity_changes(link), math.inf] for link in plan.links}
-        self.waiting_bits: dict[str, float] = {}
-        count = min(max(_MOST_FLOW_SLICES // len(plan.flows), _FEWEST_SLICES), _MOST_SLICES)
-        self.slice_s = max(plan.duration_s / count, _FINEST_SLICE_S)
+        self.unused_bits: dict[Hashable, dict[str, float]] = {}  # of caps, by link and group
+        count = min(max(_MOST_FLOW_SLICES // len(self.streams), _FEWEST_SLICES), _MOST_SLICES)
+        self.slice_s = max(
+            plan.duration_s / count, min(_FINEST_SLICE_S, plan.duration_s / _FEWEST_SLICES)
+        )
+        self.last_question: object = None  # to which the streams' rates are the answer
 
     def _events(self) -> list[float]:
         plan = self.plan
@@ -92,91 +91,131 @@ class _Fluid:
         for flow in plan.flows:
             times.update(*flow.periods, *self.timeline.windows[flow.name])
         times.update(*self.changes.values())
-        if any(_window_bits(flow) < math.inf for flow in plan.flows):
+        copies = any("duplicate" in link.needs for link in plan.links)
+        if copies or any(each.demand.window_bits < math.inf for each in self.streams):
             times.update(plan.changes())
         return sorted(time_s for time_s in times if time_s <= plan.duration_s)
-
-    def _is_sending(self, flow: Flow, span: Span) -> bool:
-        if span[0] >= self.plan.warmup_s:
-            return self.timeline.is_active(flow.name, span)
-        return any(start_s <= span[0] < stop_s for start_s, stop_s in flow.periods)
-
-    def _claim(self, flow: Flow, time_s: float) -> Contender:
-        plan, size = self.plan, self.sizes[flow.name]
-        path = plan.path(flow, time_s)
-        demand_bps = self.offered_bps[flow.name]
-        if _window_bits(flow) < math.inf and (rtt_s := plan.round_trip_s(flow, time_s)):
-            demand_bps = min(demand_bps, _window_bits(flow) / rtt_s)
-        cost: dict[Hashable, float] = {}
-        for link in (plan.link[ends] for ends in path):
-            step, extra = link.at(time_s), FRAMING_BYTES * (link.trace is not None)
-            own, full = ((link.line_bytes(n, step) + extra) / n for n in (size, FULL_PACKET))
-            if own != full:  # capacities are for full-sized packets
-                cost[link.ends] = own / full
-        weight = flow.weight * flow.type.shares
-        return Contender(path, weight, demand_bps, flow.session, cost, flow.group)
 
     def _flickers(self, link: LinkPlan, time_s: float) -> bool:
         changes = self.changes[link.ends]
         index = bisect_right(changes, time_s)
         return link.trace is not None or changes[index] - changes[index - 1] < _FLICKER_S + 1e-9
 
+    def _cuts(self, span: Span, links: list[LinkPlan]) -> Iterator[float]:
+        """Within a span between two events."""
+        cuts: Iterable[float] = ()
+        if any(x.trace for x in links) or any(x.backlog for x in self.streams):
+            grid = range(math.floor(span[0] / self.slice_s), math.ceil(span[1] / self.slice_s))
+            cuts = (n * self.slice_s for n in grid)
+        elif any(each.varies for each in self.streams):
+            cuts = self.timeline.times_s
+        return (time_s for time_s in cuts if span[0] + 1e-6 < time_s < span[1] - 1e-6)
+
     def slices(self) -> Iterator[tuple[float, float, dict[str, float]]]:
-        """Spans of time, each with the rate of every flow that is sending."""
-        plan = self.plan
-        for start_s, end_s in pairwise(self._events()):
-            flows = [flow for flow in plan.flows if self._is_sending(flow, (start_s, end_s))]
-            claims = [self._claim(flow, start_s) for flow in flows]
-            used = {ends for claim in claims for ends in claim.path}
-            links = [link for link in plan.links if link.ends in used]
-            flickering = {link.ends for link in links if self._flickers(link, start_s)}
-            grid = range(math.floor(start_s / self.slice_s), math.ceil(end_s / self.slice_s))
-            lines = (n * self.slice_s for n in grid) if any(x.trace for x in links) else ()
-            inner = (time_s for time_s in lines if start_s + 1e-6 < time_s < end_s - 1e-6)
-            for low_s, high_s in pairwise((start_s, *inner, end_s)):
+        """Spans of time, each with the rate at which every flow arrives."""
+        for span in pairwise(self._events()):
+            for stream in self.streams:
+                stream.enter(span)
+            used = {ends for each in self.streams for ends in each.terms.path}
+            links = [link for link in self.plan.links if link.ends in used]
+            flickering = {link.ends for link in links if self._flickers(link, span[0])}
+            bursty = {
+                ends for x in self.streams if x.varies and x.is_sending for ends in x.terms.path
+            }
+            self.last_question = None
+            for low_s, high_s in pairwise((span[0], *self._cuts(span, links), span[1])):
                 span_s = high_s - low_s
                 capacity: dict[Hashable, float] = {
                     link.ends: link.capacity_bits(low_s, high_s) / span_s for link in links
                 }
-                waiting = [self.waiting_bits.get(flow.name, 0.0) for flow in flows]
-                asked = [
-                    replace(claim, demand=claim.demand + bits / span_s) if bits else claim
-                    for claim, bits in zip(claims, waiting, strict=True)
-                ]
-                rates = hierarchical_max_min(asked, capacity)
-                left = [
-                    (claim.demand - rate) * span_s for claim, rate in zip(asked, rates, strict=True)
-                ]
-                self._keep(flows, left, flickering, capacity, low_s)
-                yield low_s, high_s, {f.name: rate for f, rate in zip(flows, rates, strict=True)}
+                asked_bps = self._share((low_s, high_s), capacity)
+                self._carry_caps_over(asked_bps, flickering, (low_s, high_s))
+                self._keep_waiting(asked_bps, {*flickering, *bursty}, capacity, (low_s, high_s))
+                forward = (each for each in self.streams if not each.answers)
+                yield low_s, high_s, {x.flow.name: x.rate_bps * x.gain for x in forward}
 
-    def _keep(
+    def _share(self, span: Span, capacity: dict[Hashable, float]) -> list[float]:
+        """Sets each stream's rate, and returns what each had asked for."""
+        credit = {
+            link: {name: bits / (span[1] - span[0]) for name, bits in each.items()}
+            for link, each in self.unused_bits.items()
+        }
+        for _ in range(_ROUNDS_OF_ANSWERS):
+            asked = [stream.ask(span) for stream in self.streams]
+            question = asked, [round(bps, 3) for bps in capacity.values()], credit
+            if question == self.last_question:
+                break
+            claims = [
+                replace(x.terms, demand=rate_bps, weight=x.terms.weight * shares)
+                for x, (rate_bps, shares) in zip(self.streams, asked, strict=True)
+                if rate_bps
+            ]
+            rates = iter(hierarchical_max_min(claims, capacity, credit))
+            for stream, (rate_bps, _) in zip(self.streams, asked, strict=True):
+                stream.rate_bps = next(rates) if rate_bps else 0.0
+            self.last_question = question
+        return [rate_bps for rate_bps, _ in asked]
+
+    def _carry_caps_over(self, asked_bps: list[float], flickering: set[Ends], span: Span) -> None:
+        """A cap is on a group's mean. What a gap kept it from using, it may use later."""
+        used_bps: dict[tuple[Ends, Group], dict[Hashable, float]] = {}  # by session
+        wanting = set()
+        for stream, rate_bps in zip(self.streams, asked_bps, strict=True):
+            terms = stream.terms
+            for ends in (x for x in stream.links if x in flickering and x not in terms.ungrouped):
+                for group in (group for group in stream.flow.groups if group.rate_bps):
+                    sessions, key = used_bps.setdefault((ends, group), {}), terms.session or stream
+                    sessions[key] = max(
+                        sessions.get(key, 0.0), stream.rate_bps * terms.gain.get(ends, 1.0)
+                    )
+                    if rate_bps > stream.rate_bps + NOTHING_BITS:
+                        wanting.add((ends, group))
+        before, self.unused_bits = self.unused_bits, {}
+        for ends, group in (each for each in used_bps if each in wanting):
+            cap_bps = group.rate_bps or 0.0
+            bits = before.get(ends, {}).get(group.name, 0.0)
+            bits += (cap_bps - sum(used_bps[ends, group].values())) * (span[1] - span[0])
+            buffer_bits = 8 * self.plan.link[ends].at(span[0]).buffer.in_bytes(self.plan.mtu)
+            most_bits = max(buffer_bits, cap_bps * _FLICKER_S)
+            self.unused_bits.setdefault(ends, {})[group.name] = min(max(bits, 0.0), most_bits)
+
+    def _keep_waiting(
         self,
-        flows: list[Flow],
-        left_bits: list[float],
-        flickering: set[Ends],
+        asked_bps: list[float],
+        uneven: set[Hashable],
         capacity: dict[Hashable, float],
-        time_s: float,
+        span: Span,
     ) -> None:
-        """What waits on: at the slowest flickering link of each path, whose buffer is shared."""
-        plan = self.plan
-        before, self.waiting_bits = self.waiting_bits, {}
-        names, claims = [], []
+        """What was not sent waits at its path's slowest uneven link, whose buffer is shared."""
+        plan, span_s = self.plan, span[1] - span[0]
+        waiting, claims = [], []
         room: dict[Hashable, float] = {}
-        for flow, bits in zip(flows, left_bits, strict=True):
-            if not 1e-3 < bits < math.inf:
+        for stream, rate_bps in zip(self.streams, asked_bps, strict=True):
+            if stream.backlog is not None:  # that waits at its sender
+                stream.backlog.serve(stream.rate_bps * span_s)
                 continue
-            path = plan.path(flow, time_s)
-            if not all(plan.link[ends].at(time_s).up for ends in path):
+            bits = (rate_bps - stream.rate_bps) * span_s
+            before, stream.waiting_bits = stream.waiting_bits, 0.0
+            if not NOTHING_BITS < bits < math.inf or stream.demand.answers is not None:
                 continue
-            ends = min(flickering.intersection(path), key=lambda e: (capacity[e], e), default=None)
-            if ends is None:
-                self.waiting_bits[flow.name] = min(bits, before.get(flow.name, 0.0))
+            links = [plan.link[ends] for ends in stream.links]
+            if not all(link.at(span[0]).up for link in links):
                 continue
-            buffer = plan.link[ends].at(time_s).buffer
-            room[ends] = buffer.value
-            cost = 1 / (8 * self.sizes[flow.name]) if buffer.packets else 1 / 8
-            names.append(flow.name)
-            most = min(bits, _window_bits(flow))
-            claims.append(Contender([ends], flow.weight, most, flow.session, {ends: cost}))
-        self.waiting_bits.update(zip(names, max_min(claims, room), strict=True))
+            link = min(
+                (x for x in links if x.ends in uneven), key=lambda x: capacity[x.ends], default=None
+            )
+            if link is None:
+                stream.waiting_bits = min(bits, before)
+                continue
+            buffer = link.at(span[0]).buffer
+            room[link.ends] = buffer.value
+            cost = 1 / (8 * stream.demand.packet_bytes) if buffer.packets else 1 / 8
+            most = min(bits, stream.demand.window_bits)
+            waiting.append(stream)
+            claims.append(
+                Contender(
+                    [link.ends], stream.terms.weight, most, stream.terms.session, {link.ends: cost}
+                )
+            )
+        for stream, bits in zip(waiting, max_min(claims, room), strict=True):
+            stream.waiting_bits = bits

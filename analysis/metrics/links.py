@@ -5,7 +5,6 @@ from typing import Any
 
 from fairbed.analysis.results.result import Account, LinkResult, Percentiles, Series
 from fairbed.datapath.link.histogram import quantiles
-from fairbed.datapath.link.trace import FULL_PACKET
 from fairbed.datapath.stats import Snapshot
 from fairbed.testbed.measurement import Measurement, Role
 from fairbed.testbed.planning.plan import LinkPlan
@@ -17,10 +16,9 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     span_s = late.time_s - early.time_s
     sent_bits, capacity_bits = sent_and_capacity_bits(link, early, late)
     bins = _growth(first.queue_delay_bins, last.queue_delay_bins)
-    delays_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bins, 100)]
+    delays_ms = _quantiles_ms(bins)
     small = _growth(first.small_delay_bins, last.small_delay_bins)
     bulk = {index: n - small.get(index, 0) for index, n in bins.items() if n > small.get(index, 0)}
-    bulk_ms = [round(1000 * delay_s, 3) for delay_s in quantiles(bulk, 100)]
     return LinkResult(
         **{"from": link.ends[0]},
         to=link.ends[1],
@@ -29,10 +27,10 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         capacity_bps=round(capacity_bits / span_s),
         throughput_bps=round(sent_bits / span_s),
         # Rounding can take a full link a few bytes over; the verdict looks for more.
-        utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else 0.0,
+        utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else None,
         marks=last.marks - first.marks,
         queue_delay_ms=_percentiles(delays_ms),
-        bulk_queue_delay_ms=_percentiles(bulk_ms) if bulk else None,
+        bulk_queue_delay_ms=_percentiles(_quantiles_ms(bulk)),
         queue_delay_quantiles_ms=delays_ms,
         drops={"overflow": 0} | _growth(first.drops, last.drops),
         impaired=_growth(first.impaired, last.impaired),
@@ -41,7 +39,14 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     )
 
 
-def _percentiles(quantiles_ms: list[float]) -> Percentiles:
+def _quantiles_ms(bins: dict[int, int]) -> list[float]:
+    """Empty if no packet was sent."""
+    return [round(1000 * x, 3) for x in quantiles(bins, 100)] if any(bins.values()) else []
+
+
+def _percentiles(quantiles_ms: list[float]) -> Percentiles | None:
+    if not quantiles_ms:
+        return None
     return Percentiles(p50=quantiles_ms[50], p90=quantiles_ms[90], p99=quantiles_ms[99])
 
 
@@ -50,12 +55,10 @@ def sent_and_capacity_bits(
 ) -> tuple[float, float]:
     """Between two snapshots of the core daemon. The capacity is for packets of the sizes sent."""
     old, new = before.link(link.name), after.link(link.name)
-    size, packets = new.sent_bytes - old.sent_bytes, new.sent - old.sent
-    mean_bytes = size / packets if size and packets else FULL_PACKET
-    capacity_bits = link.capacity_bits(before.time_s, after.time_s, mean_bytes)
-    if size and (framed := new.framed_bytes - old.framed_bytes):  # cells have no mean size
-        capacity_bits *= packets * link.line_bytes(mean_bytes, link.at(after.time_s)) / framed
-    return 8 * size, capacity_bits
+    size, on_line = new.sent_bytes - old.sent_bytes, new.line_bytes - old.line_bytes
+    if size <= 0 or on_line <= 0:
+        return 0, link.capacity_bits(before.time_s, after.time_s)
+    return 8 * size, link.line_bits(before.time_s, after.time_s) * size / on_line
 
 
 def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
@@ -70,15 +73,15 @@ def _series(link: LinkPlan, snapshots: list[Snapshot]) -> Series:
         sent = new.sent - old.sent
         waited_s = new.queue_delay_sum_s - old.queue_delay_sum_s
         sent_bits, capacity_bits = sent_and_capacity_bits(link, before, after)
-        rows.append(
-            {
-                "throughput_bps": round(sent_bits / span_s),
-                "capacity_bps": round(capacity_bits / span_s),
-                "queue_delay_ms": round(1000 * waited_s / sent, 3) if sent else None,
-                "drops": after.ports[link.name].dropped - before.ports[link.name].dropped,
-                "marks": new.marks - old.marks,
-            }
-            | {name: float(f"{value:.5g}") for name, value in new.gauges.items()}
-        )
+        row: dict[str, float | None] = {
+            "throughput_bps": round(sent_bits / span_s),
+            "capacity_bps": round(capacity_bits / span_s),
+            "queue_delay_ms": round(1000 * waited_s / sent, 3) if sent else None,
+            "drops": after.ports[link.name].dropped - before.ports[link.name].dropped,
+            "marks": new.marks - old.marks,
+        }
+        for name, value in new.gauges.items():
+            row[f"gauge_{name}" if name in row else name] = float(f"{value:.5g}")
+        rows.append(row)
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name) for row in rows] for name in names}

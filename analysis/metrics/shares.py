@@ -1,7 +1,7 @@
 """Ideal shares and Jain's index."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fairbed.datapath.policy import Group
@@ -14,7 +14,10 @@ class Contender:
     demand: float = math.inf
     session: Hashable = None  # claims of one multicast session use a link once, at their highest
     cost: Mapping[Hashable, float] = field(default_factory=dict)  # of a bit, where that is not 1
-    group: Group | None = None  # which only `hierarchical_max_min` heeds
+    # Only `hierarchical_max_min` heeds the rest.
+    group: Group | None = None
+    ungrouped: Collection[Hashable] = ()  # links on which it is not yet in its group
+    gain: Mapping[Hashable, float] = field(default_factory=dict)  # by copies, ahead of each link
 
 
 def max_min(claims: Sequence[Contender], capacity: Mapping[Hashable, float]) -> list[float]:

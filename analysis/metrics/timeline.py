@@ -35,7 +35,7 @@ class Timeline:
         measurement, name = self.measurement, flow.name
         log, balance = measurement.logs.get(name, SenderLog()), measurement.balances[name]
         times = self.times_s, self.windows[name], self.plan.warmup_s
-        return Observation(measurement.flows[name], log, balance, *times)
+        return Observation(measurement.flows[name], log, balance, *times, self.plan.mtu)
 
     def at(self, counts: Sequence[float], time_s: float) -> float:
         times = self.times_s

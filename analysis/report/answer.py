@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 
-from fairbed.analysis.results.result import SavedResult, Summary
+from fairbed.analysis.results.result import Estimate, SavedResult, Summary
 from fairbed.analysis.results.summary import point_key, point_label, written, written_ms
 
-_LEAST_GAP = 0.005  # of Jain's index: single runs of one scheme differ by as much
+# With repeats, a lead must exceed both intervals together, and also these.
+_LEAST_JAIN_LEAD, _LEAST_QUEUE_PART = 0.005, 0.03
+# One run has no interval, so a lead must exceed what another seed could change. That grows with the
+# index's distance from 1, and with the queue.
+_SINGLE_JAIN_LEAD, _SINGLE_QUEUE_MS, _SINGLE_PART = 0.04, 1.0, 0.5
 _MOST_NAMED = 4
 
 
@@ -24,9 +28,14 @@ def answers(result: SavedResult) -> list[str]:
 
 
 def _answer(summaries: Sequence[Summary], alone: bool) -> str:
-    ranked = sorted((each for each in summaries if each.faithful), key=lambda s: -s.jain.mean)
-    if not ranked:
+    faithful = [each for each in summaries if each.faithful]
+    ranked = sorted(
+        (x for x in faithful if x.jain and x.queue_delay_ms), key=lambda x: -_jain(x).mean
+    )
+    if not faithful:
         return "No run was faithful, so there is no answer: see the fidelity verdicts."
+    if not ranked:
+        return "No link carried anything, so there is no answer."
     if alone:
         text = f"{_shortest_queue(ranked)} One flow has nobody to share with."
     elif len(ranked) == 1:
@@ -38,32 +47,62 @@ def _answer(summaries: Sequence[Summary], alone: bool) -> str:
     return text
 
 
+def _jain(summary: Summary) -> Estimate:
+    assert summary.jain is not None
+    return summary.jain
+
+
+def _wait(summary: Summary) -> Estimate:
+    assert summary.queue_delay_ms is not None
+    return summary.queue_delay_ms
+
+
+def _is_fairer(best: Estimate, other: Estimate) -> bool:
+    if best.ci95 is None or other.ci95 is None:
+        noise = max(_SINGLE_JAIN_LEAD, min(_SINGLE_PART * (1 - other.mean), 5 * _SINGLE_JAIN_LEAD))
+    else:
+        noise = max(_LEAST_JAIN_LEAD, best.ci95 + other.ci95)
+    return best.mean - other.mean > noise
+
+
+def _is_shorter(best: Estimate, other: Estimate) -> bool:
+    if best.ci95 is None or other.ci95 is None:
+        noise = max(_SINGLE_QUEUE_MS, _SINGLE_PART * other.mean)
+    else:
+        noise = max(_LEAST_QUEUE_PART * other.mean, best.ci95 + other.ci95)
+    return other.mean - best.mean > noise
+
+
+def _too_close(level: Sequence[Summary]) -> str:
+    single = any(each.runs == 1 for each in level)
+    return "too close to tell apart" + (" in single runs" if single else "")
+
+
 def _fairest(ranked: Sequence[Summary]) -> str:
     best = ranked[0]
-
-    def is_level(other: Summary) -> bool:
-        noise = (best.jain.ci95 or 0) + (other.jain.ci95 or 0)
-        return best.jain.mean - other.jain.mean <= max(noise, _LEAST_GAP)
-
-    level = [each for each in ranked if is_level(each)]
-    behind = [each for each in ranked if not is_level(each)]
+    behind = [each for each in ranked if _is_fairer(_jain(best), _jain(each))]
+    level = [each for each in ranked if each not in behind]
     ends = [*behind[:1], *behind[1:][-1:]]
     others = " and ".join(f"{_index(each)} for {each.scheme}" for each in ends)
-    against = f", against {others}" * bool(others)
     if len(level) == 1:
         index = f"a Jain's index of {_index(best)}"
-        return f"{best.scheme} was the fairest, with {index}{against}. {_queue(best)}"
-    span = dict.fromkeys(f"{each.jain.mean:.3f}" for each in (level[-1], best))
-    return (
-        f"{_listed(level)} were the fairest, too close to tell apart, with a Jain's index of "
-        f"{' to '.join(span)}{against}. Of those, {_shortest_queue(level)}"
-    )
+        return f"{best.scheme} was the fairest, with {index}, against {others}. {_queue(best)}"
+    span = " to ".join(dict.fromkeys(f"{_jain(each).mean:.3f}" for each in (level[-1], best)))
+    text = f"{_listed(level)} were {_too_close(level)}, with a Jain's index of {span}"
+    if not behind:
+        return f"{text}. {_shortest_queue(level)}"
+    return f"{text}, against {others}. Of those, {_shortest_queue(level)}"
 
 
 def _shortest_queue(summaries: Sequence[Summary]) -> str:
-    best, *others = sorted(summaries, key=lambda each: each.queue_delay_ms.mean)
+    best, *others = sorted(summaries, key=lambda each: _wait(each).mean)
     if not others:
         return f"{best.scheme} gave a median queue delay of {_delay(best)}, {_use(best)}."
+    if level := [each for each in others if not _is_shorter(_wait(best), _wait(each))]:
+        return (
+            f"{_listed([best, *level])} had queues that are {_too_close([best, *level])}: "
+            f"medians of {_delay(best)} to {_delay(level[-1])}."
+        )
     return (
         f"{best.scheme} had the shortest queue: a median of {_delay(best)} {_use(best)}, "
         f"against {_delay(others[0])} for {others[0].scheme}."
@@ -83,7 +122,7 @@ def _delay(summary: Summary) -> str:
 
 
 def _use(summary: Summary) -> str:
-    return f"with the link {summary.utilization.mean:.0%} used"
+    return f"with the link {written(summary.utilization, 0, 100)}% used"
 
 
 def _listed(summaries: Sequence[Summary]) -> str:

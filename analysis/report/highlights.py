@@ -4,24 +4,23 @@ import math
 from collections.abc import Sequence
 from statistics import fmean
 
-from fairbed.analysis.results.result import FlowResult, Percentiles, Run
-from fairbed.analysis.results.summary import groups, usable
+from fairbed.analysis.results.result import FlowResult, Percentiles, Run, Times
+from fairbed.analysis.results.summary import groups, percent, usable
 from fairbed.datapath.units import rounded_rate
 
 _MOST_ROWS = 60
 _GRADES = {"A+": 5, "A": 30, "B": 60, "C": 200, "D": 400}
 
 
-def _three(values: Percentiles | None) -> list[str]:
+def _three(values: Percentiles | Times | None) -> list[str]:
     if values is None:
         return ["-"] * 3
     digits = 3 if values.p50 < 1 else 1
-    return [f"{x:.{digits}f}" for x in (values.p50, values.p90, values.p99)]
+    return ["-" if x is None else f"{x:.{digits}f}" for x in (values.p50, values.p90, values.p99)]
 
 
 def is_probe(flow: FlowResult) -> bool:
-    """It has round trips over time, and no TCP."""
-    return "rtt_ms" in flow.series and flow.retransmits is None
+    return flow.type == "probe"
 
 
 def measured(flow: FlowResult, run: Run, key: str) -> list[float]:
@@ -71,16 +70,16 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
             if is_probe(flow):
                 header = ["flow", "lost", "p50 ms", "p90 ms", "p99 ms", "RPM", "bufferbloat"]
                 cells = *_three(flow.rtt_percentiles_ms), str(flow.rpm or "-"), grade(flow, run)
-                add("Round trips under load", header, run, flow.name, f"{flow.loss:.1%}", *cells)
+                add("Round trips under load", header, run, flow.name, percent(flow.loss), *cells)
             if flow.mos is not None:
                 header = ["flow", "MOS", "lost", "one way, p50 ms", "p90 ms", "p99 ms"]
-                score = f"{flow.mos:.2f}", f"{flow.loss:.1%}"
+                score = f"{flow.mos:.2f}", percent(flow.loss)
                 add("Calls", header, run, flow.name, *score, *_three(flow.one_way_ms))
             if flow.pages:
                 header = ["flow", "started", "unfinished", "p50 ms", "p90 ms", "p99 ms"]
                 counts = str(flow.pages.started), str(flow.pages.unfinished)
                 add("Page loads", header, run, flow.name, *counts, *_three(flow.pages.load_ms))
             if flow.layers:
-                parts = ("-" if x.delivery is None else f"{x.delivery:.1%}" for x in flow.layers)
+                parts = (percent(layer.delivery) for layer in flow.layers)
                 add("Layers", ["flow", "delivered, base first"], run, flow.name, "  ".join(parts))
     return tables

@@ -45,10 +45,10 @@ def latency_cdf(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
 def _blocks(run: Run) -> Iterator[tuple[float, float]]:
     """The busiest link's mean queue delay and the flows' goodput, in each second."""
     link, times = run.bottleneck, np.array(run.time_s)
-    if not link.series:
+    if not link.series or any(flow.goodput_bps is None for flow in run.flows):
         return
     delays, rates = (np.array(link.series[x], float) for x in ("queue_delay_ms", "throughput_bps"))
-    useful = sum(x.goodput_bps for x in run.flows) / max(
+    useful = sum(x.goodput_bps or 0 for x in run.flows) / max(
         sum(x.throughput_bps for x in run.flows), 1
     )
     for start_s in np.arange(run.warmup_s, times[-1], _BLOCK_S):

@@ -93,7 +93,12 @@ def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
             times, rows = _thinned(run, [run.bottleneck.series[key]], 3)
             colour, marker = palette.colour(run.scheme), palette.marker(run.scheme)
             (line,) = axes.plot(
-                times, rows[0] * scale, color=colour, marker=marker, markevery=0.2, ms=4
+                times,
+                rows[0] * scale,
+                color=colour,
+                marker=marker,
+                markevery=max(len(times) // 6, 1),
+                ms=4,
             )
             entries.append((line, run.scheme + ("" if run.fidelity.ok else " (unfaithful)")))
         if key != "tag_threshold":

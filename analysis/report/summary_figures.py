@@ -11,7 +11,7 @@ from fairbed.datapath import units
 from fairbed.datapath.errors import InputError
 
 _NAMED_FLOWS = 12
-_MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate]], ...] = (
+_MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate | None]], ...] = (
     ("jain", "Jain's index (1 is fair)", lambda summary: summary.jain),
     ("utilisation", "Utilisation (1 is full)", lambda summary: summary.utilization),
     ("delay", "Median queue delay (ms)", lambda summary: summary.queue_delay_ms),
@@ -79,6 +79,8 @@ def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Ch
     entries = []
     for each in summaries:
         delay, jain = each.queue_delay_ms, each.jain
+        if delay is None or jain is None:
+            continue
         drawn = axes.errorbar(
             delay.mean, jain.mean, jain.ci95, delay.ci95, linestyle="", markersize=8, clip_on=False,
             **_marks(palette, each),
@@ -98,7 +100,7 @@ def queue_delays(runs: Sequence[Run], palette: Palette) -> Chart:
     title = "Queue delay at the busiest link"
     chart, axes = new_chart("queue-delay", title, "Queue delay (ms)", "Packets with no more (%)")
     entries = []
-    for run in runs:
+    for run in (run for run in runs if run.bottleneck.queue_delay_ms):
         colour, marker = palette.colour(run.scheme), palette.marker(run.scheme)
         delays = run.bottleneck.queue_delay_quantiles_ms[:-1]  # the maximum would squash the rest
         (line,) = axes.plot(delays, range(len(delays)), color=colour, marker=marker, markevery=[50])
@@ -178,13 +180,12 @@ def sweep_curves(summaries: Sequence[Summary], palette: Palette, most: int) -> I
             entries = []
             for order, scheme in enumerate(dict.fromkeys(each.scheme for each in members)):
                 size = max(10 - 2 * order, 4)  # so that a later scheme does not hide an earlier
-                own = [each for each in members if each.scheme == scheme]
-                own.sort(key=lambda each: place[str(each.point[key])])
-                xs = [place[str(each.point[key])] for each in own]
+                own = [(x, value) for x in members if x.scheme == scheme and (value := measure(x))]
+                own.sort(key=lambda each: place[str(each[0].point[key])])
+                xs = [place[str(each.point[key])] for each, _ in own]
                 look = {"color": palette.colour(scheme), "linestyle": "-" if numbers else ""}
-                axes.plot(xs, [measure(each).mean for each in own], **look)  # type: ignore[arg-type]
-                for x, each in zip(xs, own, strict=True):
-                    value = measure(each)
+                axes.plot(xs, [value.mean for _, value in own], **look)  # type: ignore[arg-type]
+                for x, (each, value) in zip(xs, own, strict=True):
                     axes.errorbar(
                         x, value.mean, value.ci95, capsize=3, ms=size, **_marks(palette, each)
                     )
@@ -211,6 +212,8 @@ def folders_side_by_side(results: dict[str, SavedResult], palette: Palette) -> I
         chart, axes = new_chart(f"folders-{name}", x_label.partition(" (")[0], x_label, "")
         for place, (_, each) in enumerate(rows):
             value, colour = measure(each), palette.colour(each.scheme)
+            if value is None:
+                continue
             axes.barh(
                 place, value.mean, xerr=value.ci95, color=colour, hatch="//" * (not each.faithful)
             )

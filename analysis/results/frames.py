@@ -67,6 +67,9 @@ def series_of(result: SavedResult, kind: str) -> "DataFrame":
     for run in result.runs:
         times = {"time_s": run.time_s, "warmup": [at <= run.warmup_s for at in run.time_s]}
         for each in getattr(run, kind):
-            series = {key: pandas.Series(x, dtype=float) for key, x in each.series.items()}
-            parts.append(pandas.DataFrame(_which(run) | _who(each, kind) | times | series))
+            columns = _which(run) | _who(each, kind) | times
+            for key, values in each.series.items():
+                name = f"gauge_{key}" if key in columns else key  # such as a swept key
+                columns[name] = pandas.Series(values, dtype=float)
+            parts.append(pandas.DataFrame(columns))
     return pandas.concat(parts, ignore_index=True) if parts else pandas.DataFrame()

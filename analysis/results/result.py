@@ -24,12 +24,20 @@ class Percentiles(Record):
     p99: float
 
 
+class Times(Record):
+    """Of tasks that may be unfinished. A percentile that the finished ones do not reach is null."""
+
+    p50: float
+    p90: float | None
+    p99: float | None
+
+
 class Transfers(Record):
     """The short transfers that began after the warm-up."""
 
     started: int
     unfinished: int
-    completion_ms: Percentiles | None = Field(description="of the finished ones")
+    completion_ms: Times | None
 
 
 class Pages(Record):
@@ -37,9 +45,7 @@ class Pages(Record):
 
     started: int
     unfinished: int
-    load_ms: Percentiles | None = Field(
-        description="an unfinished page counts with its time so far"
-    )
+    load_ms: Times | None
 
 
 class Layer(Record):
@@ -50,6 +56,7 @@ class Layer(Record):
 class CommandOutcome(Record):
     finished: bool
     output: str = Field(description="the end of the client's output")
+    server_output: str | None = Field(default=None, description="and of the server's")
 
 
 class FlowResult(Record):
@@ -64,10 +71,10 @@ class FlowResult(Record):
     base_rtt_ms: float = Field(description="propagation alone; the mean, if it changes")
     access_bps: float | None = None
     throughput_bps: float = Field(description="IP bits a second, at the receiver")
-    goodput_bps: float = Field(description="application bits a second, at the receiver")
+    goodput_bps: float | None = Field(description="application bits a second, each counted once")
     sent_bps: float
     ideal_bps: float = Field(description="the weighted max-min share, within any groups")
-    loss: float = Field(description="the part of its wire packets that links and schemes dropped")
+    loss: float | None = Field(description="the part of its wire packets that never arrived intact")
     rtt_ms: float | None = Field(description="the median; null where nothing comes back")
     retransmits: int | None = None
     rtt_percentiles_ms: Percentiles | None = None
@@ -112,9 +119,9 @@ class LinkResult(Record):
     buffer: str | None = None
     capacity_bps: float
     throughput_bps: float
-    utilization: float
+    utilization: float | None = Field(description="null if it had no capacity")
     marks: int
-    queue_delay_ms: Percentiles
+    queue_delay_ms: Percentiles | None = Field(description="null if it sent nothing")
     bulk_queue_delay_ms: Percentiles | None = Field(
         default=None, description="of the packets of over 256 bytes, so without ACKs and probes"
     )
@@ -171,7 +178,7 @@ class Run(Record):
     point: Point
     clock: str = Field(default="real", description="real or virtual")
     segments: int = Field(default=1, description="the most wire packets in one aggregate")
-    jain: float
+    jain: float | None = Field(description="null if no flow could have had anything")
     flows: list[FlowResult]
     groups: list[GroupResult] = []
     links: list[LinkResult]
@@ -204,9 +211,12 @@ class Run(Record):
     @property
     def bottleneck(self) -> LinkResult:
         """The busiest link; among those that are all but full, the one with the longest queue."""
-        return max(
-            self.links, key=lambda link: (min(link.utilization, 0.95), link.queue_delay_ms.p50)
-        )
+
+        def strain(link: LinkResult) -> tuple[float, float]:
+            delay_ms = link.queue_delay_ms.p50 if link.queue_delay_ms else -1.0
+            return min(link.utilization or 0.0, 0.95), delay_ms
+
+        return max(self.links, key=strain)
 
 
 class Estimate(Record):
@@ -215,17 +225,17 @@ class Estimate(Record):
 
 
 class Summary(Record):
-    """One scheme at one point, over its repeats."""
+    """One scheme at one point, over its repeats. A figure that any of them lacks is null."""
 
     scheme: str
     point: Point
     runs: int = Field(description="how many are in the means")
     unfaithful: int = Field(description="how many failed the fidelity check")
     faithful: bool = Field(description="false if the means are of unfaithful runs, having no other")
-    jain: Estimate
-    utilization: Estimate
-    queue_delay_ms: Estimate
-    queue_delay_p99_ms: Estimate
+    jain: Estimate | None
+    utilization: Estimate | None
+    queue_delay_ms: Estimate | None
+    queue_delay_p99_ms: Estimate | None
     throughput_bps: dict[str, Estimate]
     ideal_bps: dict[str, float]
 
@@ -242,6 +252,7 @@ class SavedResult(Record):
     complete: bool
     command: str
     inputs: dict[str, str] = Field(default={}, description="SHA-256 of each trace and plug-in file")
+    edited: list[list[str | int]] = Field(default=[], description="keys that were set afterwards")
     summary: list[Summary] = []
     runs: list[Run]
 

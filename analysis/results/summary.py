@@ -29,6 +29,11 @@ def estimate(values: Sequence[float]) -> Estimate:
     return Estimate(mean=fmean(values), ci95=half_width)
 
 
+def _of_all(values: Sequence[float | None]) -> Estimate | None:
+    known = [value for value in values if value is not None]
+    return estimate(known) if len(known) == len(values) else None
+
+
 def point_key(point: dict[str, object]) -> str:
     return json.dumps(point, sort_keys=True)
 
@@ -56,16 +61,17 @@ def summarise(runs: Sequence[Run]) -> list[Summary]:
 def _summarise(repeats: list[Run]) -> Summary:
     runs = usable(repeats)
     by_flow = list(zip(*(run.flows for run in runs), strict=True))
+    delays = [run.bottleneck.queue_delay_ms for run in runs]
     return Summary(
         scheme=runs[0].scheme,
         point=runs[0].point,
         runs=len(runs),
         unfaithful=sum(not run.fidelity.ok for run in repeats),
         faithful=runs[0].fidelity.ok,
-        jain=estimate([run.jain for run in runs]),
-        utilization=estimate([run.bottleneck.utilization for run in runs]),
-        queue_delay_ms=estimate([run.bottleneck.queue_delay_ms.p50 for run in runs]),
-        queue_delay_p99_ms=estimate([run.bottleneck.queue_delay_ms.p99 for run in runs]),
+        jain=_of_all([run.jain for run in runs]),
+        utilization=_of_all([run.bottleneck.utilization for run in runs]),
+        queue_delay_ms=_of_all([each.p50 if each else None for each in delays]),
+        queue_delay_p99_ms=_of_all([each.p99 if each else None for each in delays]),
         throughput_bps={
             same[0].name: estimate([f.throughput_bps for f in same]) for same in by_flow
         },
@@ -73,13 +79,19 @@ def _summarise(repeats: list[Run]) -> Summary:
     )
 
 
-def written(value: Estimate, digits: int, scale: float = 1.0) -> str:
+def written(value: Estimate | None, digits: int, scale: float = 1.0) -> str:
+    if value is None:
+        return "-"
     interval = "" if value.ci95 is None else f" ± {value.ci95 * scale:.{digits}f}"
     return f"{value.mean * scale:.{digits}f}{interval}"
 
 
-def written_ms(value: Estimate) -> str:
-    return written(value, 3 if 0 < value.mean < 1 else 1)
+def written_ms(value: Estimate | None) -> str:
+    return written(value, 3 if value and 0 < value.mean < 1 else 1)
+
+
+def percent(part: float | None) -> str:
+    return "-" if part is None else f"{part:.1%}"
 
 
 def fidelity_label(summary: Summary) -> str:

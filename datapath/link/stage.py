@@ -12,7 +12,7 @@ class Stage:
 
     def __init__(self) -> None:
         self.dropped: list[Packet] = []  # emptied by whoever gives the verdicts
-        self.fates: dict[Packet, Fate] = {}  # of held packets that are copied or damaged; likewise
+        self.fates: dict[Packet, Fate] = {}  # of held packets that are copied; likewise
 
     def arrive(self, packets: list[Packet]) -> None:
         """Take packets, oldest first; each has its arrival in `time`."""

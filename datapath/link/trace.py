@@ -29,10 +29,12 @@ class Trace:
         laps, index = divmod(opportunity, len(self.times_ms))
         return (laps * self.period_ms + self.times_ms[index]) / 1000
 
-    def bits(self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET) -> float:
-        """The IP bits that can leave between two times, in packets of that mean size."""
-        line_bits = (self.before(end_s) - self.before(start_s)) * 8 * OPPORTUNITY_BYTES
-        return line_bits * packet_bytes / (packet_bytes + FRAMING_BYTES)
+    def bits(self, start_s: float, end_s: float) -> float:
+        """The IP bits that can leave between two times, in full-sized packets."""
+        return self.line_bits(start_s, end_s) * FULL_PACKET / OPPORTUNITY_BYTES
+
+    def line_bits(self, start_s: float, end_s: float) -> float:
+        return (self.before(end_s) - self.before(start_s)) * 8 * OPPORTUNITY_BYTES
 
 
 class TracePlayer:
@@ -42,17 +44,17 @@ class TracePlayer:
         self.trace = trace
         self.used_bytes = 0
 
-    def abandon(self, size: int, packets: int) -> None:
+    def abandon(self, unsent_bytes: int) -> None:
         """The packet that was leaving will not go on."""
-        self.used_bytes -= size + packets * FRAMING_BYTES
+        self.used_bytes -= unsent_bytes
 
     def resume(self, time_s: float) -> None:
         """The link has been idle until now."""
         self.used_bytes = max(self.used_bytes, self.trace.before(time_s) * OPPORTUNITY_BYTES)
 
-    def finish(self, size: int, packets: int) -> float:
+    def finish(self, line_bytes: int) -> float:
         """When the next packet has left. While there is a backlog, no time enters into this."""
-        self.used_bytes += size + packets * FRAMING_BYTES
+        self.used_bytes += line_bytes
         return self.trace.time_of((self.used_bytes - 1) // OPPORTUNITY_BYTES)
 
     def unsent_bytes(self, time_s: float) -> int:

@@ -16,7 +16,7 @@ from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import bin_of
 from fairbed.datapath.link.impairments import Fate, impairments
 from fairbed.datapath.link.stage import Stage
-from fairbed.datapath.link.trace import Trace, TracePlayer
+from fairbed.datapath.link.trace import FRAMING_BYTES, Trace, TracePlayer
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stats import LinkStats
 
@@ -53,6 +53,8 @@ class Link(Stage):
         self.busy_bits = 0.0
         self.leaving: Packet | None = None  # the last one that the transmitter started on
         self.leaving_jitter_s = 0.0
+        self.leaving_copies = 0
+        self.owes_dequeue = False  # the discipline has not yet been found empty
         self.last_due = 0.0
         self.due_before = 0.0  # of the packet ahead of the one that is leaving
         self.in_flight: deque[Packet] = deque()
@@ -61,7 +63,7 @@ class Link(Stage):
         self.impaired: Counter[str] = Counter()
         self.overhead_bytes = 0
         self.framing = discipline.framing(discipline.params)
-        self.framed_bytes = 0
+        self.extra_bytes = 0  # that the line has carried besides the packets' own
         self.in_flight_packets = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
@@ -102,22 +104,29 @@ class Link(Stage):
             self._lose(packet, Drop.LINK_DOWN)
 
     def _abandon(self, leaving: Packet, now: float) -> None:
-        self.sent_bytes -= self._unsent_bytes(now)
+        own_bytes, extra_bytes = self._unsent_bytes(now)
+        self.sent_bytes -= own_bytes
+        self.extra_bytes -= extra_bytes
         self.free_at = now
         if self.player is not None:
-            self.player.abandon(self._line_bytes(leaving), leaving.segments)
+            self.player.abandon(own_bytes + extra_bytes)
         if self.in_flight and self.in_flight[-1] is leaving:
             self.last_due = self.due_before
             self.in_flight_packets -= leaving.segments
             self._lose(self.in_flight.pop(), Drop.LINK_DOWN)
 
-    def _unsent_bytes(self, now: float) -> int:
-        """Of the packet that is leaving."""
+    def _unsent_bytes(self, now: float) -> tuple[int, int]:
+        """Of the packet that is leaving and its copies: their own, and those that the line adds."""
         if self.leaving is None or self.free_at <= now:
-            return 0
+            return 0, 0
         if self.player is not None:
-            return min(self.player.unsent_bytes(now - self.epoch), self.leaving.size)
-        return min(int((self.free_at - now) * self.rate_bps / 8.0), self.leaving.size)
+            unsent = self.player.unsent_bytes(now - self.epoch)
+        else:
+            unsent = int((self.free_at - now) * self.rate_bps / 8.0)
+        line_bytes = self._line_bytes(self.leaving)
+        unsent = min(unsent, line_bytes * (1 + self.leaving_copies))
+        own = unsent * self.leaving.size // line_bytes
+        return own, unsent - own
 
     def _tell_discipline(self, rate_bps: float) -> None:
         self.discipline.link.rate_bps = rate_bps
@@ -144,13 +153,14 @@ class Link(Stage):
                 now = packet.time = self.clock
             if now >= self.next_change:
                 self.advance(now)
-            elif discipline.packets and self.free_at <= now:
+            elif self.owes_dequeue and self.free_at <= now:
                 self._transmit(now)
             self.clock = now
             if not self.up:
                 self._lose(packet, Drop.LINK_DOWN)
                 continue
             discipline.offer(packet, now)
+            self.owes_dequeue = True
             if self.free_at <= now:
                 self._resume(now)
                 self._transmit(now)
@@ -172,10 +182,11 @@ class Link(Stage):
 
     def _transmit(self, now: float) -> None:
         discipline = self.discipline
-        while discipline.packets and self.free_at <= now:
+        while self.owes_dequeue and self.free_at <= now:
             start = self.free_at
             packet = discipline.take(start)
             if packet is None:
+                self.owes_dequeue = discipline.packets > 0
                 if discipline.packets and self._waited_out_cap(now):
                     continue
                 return
@@ -183,9 +194,10 @@ class Link(Stage):
             self.delay_sum_s += waited_s * packet.segments
             index = bin_of(waited_s)
             self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
-            if packet.size <= SMALL_PACKET_BYTES:
+            if packet.size <= SMALL_PACKET_BYTES * packet.segments:
                 self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
             self.leaving = packet
+            self.leaving_copies = 0
             if self.player is None and not (self.overhead_bytes or self.framing):  # the usual case
                 self.sent_bytes += packet.size
                 self.busy_bits += 8.0 * packet.size
@@ -218,20 +230,20 @@ class Link(Stage):
 
     def _line_bytes(self, packet: Packet) -> int:
         line_bytes = packet.size + self.overhead_bytes * packet.segments
-        if self.framing is None:
-            return line_bytes
-        charged = self.framing.charged(packet.size / packet.segments) * packet.segments
-        return max(line_bytes, round(charged))
+        if self.framing is not None:
+            charged = self.framing.charged(packet.size / packet.segments) * packet.segments
+            line_bytes = max(line_bytes, round(charged))
+        return line_bytes if self.player is None else line_bytes + FRAMING_BYTES * packet.segments
 
     def _occupy(self, packet: Packet) -> None:
         self.sent_bytes += packet.size
         line_bytes = self._line_bytes(packet)
-        self.framed_bytes += line_bytes
+        self.extra_bytes += line_bytes - packet.size
         if self.player is None:
             self.busy_bits += 8.0 * line_bytes
             self.free_at = self.busy_since + self.busy_bits / self.rate_bps
         else:
-            self.free_at = self.epoch + self.player.finish(line_bytes, packet.segments)
+            self.free_at = self.epoch + self.player.finish(line_bytes)
 
     def _impair(self, packet: Packet) -> bool:
         """Whether it goes on in line with the others."""
@@ -241,11 +253,13 @@ class Link(Stage):
         if fate.lost:
             self._lose(packet, Drop.LINK_LOSS)
             return False
+        self.leaving_copies = fate.copies
         for _ in range(fate.copies):
             self._occupy(packet)
-        if fate.copies or fate.damaged:
+        if fate.copies:
             self.fates[packet] = fate
             self.impaired["duplicated"] += fate.copies
+        if fate.damaged:
             self.impaired["corrupted"] += fate.damaged
         self.leaving_jitter_s = max(fate.extra_s, -self.delay_s)
         if not fate.keeps_order:
@@ -301,11 +315,12 @@ class Link(Stage):
 
     def stats(self, detailed: bool) -> LinkStats:
         discipline = self.discipline
+        own_bytes, extra_bytes = self._unsent_bytes(self.clock)
         return LinkStats(
             rate_bps=discipline.link.rate_bps if self.up else 0.0,
             sent=discipline.sent,
-            sent_bytes=self.sent_bytes - self._unsent_bytes(self.clock),
-            framed_bytes=self.framed_bytes if self.framing else 0,
+            sent_bytes=self.sent_bytes - own_bytes,
+            line_bytes=self.sent_bytes - own_bytes + self.extra_bytes - extra_bytes,
             found_empty=discipline.found_empty,
             queue_packets=discipline.packets,
             queue_bytes=discipline.bytes,

@@ -41,7 +41,10 @@ def serve(build: Callable[[Any], Loop]) -> None:
     for port in loop.ports:
         logger.info("serving %s on queue %d", port.name, port.driver.spec.number)
     channel.send(Progress.READY)
-    run(loop)
+    try:
+        run(loop)
+    except FairbedError as error:
+        raise SystemExit(str(error)) from error
 
 
 def run(loop: Loop, on_stop: Callable[[], None] = lambda: None) -> None:

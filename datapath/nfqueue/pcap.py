@@ -3,6 +3,7 @@
 import struct
 from typing import BinaryIO
 
+from fairbed.datapath.errors import RunError
 from fairbed.datapath.nfqueue.spec import HEADER_BYTES
 from fairbed.datapath.packet import Packet
 
@@ -20,4 +21,17 @@ class PcapWriter:
         for packet in packets:
             data = packet.wire()[:HEADER_BYTES]
             seconds, microseconds = divmod(int((packet.time + wall_offset_s) * 1e6), 10**6)
-            self.file.write(_RECORD.pack(seconds, microseconds, len(data), packet.size) + data)
+            try:
+                self.file.write(_RECORD.pack(seconds, microseconds, len(data), packet.size) + data)
+            except OSError as error:
+                raise _unwritten(error) from error
+
+    def close(self) -> None:
+        try:
+            self.file.close()
+        except OSError as error:
+            raise _unwritten(error) from error
+
+
+def _unwritten(error: OSError) -> RunError:
+    return RunError(f"cannot write a capture: {error.strerror}")

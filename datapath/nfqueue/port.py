@@ -133,7 +133,9 @@ class Port:
                 self.late += packet.segments
         self.worst_lateness_s = max(self.worst_lateness_s, now - passed[0].time)
         if self.captures is not None:
-            self.captures[1].write(passed, wall_offset_s)
+            fates = self.stage.fates
+            left = [x for x in passed for _ in range(1 + fates[x].copies if x in fates else 1)]
+            self.captures[1].write(left, wall_offset_s)
 
     def _count_dropped(self, dropped: list[Packet]) -> None:
         for packet in dropped:
@@ -151,9 +153,7 @@ class Port:
     def _follow_fates(self, passed: list[Packet]) -> None:
         for packet in passed:
             if fate := self.stage.fates.pop(packet, None):
-                mishaps = self._mishaps(packet)
-                mishaps.copies += fate.copies
-                mishaps.damaged += fate.damaged * (1 + fate.copies)
+                self._mishaps(packet).copies += fate.copies
                 for _ in range(fate.copies):
                     self.driver.settle()
                     send_raw(self.copiers[packet.data[0] >> 4], packet.wire())
@@ -177,4 +177,4 @@ class Port:
     def close(self) -> None:
         self.driver.close()
         for capture in self.captures or ():
-            capture.file.close()
+            capture.close()

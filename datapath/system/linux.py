@@ -1,4 +1,4 @@
-"""The system calls that Python 3.11 has no wrapper for."""
+"""The system calls that Python 3.11 has no wrapper for, or that some of its builds leave out."""
 
 import contextlib
 import ctypes
@@ -16,7 +16,8 @@ MS_SLAVE = 0x80000
 _MNT_DETACH = 2
 _PR_SET_PDEATHSIG = 1
 _PR_SET_TIMERSLACK = 29
-_SYS_PIDFD_GETFD = 438
+_SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 434, 438  # the same on all processors
+_MFD_CLOEXEC = 1
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -48,15 +49,29 @@ def die_with_parent() -> None:
     _call("prctl", _PR_SET_PDEATHSIG, ctypes.c_ulong(9), 0, 0, 0)
 
 
+def _descriptor(name: str, result: int) -> int:
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, f"{name}: {os.strerror(code)}")
+    return result
+
+
+def pidfd_open(pid: int) -> int:
+    """A descriptor that becomes readable when the process ends."""
+    return _descriptor("pidfd_open", libc.syscall(_SYS_PIDFD_OPEN, pid, 0))
+
+
+def memfd_create(name: str) -> int:
+    return _descriptor("memfd_create", libc.memfd_create(name.encode(), _MFD_CLOEXEC))
+
+
 def copy_fd(pid: int, fd: int) -> int:
     """A copy of a child process's descriptor."""
-    process = os.pidfd_open(pid)
-    copy: int = libc.syscall(_SYS_PIDFD_GETFD, process, fd, 0)
-    code = ctypes.get_errno()
-    os.close(process)
-    if copy < 0:
-        raise OSError(code, f"pidfd_getfd: {os.strerror(code)}")
-    return copy
+    process = pidfd_open(pid)
+    try:
+        return _descriptor("pidfd_getfd", libc.syscall(_SYS_PIDFD_GETFD, process, fd, 0))
+    finally:
+        os.close(process)
 
 
 def current_network() -> int:

@@ -64,7 +64,8 @@ def watching(tasks: Sequence[Task]) -> Iterator[Watcher]:
             tally.done_s = max(tally.done_s, tally.finished_s)
             verdict = "" if run.fidelity.ok else ", UNFAITHFUL"
             left = f" ({tally.left()})" if tally.finished < tally.count else ""
-            line = f"[{tally.finished}/{tally.count}] {task.title()}: Jain {run.jain:.3f}{verdict}"
+            index = "-" if run.jain is None else f"{run.jain:.3f}"
+            line = f"[{tally.finished}/{tally.count}] {task.title()}: Jain {index}{verdict}"
             console.print(Text(line + left))
 
         def on_warning(message: str) -> None:

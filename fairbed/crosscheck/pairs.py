@@ -28,7 +28,8 @@ _SCHEMES: dict[str, tuple[dict[str, Any], str]] = {
     "codel": ({"target": "5ms"}, "codel limit 100 target 5ms interval 100ms ecn"),
     "fq_codel": ({"target": "5ms"}, "fq_codel limit 100 quantum 1500 target 5ms drop_batch 1 ecn"),
     "pie": ({"target": "15ms"}, "pie limit 100 target 15ms tupdate 15ms ecn"),
-    "cake": ({}, "cake bandwidth {rate} overhead 0 memlimit 230400"),  # 100 packets' buffers
+    # Linux counts the buffers of those 100 packets.
+    "cake": ({"memlimit": "100p"}, "cake bandwidth {rate} overhead 0 memlimit 230400"),
     "dualpi2": ({}, "dualpi2 limit 100"),
 }
 # Each case's Mbit/s, round trip in ms, and flows.

@@ -6,7 +6,7 @@ from random import Random
 from typing import Any
 
 from fairbed.analysis.metrics.shares import jain
-from fairbed.analysis.results.result import Fidelity, Run
+from fairbed.analysis.results.result import Run
 from fairbed.crosscheck.pairs import Pair
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.system.clock import REAL, in_force, needs_guest
@@ -21,9 +21,6 @@ from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.document import from_tables
 from fairbed.testbed.reading.routes import Ends
 from fairbed.testbed.reading.validation import validate
-
-# These checks take our link for the bottleneck, and for the only place that loses packets.
-_OF_OUR_LINK = {"conservation", "limited_tcp"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +38,6 @@ class _Side(Task):
         run = super().perform(*arguments, **options)
         # Every flow wants an equal share or more, and the ideal shares know nothing of a qdisc.
         run.jain = jain([x.throughput_bps for x in run.flows if x.type != "probe"] or [1.0])
-        if self.qdiscs and _OF_OUR_LINK.issuperset(run.fidelity.failed):
-            run.fidelity = Fidelity(ok=True, reasons=[], figures=run.fidelity.figures)
         return run
 
 

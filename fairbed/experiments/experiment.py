@@ -1,5 +1,6 @@
 """An experiment: a scenario's schemes, at each point of its sweep, a number of times."""
 
+import copy
 import hashlib
 import itertools
 import math
@@ -24,7 +25,7 @@ from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
 from fairbed.testbed.reading.document import Document, Tables, from_tables
 from fairbed.testbed.reading.validation import Checked, validate
 
-_SEEDS = 2**31
+SEEDS = 2**31
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Experiment:
         base = validate(document, request.schemes)
         sweep = base.spec.sweep | {key: list(values) for key, values in request.sweep.items()}
         _check_sweep(sweep, len(base.spec.schemes), request.repeat)
-        if request.seed is not None and not 0 <= request.seed < _SEEDS:
-            raise InputError(f"the seed must be from 0 to {_SEEDS - 1}")
+        if request.seed is not None and not 0 <= request.seed < SEEDS:
+            raise InputError(f"the seed must be from 0 to {SEEDS - 1}")
         seed = earlier.seed if earlier else secrets.randbelow(10**6)
         self.seed = seed if request.seed is None else request.seed
         self.scenario = _recorded(base, document, sweep)
@@ -92,11 +93,12 @@ class Experiment:
                 self.tasks.append(replace(first, repeat=later + 1, seed=self.seed + later))
 
     def _adopt(self, earlier: Result) -> None:
+        before = {"ip": 4, "clock": REAL} | copy.deepcopy(earlier.scenario)
+        _leave_flows_open(before, self.request.document)
         differences = [
             key
             for key in sorted(earlier.scenario.keys() | self.scenario.keys())
-            if ({"ip": 4, "clock": REAL} | earlier.scenario).get(key) != self.scenario.get(key)
-            and key != "segments"
+            if before.get(key) != self.scenario.get(key) and key != "segments"
         ]
         used = {run_key(run)[:2]: run.segments for run in earlier.runs}
         planned = {task.key()[:2]: task.outline.segments for task in self.first_repeats()}
@@ -187,6 +189,7 @@ class Experiment:
             complete=len(runs) == len(self.tasks),
             command=shlex.join(words),
             inputs=self.inputs,
+            edited=sorted(([*key] for key in self.request.document.edited), key=str),
             summary=summarise(runs),
             runs=runs,
         )
@@ -219,8 +222,17 @@ def _as_written(given: Tables, resolved: Tables) -> Tables:
     return link
 
 
+def _leave_flows_open(scenario: Tables, document: Document) -> None:
+    """These swept keys decide which other keys a flow has, or their defaults."""
+    swept = {key.lower().rpartition(".")[2] for key in scenario.get("sweep", ())}
+    if swept & {"type", "rlm", "from", "to"}:
+        for flow, given in zip(scenario["flow"], document.tables["flow"], strict=False):
+            for key in flow.keys() - given.keys():
+                del flow[key]
+
+
 def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) -> Tables:
-    """The resolved scenario. In a sweep, defaults that follow from other keys stay open."""
+    """The resolved scenario, without the defaults that a swept key could change."""
     scenario: Tables = base.spec.document() | {"sweep": sweep}
     if sweep:
         written = document.tables
@@ -240,4 +252,5 @@ def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) ->
         for index, given in enumerate(written["link"]):
             if {"preset", "netem"} & {*given, *(given.get("reverse") or ()), *swept}:
                 scenario["link"][index] = _as_written(given, scenario["link"][index])
+        _leave_flows_open(scenario, document)
     return scenario

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from fairbed.datapath.errors import FairbedError, NamespaceError, RunError
+from fairbed.datapath.errors import FairbedError, NamespaceError, RunError, SetupError
 from fairbed.datapath.system.clock import REAL, VIRTUAL
 
 
@@ -63,6 +63,12 @@ def try_testbed(scheme: str, driver: str = "netlink", clock: str = REAL) -> Fair
     return None if came else RunError("no data came through")
 
 
+def _last_words(failure: FairbedError) -> str:
+    """Who failed, and the end of its traceback, which names the cause."""
+    first, *rest = str(failure).splitlines()
+    return f"{first.rstrip(':')}: {rest[-1].strip()} (with {sys.executable})" if rest else first
+
+
 def essentials() -> Iterator[Diagnosis]:
     if sys.platform != "linux":
         remedy = "use a Linux virtual machine (Lima, UTM or Multipass on macOS; WSL2 on Windows)"
@@ -74,6 +80,9 @@ def essentials() -> Iterator[Diagnosis]:
         yield Diagnosis("namespaces", False, f"{failure.args[0]}: {_namespace_remedy()}")
         return
     yield Diagnosis("namespaces", True, "as root" if os.geteuid() == 0 else "in a user namespace")
+    if failure and not isinstance(failure, SetupError):  # so the kernel has refused nothing
+        yield Diagnosis("a testbed's processes", False, _last_words(failure))
+        return
     detail = (
         f"{failure.args[0]}. Try: {_module_remedy()}" if failure else "a TCP transfer came through"
     )

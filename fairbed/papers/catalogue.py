@@ -7,7 +7,7 @@ from pathlib import Path
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import parse_time
-from fairbed.experiments.experiment import Request
+from fairbed.experiments.experiment import SEEDS, Request
 from fairbed.experiments.folder import Folder
 from fairbed.papers import chablis, csfq, drr_plus, rfc7928, sffc, today, tuf
 from fairbed.papers.modern import changing, groups, steady, traces
@@ -87,6 +87,8 @@ def request_for(case: Case, quick: bool, repeat: int, seed: int | None, out: Pat
         with Folder(out / TRACES) as folder:
             folder.write(name, traces.as_text(profile(), run / whole))
         document = document.edit({key: str((out / TRACES / name).absolute())})
+    if seed is not None and case.seed_offset:
+        seed = (seed + case.seed_offset) % SEEDS
     return Request(document, case.schemes, repeat=repeat, seed=seed)
 
 

@@ -5,7 +5,7 @@ Based on Round Trip Time".
 from functools import partial
 from statistics import fmean
 
-from fairbed.analysis.claims import Claim, Data
+from fairbed.analysis.claims import Claim, Data, known
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.report.style import Chart, Palette
 from fairbed.papers.study import (
@@ -63,7 +63,7 @@ CASES = {
     number: Case(
         f"chablis-{number}",
         f"chablis-{number}",
-        SCHEMES + ("chardonnay",) * (number == 1),
+        (*SCHEMES, "fifo") + ("chardonnay",) * (number == 1),
         _SHORTER if number <= 4 else {},
     )
     for number in PUBLISHED
@@ -132,7 +132,7 @@ _ROBUST = between(
     0.8, 1.75, "chablis: the robust flow's share", "1.2 to 1.6", partial(_odd_share, 3, "chablis")
 )
 _FURTHER = {
-    1: [_of("chablis", _LEAST), ours("chardonnay", _CHARDONNAY, "red")],
+    1: [_of("chablis", _LEAST), ours("chardonnay", _CHARDONNAY, "fifo")],
     3: [_of("chablis", _ROBUST)],
 }
 
@@ -181,7 +181,7 @@ def _extra_goodput(number: int, data: Data) -> float:
         """From the rates over time, so that a single run has an interval too."""
         case = CASES[number].name
         flows = data.flows(case, scheme)
-        useful = sum(f.goodput_bps for f in flows) / sum(f.throughput_bps for f in flows)
+        useful = sum(known(f.goodput_bps) for f in flows) / sum(f.throughput_bps for f in flows)
         return useful * sum(data.rates(case, scheme))
 
     return goodput("chablis") - goodput("red")
@@ -199,7 +199,8 @@ def _drops_figure(data: Data, palette: Palette) -> Chart:
 
 def _against(other: str, least: float, published: str) -> Claim:
     text = f"Jain's index, Chablis less {other.upper()}, at worst"
-    return _of("chablis", at_least(least, text, published, partial(_least_lead, other)))
+    claim = at_least(least, text, published, partial(_least_lead, other))
+    return own("chablis", claim, "fifo" if other == "red" else "red")
 
 
 _DROPS = at_most(

@@ -16,6 +16,7 @@ from fairbed.papers.study import (
     Case,
     Study,
     about,
+    again,
     at_least,
     at_most,
     lines,
@@ -43,9 +44,12 @@ def family(label: str, schemes: tuple[str, ...], changes: dict[str, Any]) -> Fam
 
 
 RENO = family("reno", ("fifo", "red", "ered", "drr", "drr+"), {})
-FEW = family("two-queues", ("drr", "drr+"), {"scheme.drr.queues": 2, "scheme.drr+.queues": 2})
+FEW = family(
+    "two-queues", ("fifo", "drr", "drr+"), {"scheme.drr.queues": 2, "scheme.drr+.queues": 2}
+)
 VEGAS = family("vegas", ("fifo", "red", "drr"), {"flow.line.cc": "vegas"})
 REVERSE = family("reverse", ("fifo", "red", "ered", "drr"), {"flow.line.access_at": "to"})
+_FIFO_AGAIN = again(RENO[4], "fifo")
 
 
 def _jain(cases: Family, scheme: str, data: Data) -> float:
@@ -73,7 +77,8 @@ def _unfair(cases: Family, scheme: str) -> Claim:
 
 def _better(cases: Family, scheme: str, other: str, by: float = 0.02) -> Claim:
     lead = partial(_lead, (cases, scheme), (cases, other))
-    return _of(scheme, at_least(by, f"Jain's index, {scheme} less {other}", "fairer", lead), other)
+    claim = at_least(by, f"Jain's index, {scheme} less {other}", "fairer", lead)
+    return _of(scheme, claim, f"{_FIFO_AGAIN.name}/fifo" if other == "fifo" else "fifo")
 
 
 def _under_reno(cases: Family, claim: Claim) -> Claim:
@@ -131,7 +136,9 @@ def _model_figure(cases: Family, mbps: float) -> Callable[[Data, Palette], Chart
 
 def _study(name: str, title: str, cases: Family, *claims: Claim) -> Study:
     figures = [rates_figure(case, f"A link of {mbps} Mbit/s") for mbps, case in cases.items()]
-    compared = RENO.values() if cases is FEW or cases is VEGAS else ()
+    compared = [*RENO.values()] if cases is FEW or cases is VEGAS else []
+    if cases is RENO:
+        compared = [_FIFO_AGAIN]
     return Study(f"drr+/{name}", title, [*cases.values(), *compared], claims, figures, ASSUMED)
 
 

@@ -36,7 +36,7 @@ SHARING = {
     9: Case("sffc-5-tcp", "sffc-share", SCHEMES),
 }
 NARROW = Case("sffc-narrow", "sffc-share", SCHEMES, {"link.1.rate": "1Mbit"})
-WIDE = Case("sffc-wide", "sffc-wide", SCHEMES)
+WIDE = Case("sffc-wide", "sffc-wide", (*SCHEMES, "red"))
 
 
 def _cbr_on(link: int, scheme: str, data: Data) -> float:
@@ -82,7 +82,7 @@ def _wasted(link: int, rate: float) -> Claim:
 
 def _highest(other: str, least: float) -> Claim:
     text, measure = f"TCP's total, SF-FC over {other}", partial(gain, WIDE, "tcp", other)
-    return own("sffc", at_least(least, text, "the highest", measure), other)
+    return own("sffc", at_least(least, text, "the highest", measure), "red")
 
 
 _NO_WASTE = between(

@@ -26,6 +26,7 @@ class Case:
     schemes: tuple[str, ...]
     changes: Mapping[str, Any] = field(default_factory=dict)
     traces: Mapping[str, Callable[[], Profile]] = field(default_factory=dict)  # by dotted key
+    seed_offset: int = 0  # for a control, which repeats another case with other luck
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ def about(whose: About, scheme: str, claim: Claim, control: str = "") -> Claim:
 
 
 own, rival, ours = (partial(about, whose) for whose in get_args(About))
+
+
+def again(case: Case, scheme: str) -> Case:
+    """For a control that has no third scheme to swap in: the other side, in runs of its own."""
+    return replace(case, name=f"{case.name}-again", schemes=(scheme,), seed_offset=1000)
 
 
 def rates_figure(case: Case, title: str = "") -> Figure:

@@ -13,6 +13,7 @@ from fairbed.papers.study import (
     Points,
     Study,
     about,
+    again,
     at_least,
     at_most,
     between,
@@ -67,6 +68,7 @@ DRAWS = {
     x: Case(f"x-{x}", "one-tcp", ("tuf",), _crowd(4).changes | {"scheme.tuf.x": x})  # type: ignore[operator]
     for x in ("interleaved", "random")
 }
+_RANDOM_AGAIN = again(DRAWS["random"], "tuf")
 
 
 def jain_of(case: Case, scheme: str, data: Data) -> float:
@@ -309,8 +311,8 @@ STUDIES = [
     Study(
         "tuf/x",
         "Interleaved against random X",
-        [*DRAWS.values()],
-        [own(DRAWS["interleaved"].name, _SMOOTHER, DRAWS["random"].name)],
+        [*DRAWS.values(), _RANDOM_AGAIN],
+        [own(DRAWS["interleaved"].name, _SMOOTHER, _RANDOM_AGAIN.name)],
         [rates_figure(case, f"X is {x}") for x, case in DRAWS.items()],
         "Section 3.3.2 has no experiment; this is figure 10's with four UDP flows.",
     ),

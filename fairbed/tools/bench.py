@@ -14,6 +14,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from fairbed.analysis.claims import known
 from fairbed.analysis.loading import load
 from fairbed.analysis.metrics.timeline import Timeline
 from fairbed.analysis.results.result import Run
@@ -147,7 +148,7 @@ def _rtt(rounds: int) -> Iterator[Row]:
     for title, scenario in (("idle", idle), ("at 100 Mbit/s", loaded)):
         row = Row(f"median RTT error, tuf, {title}", "ms", 0.5)
         for run in (_run(scenario, "tuf") for _ in range(rounds)):
-            expected_ms = 20.0 + run.links[0].queue_delay_ms.p50
+            expected_ms = 20.0 + known(run.links[0].queue_delay_ms).p50
             row.values.append(abs((run.flow("probe").rtt_ms or 0.0) - expected_ms))
         yield row
 

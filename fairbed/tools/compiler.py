@@ -22,9 +22,9 @@ _HOT = {
         "tuf_plus"
     ),
     "core": (
-        "aifo cake chablis codel csfq daemon drain_rate drr drr_plus dualpi2 ered fifo flow_queues "
-        "fq_codel fred group_rounds hcsfq pie red sffc/discipline tag_queue tuf tuf_plus "
-        "tuf_plus_gains"
+        "ack_filter aifo cake chablis codel csfq daemon drain_rate drr drr_plus dualpi2 ered fifo "
+        "flow_queues fq_codel fred group_rounds hcsfq pie red sffc/discipline tag_queue tuf "
+        "tuf_plus tuf_plus_gains"
     ),
 }
 _BUILD = """

@@ -80,21 +80,21 @@ class _Trial:
             self.free_at = max(self.free_at, packet.time)
             discipline.offer(packet, packet.time)
             self._settle(None)
-            buffer = discipline.link.buffer
+            buffer = discipline.memory_limit(discipline.params, discipline.link)
             if (len(self.held) if buffer.packets else sum(self.held.values())) > buffer.value:
                 raise _ViolationError(f"buffer limit: it holds more than its buffer of {buffer}")
         self._send_until(float("inf"))
-        self._settle(discipline.take(self.free_at))  # there must be nothing more
         return self.decisions
 
     def _send_until(self, time: float) -> None:
-        while self.held and self.free_at <= time:
+        while self.free_at <= time:
             packet = self.discipline.take(self.free_at)
             self._settle(packet)
-            if packet is not None:
-                self.free_at += 8 * packet.size / self.discipline.link.rate_bps
-            elif self.held:
+            if packet is None and self.held:
                 raise _ViolationError("conservation: a packet was neither sent nor dropped")
+            if packet is None:
+                return
+            self.free_at += 8 * packet.size / self.discipline.link.rate_bps
 
     def _settle(self, sent: Packet | None) -> None:
         for packet in (*self.discipline.dropped, *([sent] if sent else [])):

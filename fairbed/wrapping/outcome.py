@@ -94,15 +94,18 @@ def summary(outcome: Outcome) -> Iterator[str]:
     yield f"fairbed: {outcome.seconds:.2f} s under {run.scheme}, with seed {run.seed}"
     for flow, link in zip(own, run.links, strict=False):
         size = Amount(float(f"{flow.data_bytes or 0:.3g}"))
-        parts = [f"{size} at {rounded_rate(flow.goodput_bps)}"]
+        goodput = flow.goodput_bps
+        parts = ["bytes not known" if goodput is None else f"{size} at {rounded_rate(goodput)}"]
         if flow is max(own, key=lambda each: each.sent_bps) and flow.data_bytes and flow.ideal_bps:
             parts.append(f"{flow.throughput_bps / flow.ideal_bps:.0%} of its share")
         parts += [f"RTT {flow.rtt_ms:.0f} ms"] if flow.rtt_ms else []
-        parts += [f"queue {link.queue_delay_ms.p50:.1f} ms", f"loss {flow.loss:.1%}"]
+        parts += [f"queue {link.queue_delay_ms.p50:.1f} ms"] if link.queue_delay_ms else []
+        parts += [] if flow.loss is None else [f"loss {flow.loss:.1%}"]
         yield f"  {flow.name:<9} {', '.join(parts)}"
     if others := [flow for flow in run.flows if flow.name not in (DOWNLOAD, UPLOAD)]:
         together = rounded_rate(sum(flow.throughput_bps for flow in others))
-        yield f"  rivals    {len(others)} with {together} in all, Jain's index {run.jain:.3f}"
+        index = "" if run.jain is None else f", Jain's index {run.jain:.3f}"
+        yield f"  rivals    {len(others)} with {together} in all{index}"
     verdict = "ok" if run.fidelity.ok else f"UNFAITHFUL: {'; '.join(run.fidelity.reasons)}"
     yield f"  fidelity  {verdict}"
     yield from (f"  note      {note}" for note in run.notes)

@@ -182,7 +182,7 @@ def ideal_of_bulk(case: Case) -> Iterator[str]:
 
 def lone_prague(case: Case) -> Iterator[str]:
     """With nothing lost or marked, it has no reason to leave its link unused."""
-    (flow, result), *others = case.flows
+    (flow, _), *others = case.flows
     if others or flow.cc != "prague" or not case.is_steady() or flow.access_bps or flow.group:
         return
     signals = any(link.packets.dropped or link.marks for link in case.run.links)

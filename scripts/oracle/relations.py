@@ -30,7 +30,7 @@ def _renamed_and_reordered(tables: Table) -> None:
 
 
 def _mirrored(tables: Table) -> None:
-    """Each link that is the same both ways is written from its other end, and routers swap names."""
+    """A link that is the same both ways is written from its other end, and routers swap names."""
     for link in tables["link"]:
         if not {"reverse", "trace", "preset"} & link.keys():
             link["from"], link["to"] = link["to"], link["from"]

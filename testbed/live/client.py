@@ -7,6 +7,7 @@ import socket
 from collections.abc import Iterator
 
 from fairbed.datapath.errors import InputError, RunError, SetupError
+from fairbed.datapath.system import linux
 from fairbed.testbed.live import address
 from fairbed.testbed.live.messages import Describe, Down, Reply, Request, Status
 
@@ -99,7 +100,7 @@ class LiveClient:
         """Returns when every process of the testbed has ended."""
         self.call(Down())
         with contextlib.suppress(ProcessLookupError):
-            supervisor = os.pidfd_open(self.supervisor_pid)
+            supervisor = linux.pidfd_open(self.supervisor_pid)
             poll = select.poll()
             poll.register(supervisor, select.POLLIN)
             poll.poll(_DOWN_MS)

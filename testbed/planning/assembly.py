@@ -3,8 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import takewhile
-from operator import eq
 from pathlib import Path
 from random import Random
 
@@ -25,7 +23,7 @@ from fairbed.testbed.reading import defaults
 from fairbed.testbed.reading.groups import tree
 from fairbed.testbed.reading.routes import round_trip_s, routings
 from fairbed.testbed.reading.schedules import schedules
-from fairbed.testbed.reading.spec import FlowSpec, Spec
+from fairbed.testbed.reading.spec import FlowSpec
 from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.reading.validation import Checked
 from fairbed.testbed.schemes import Scheme
@@ -49,14 +47,11 @@ def _with_start_delay(flow: Flow, timing: Timing, seed: int) -> Flow:
     return replace(flow, start_delay_s=delay_s) if delay_s else flow
 
 
-def _host_name(spec: Spec, node: str | None) -> str:
-    return f"{node}.host" if spec.router_of(node) == node else node or ""
-
-
 class _Planner:
     def __init__(self, checked: Checked, scheme: str) -> None:
         self.spec = spec = checked.spec
         self.scheme = scheme
+        self.host_routers = {host.name: host.at for host in spec.host}
         self.clock = clock.in_force(spec.clock)
         self.link_schemes = [checked.schemes[link.scheme or scheme] for link in spec.link]
         self.schedules = schedules(spec)
@@ -70,11 +65,18 @@ class _Planner:
             self.ends[host.at][host.name] = 0
         for flow in spec.flow:
             for node in (flow.source, *(flow.to or ())):
-                self.ends[spec.router_of(node)][_host_name(spec, node)] += flow.count or 1
+                self.ends[self._router_of(node)][self._host_name(node)] += flow.count or 1
         self.addresses = Addresses({router: dict(hosts) for router, hosts in self.ends.items()})
         self.least_access_bps = min(
             (min(f.access.values) for f in spec.flow if f.access), default=1
         )
+
+    def _router_of(self, node: str | None) -> str:
+        return self.host_routers.get(node or "", node or "")
+
+    def _host_name(self, node: str | None) -> str:
+        """A flow that names a router gets a host there."""
+        return node if node in self.host_routers else f"{node}.host"
 
     def plan(self, seed: int, driver: str) -> Plan:
         spec = self.spec
@@ -187,31 +189,32 @@ class _Planner:
             return "builtin"
         return tool
 
-    def _relays(self, flow: FlowSpec, receiver: str) -> tuple[str, ...]:
-        """The routers at which other receivers' ways part from this one's, as routes first are."""
-        spec, source = self.spec, self.spec.router_of(flow.source)
+    def _relays(self, flow: FlowSpec) -> dict[str, tuple[str, ...]]:
+        """For each receiver, the routers where others' ways leave its own, by the first routes."""
+        source = self._router_of(flow.source)
         ways = {
-            node: [source, *(to for _, to in self.routings[0].path(source, spec.router_of(node)))]
+            node: (source, *(to for _, to in self.routings[0].path(source, self._router_of(node))))
             for node in flow.to or ()
         }
-        own = ways.pop(receiver)
-        shared = (sum(1 for _ in takewhile(bool, map(eq, own, way))) for way in ways.values())
-        return tuple(own[length - 1] for length in sorted(set(shared)))
+        sharing = Counter(way[: n + 1] for way in ways.values() for n in range(len(way)))
+        relays = {}
+        for node, way in ways.items():
+            counts = [*(sharing[way[: n + 1]] for n in range(len(way))), 1]
+            relays[node] = tuple(x for n, x in enumerate(way) if counts[n] > counts[n + 1])
+        return relays
 
-    def _group(self, flow: FlowSpec, index: int) -> Group | None:
-        """Its own, else its sending host's, else the one that its receiving hosts are all in."""
+    def _group(self, flow: FlowSpec, index: int, receiver: str) -> Group | None:
+        """Its own, else its sending host's, else its receiving host's."""
         if flow.group:
             return self.groups[flow.group.at(index, flow.count or 1)]
-        receiving = {self.host_groups.get(node) for node in flow.to or ()}
-        common = receiving.pop() if len(receiving) == 1 else None
-        return self.host_groups.get(flow.source or "", common)
+        return self.host_groups.get(flow.source or "", self.host_groups.get(receiver))
 
     def _flows(self, flow: FlowSpec, scheme_marks: bool) -> Iterator[Flow]:
         spec = self.spec
         family = FAMILIES[max(spec.versions_of(flow))]
         size = flow.size or flow.kind().own_size(family) or spec.mtu
-        sender = _host_name(spec, flow.source)
-        receivers = flow.to or []
+        sender = self._host_name(flow.source)
+        receivers, relays = flow.to or [], self._relays(flow)
         window = flow.window and flow.window.in_packets(family.tcp_payload(size))
         host_weight = next((host.weight for host in spec.host if host.name == sender), 1.0)
         for index, name in enumerate(flow.names()):
@@ -230,8 +233,10 @@ class _Planner:
             if dscp and any(scheme.tagger for scheme in self.link_schemes):
                 self.notes["the edge replaces each flow's dscp with that of its label"] = None
             source = self.addresses.take(sender, odd=False)
+            groups = {node: self._group(flow, index, node) for node in receivers}
+            groups_differ = len(set(groups.values())) > 1
             for node in receivers:
-                routers = spec.router_of(flow.source), spec.router_of(node)
+                routers = self._router_of(flow.source), self._router_of(node)
                 path_s = round_trip_s(self.schedules, self.routings[0], *routers)
                 pipe = Amount(max((access_bps or 0) * (rtt_s or path_s) / 8, 10 * size))
                 yield FlowPlan(
@@ -239,20 +244,21 @@ class _Planner:
                     session=name,
                     type=kind,
                     tool=self._tool(flow, kind, emulated_vegas),
-                    hosts=(sender, _host_name(spec, node)),
+                    hosts=(sender, self._host_name(node)),
                     routers=routers,
                     source=family.twin(source),
                     family=family,
                     # A command's data may go either way, so both of its ends count as senders.
                     sink=family.twin(
-                        self.addresses.take(_host_name(spec, node), odd=not kind.is_program)
+                        self.addresses.take(self._host_name(node), odd=not kind.is_program)
                     ),
                     periods=tuple(defaults.periods(flow, spec)),
                     rtt_s=rtt_s or path_s,
                     extra_delay_s=max(round((rtt_s or path_s) - path_s, 9), 0.0),
                     size=size,
                     weight=weight or host_weight,
-                    group=self._group(flow, index),
+                    group=groups[node],
+                    is_grouped_alone=groups_differ,
                     ecn=bool(cc and (scheme_marks or cc in congestion.NEED_ECN))
                     if flow.ecn is None
                     else flow.ecn,
@@ -264,5 +270,5 @@ class _Planner:
                     emulated_vegas=emulated_vegas,
                     window_packets=int(window) if window else None,
                     rate_bps=rate_bps or kind.own_rate_bps(size),
-                    relays=self._relays(flow, node),
+                    relays=relays[node],
                 )

@@ -12,7 +12,16 @@ def group_notes(plan: Plan) -> Iterator[str]:
         return
     for scheme in dict.fromkeys(link.scheme for link in plan.links if not link.honours_groups):
         yield f"{scheme} ignores groups and their caps; the ideal shares follow them"
-    if plan.tagger is None or not issubclass(plan.tagger.load()[0], TufPlusTagger):
+    at_edge = plan.tagger is not None and issubclass(plan.tagger.load()[0], TufPlusTagger)
+    for flow in (flow for flow in plan.flows if flow.is_grouped_alone and flow.group):
+        if at_edge or plan.shared_links(flow, 0.0) == plan.path(flow):
+            where = "at the edge" if at_edge else "on every link"
+            yield (
+                f'one copy of "{flow.session}" serves several groups {where}, so their caps do not '
+                "hold it back; the ideal shares follow them"
+            )
+            break
+    if not at_edge:
         return
     edges: dict[tuple[str, Ends], set[str]] = {}
     ways: dict[tuple[str, str], set[str]] = {}

@@ -1,6 +1,7 @@
 """Everything about one run, decided before anything starts. Plain data that crosses processes."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Network
@@ -11,7 +12,7 @@ from fairbed.datapath.family import IPV4, Family, packed
 from fairbed.datapath.framing import Framing
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.impairments import Need, needs
-from fairbed.datapath.link.trace import FULL_PACKET, Trace
+from fairbed.datapath.link.trace import FRAMING_BYTES, FULL_PACKET, Trace
 from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group, Policy, Terms
@@ -71,7 +72,8 @@ class LinkPlan:
         return max(self.needs.values(), default=Need.NOTHING)
 
     def line_bytes(self, size: float, step: Conditions) -> float:
-        return max(size + step.overhead_bytes, self.framing.charged(size) if self.framing else 0.0)
+        framed = max(size + step.overhead_bytes, self.framing.charged(size) if self.framing else 0)
+        return framed + FRAMING_BYTES if self.trace else framed
 
     def _index(self, time_s: float) -> int:
         return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)
@@ -83,21 +85,26 @@ class LinkPlan:
         """Every step that is in force at some time between the two."""
         return self.schedule[self._index(start_s) : self._index(end_s) + 1]
 
-    def capacity_bits(
-        self, start_s: float, end_s: float, packet_bytes: float = FULL_PACKET
-    ) -> float:
-        """In IP bits. With a trace or an overhead, that depends on the packets' mean size."""
+    def _spans(self, start_s: float, end_s: float) -> Iterator[tuple[Conditions, float, float]]:
+        """Each step in which the link is up, with its part of that time."""
         steps = self.between(start_s, end_s)
-        bits = 0.0
         for step, high in zip(steps, [*(each.at_s for each in steps[1:]), end_s], strict=True):
-            low = max(step.at_s, start_s)
-            if step.up and high > low:
-                line_bytes = self.line_bytes(packet_bytes, step)
-                line_bits = step.rate_bps * (high - low)
-                if self.trace:
-                    line_bits = self.trace.bits(low, high, line_bytes)
-                bits += line_bits * packet_bytes / line_bytes
-        return bits
+            if step.up and high > (low := max(step.at_s, start_s)):
+                yield step, low, high
+
+    def line_bits(self, start_s: float, end_s: float) -> float:
+        """Its capacity, with any overhead and framing."""
+        return sum(
+            self.trace.line_bits(low, high) if self.trace else step.rate_bps * (high - low)
+            for step, low, high in self._spans(start_s, end_s)
+        )
+
+    def capacity_bits(self, start_s: float, end_s: float) -> float:
+        """In IP bits, of full-sized packets."""
+        return sum(
+            self.line_bits(low, high) * FULL_PACKET / self.line_bytes(FULL_PACKET, step)
+            for step, low, high in self._spans(start_s, end_s)
+        )
 
 
 @dataclass(frozen=True)
@@ -179,7 +186,8 @@ class Plan:
     @cached_property
     def _group_of(self) -> dict[bytes, Group]:
         """By address. What comes back from a flow's receiver is in the flow's group too."""
-        found = {packed(end): x.group for x in self.flows for end in (x.source, x.sink)}
+        found = {packed(x.sink): x.group for x in self.flows}
+        found |= {packed(x.source): x.group for x in self.flows if not x.is_grouped_alone}
         found |= {packed(v.twin(x.address)): x.group for x in self.hosts for v in self.families}
         return {address: group for address, group in found.items() if group}
 
@@ -209,9 +217,22 @@ class Plan:
         stops = pairwise((flow.routers[0], *flow.relays, flow.routers[1]))
         return [ends for leg in stops for ends in self._routing(time_s).path(*leg)]
 
+    def shared_links(self, flow: Flow, time_s: float) -> list[Ends]:
+        """The start of its path, where one copy serves other receivers of its session too."""
+        own = self._routing(time_s).path((flow.routers[0], *flow.relays)[-1], flow.routers[1])
+        path = self.path(flow, time_s)
+        return path[: len(path) - len(own)]
+
     def paths(self, flow: Flow) -> set[tuple[Ends, ...]]:
         """Every one that the flow takes at some time."""
         return {tuple(self.path(flow, routing.at_s)) for routing in self.routings}
+
+    def meets(self, flow: Flow, impairment: str) -> bool:
+        return any(impairment in self.link[x].needs for path in self.paths(flow) for x in path)
+
+    def is_tapped(self, flow: Flow) -> bool:
+        """Whether its packets must be followed one by one, since counting them would mislead."""
+        return self.meets(flow, "duplicate") or self.meets(flow, "corrupt")
 
     def way_round(self, flow: Flow, time_s: float) -> list[Ends]:
         """The path, and then the way back."""
@@ -226,7 +247,7 @@ class Plan:
         """The longest wait, after the end, for packets that their sources account for."""
         end_s = self.duration_s
         waits_s = [0.0]
-        for flow in (flow for flow in self.flows if flow.type.is_read):
+        for flow in (flow for flow in self.flows if flow.type.is_read or self.is_tapped(flow)):
             steps = [self.link[ends].at(end_s) for ends in self.way_round(flow, end_s)]
             queues_s = sum(8 * step.buffer.in_bytes(self.mtu) / step.rate_bps for step in steps)
             waits_s.append(self.round_trip_s(flow, end_s) + min(queues_s, _MOST_QUEUE_S) + 1.0)

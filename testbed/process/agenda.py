@@ -23,6 +23,7 @@ class Agenda:
         self.epoch = clock.monotonic()
         self.running = True
         self.on_late: Callable[[float], None] | None = None
+        self.on_busy: Callable[[float, float], None] | None = None  # hears each turn's span
 
     def now(self) -> float:
         return clock.monotonic() - self.epoch
@@ -58,7 +59,7 @@ class Agenda:
     def run(self) -> None:
         timers, handlers = self.timers, self.handlers
         while self.running:
-            now = self.now()
+            began = now = self.now()
             for _ in range(_MOST_TIMERS):
                 if not (timers and timers[0][0] <= now and self.running):
                     break
@@ -72,7 +73,10 @@ class Agenda:
             for fd in events:
                 if fd in handlers:
                     handlers[fd]()
-            wait_s = timers[0][0] - self.now() if timers else 1.0
+            ended = self.now()
+            if self.on_busy is not None:
+                self.on_busy(began, ended)
+            wait_s = timers[0][0] - ended if timers else 1.0
             if self.tick_s and (events or wait_s < self.tick_s):
                 if (pause_s := now + self.tick_s - self.now()) > 0:
                     self.poller.sleep(pause_s)

@@ -34,7 +34,8 @@ class Child:
     def __init__(self, title: str, argv: Sequence[str], network: int, **options: Any) -> None:
         self.title = title
         self.network = network
-        self.log = os.memfd_create("log")
+        self.log = linux.memfd_create("log")
+        self.last_output: str | None = None
         self.on_exit: Callable[[], None] | None = None
         with linux.inside(network):
             try:
@@ -55,9 +56,15 @@ class Child:
             raise self.failure()
 
     def output(self, most_bytes: int = 4000) -> str:
+        if self.last_output is not None:
+            return self.last_output[-most_bytes:]
         size = os.fstat(self.log).st_size
         tail = os.pread(self.log, most_bytes, max(size - most_bytes, 0))
         return tail.decode(errors="replace").strip()
+
+    def close_log(self) -> None:
+        self.last_output = self.output()
+        os.close(self.log)
 
     def failure(self) -> RunError:
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -182,7 +189,7 @@ class Children:
                 if child.on_exit is None:
                     raise self._first_cause(child).failure()
                 child.on_exit()
-                os.close(child.log)
+                child.close_log()
 
     def _first_cause(self, ended: Child) -> Child:
         """A process that is killed takes its peer with it, and the peer may be noticed first."""

@@ -4,7 +4,7 @@ import copy
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -99,8 +99,28 @@ def read_document(source: str | Path) -> Document:
     if not isinstance(tables, dict):
         raise InputError(f"{source}: this is not a scenario")
     if is_json and isinstance(tables.get("scenario"), dict):
-        tables = {"segments": 1} | tables["scenario"]  # a result without that key had no aggregates
+        return _of_result(tables, str(source), path.absolute().parent)
     return from_tables(tables, str(source), path.absolute().parent, "" if is_json else text)
+
+
+def _of_result(result: Tables, name: str, folder: Path) -> Document:
+    """A key that was set afterwards overrides a `netem` line, and must do so again."""
+    tables = {"segments": 1} | result["scenario"]  # a result without that key had no aggregates
+    document, edited = from_tables(tables, name, folder), result.get("edited")
+    if not isinstance(edited, list):  # an older result, whose own keys overrode any line
+        edited = [key for key in _keys(tables.get("link"), ("link",)) if key[-1] != "netem"]
+    keys = (tuple(key) for key in edited if isinstance(key, list | tuple))
+    return replace(
+        document, edited=frozenset(x for x in keys if all(isinstance(y, str | int) for y in x))
+    )
+
+
+def _keys(value: object, key: Key) -> Iterator[Key]:
+    """Of all that is in a table or a list."""
+    if isinstance(value, dict | list):
+        for part, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield (*key, part)
+            yield from _keys(inner, (*key, part))
 
 
 def from_tables(

@@ -18,6 +18,7 @@ from fairbed.testbed.bed import Bed
 from fairbed.testbed.measurement import Mark, Measurement, ProcessorTime, Role
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.children import ANSWER_S, Worker
+from fairbed.testbed.recording import taps
 from fairbed.testbed.recording.host_limits import HostLimits, protocol_counts, sent_bytes
 from fairbed.testbed.recording.sampler import Sampler
 
@@ -51,6 +52,8 @@ class Recorder:
         self.sampler = Sampler(bed.network, bed.flows, live=False)
         self.host_limits = HostLimits(bed.network)
         self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
+        if self.sampler.taps.trails:
+            bed.agenda.at(0.0, self._keep_reading_taps)
         bed.wait_until_ready()
 
     def record(self, on_time: Callable[[float], None] = lambda time_s: None) -> Measurement:
@@ -67,10 +70,16 @@ class Recorder:
         agenda.run()
         return self.measurement
 
+    def _keep_reading_taps(self) -> None:
+        agenda = self.bed.agenda
+        self.sampler.taps.read(agenda.now())
+        agenda.at(agenda.now() + taps.READ_EVERY_S, self._keep_reading_taps)
+
     def sample(self) -> None:
         bed, measurement = self.bed, self.measurement
         if len(measurement.marks) < 2:
             measurement.times_s.append(bed.agenda.now())
+            self.sampler.taps.read(bed.agenda.now())
             self.sampler.read()
             self.sampler.append_to(measurement.flows)
             measurement.core.append(bed.snapshot(Role.CORE))
@@ -83,6 +92,7 @@ class Recorder:
         # The links first: reading many flows takes a while, and at the end their sources stop.
         daemons = {role: bed.snapshot(role, is_mark=True) for role in bed.daemons}
         self.sample()
+        self.sampler.taps.counts = not self.measurement.marks
         sent = {each.name: sent_bytes(bed.network.nodes[each.name]) for each in bed.plan.routers}
         link_bytes = {link.name: sent[link.ends[0]][link.ends[1]] for link in bed.plan.links}
         memory = {
@@ -142,6 +152,7 @@ class Recorder:
         for daemon in bed.daemons.values():
             daemon.call(Halt())
         measurement.balances = self.sampler.balances(self._census)
+        measurement.untapped_packets = self.sampler.taps.close(measurement.flows)
         measurement.logs, measurement.generators = bed.crew.logs()
         measurement.lost_socket_reports = any(host.overflowed for host in self.sampler.tcp)
         measurement.host_drops = self.host_limits.drops()

@@ -20,6 +20,7 @@ from fairbed.testbed.network.rules import End
 from fairbed.testbed.network.wiring import spare_iperf3_control
 from fairbed.testbed.recording import counters
 from fairbed.testbed.recording.counters import PacketCounters, TcpSocket, TcpSockets
+from fairbed.testbed.recording.taps import Taps
 from fairbed.testbed.recording.totals import Totals
 from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.traffic.flow import Flow
@@ -41,7 +42,8 @@ class Sampler:
         }
         self.group_of = {host.name: host.group for host in plan.hosts}
         self.heard_in: dict[str, Group] = {}  # of the traffic that is no declared flow's
-        self.totals = {flow.name: Totals(flow) for flow in flows}
+        self.taps = Taps(network, () if live else flows, self._booked_as)
+        self.totals = {flow.name: Totals(flow, self.taps.trails.get(flow.name)) for flow in flows}
         self.by_sink = {packed(each.flow.sink): each for each in self.totals.values()}
         self.by_source: dict[bytes, list[Totals]] = {}
         for each in self.totals.values():

@@ -4,6 +4,7 @@ from fairbed.datapath.packet import UDP
 from fairbed.testbed.measurement import FlowSamples
 from fairbed.testbed.recording import counters
 from fairbed.testbed.recording.counters import TcpSocket
+from fairbed.testbed.recording.taps import Trail
 from fairbed.testbed.traffic.flow import Flow
 
 
@@ -14,8 +15,10 @@ def _grown(before: int, after: int) -> int:
 
 
 class Totals:
-    def __init__(self, flow: Flow) -> None:
+    def __init__(self, flow: Flow, trail: Trail | None) -> None:
         self.flow = flow
+        self.trail = trail
+        self.ran_tcp = False
         self.counts: dict[str, dict[tuple[bytes, int], tuple[int, int]]] = {}  # bytes and packets
         self.whole_bytes = 0
         self.received_bytes = 0.0
@@ -65,6 +68,9 @@ class Totals:
         self.whole_bytes = whole_bytes
 
     def application_bytes(self) -> int:
+        """Unless its path copies or damages, each datagram that its host gets is a socket's."""
+        if self.trail is not None:
+            return self.tcp_bytes + self.trail.datagram_bytes
         udp = (x for (_, kind), x in self.counts.get(counters.RECEIVED, {}).items() if kind == UDP)
         headers = -self.flow.family.udp_payload(0)
         return self.tcp_bytes + sum(size - packets * headers for size, packets in udp)
@@ -75,6 +81,7 @@ class Totals:
         self.tcp_in += _grown(before.packets_in if before else 0, sock.packets_in)
 
     def see_sender(self, sock: TcpSocket, before: TcpSocket | None, is_open: bool) -> None:
+        self.ran_tcp = True
         self.returned_bytes += max(
             sock.received_bytes - (before.received_bytes if before else 0), 0
         )
@@ -89,7 +96,6 @@ class Totals:
     def append_to(self, flow: FlowSamples) -> None:
         sender = self.sender
         flow.received_bytes.append(round(self.received_bytes))
-        flow.arrived_packets.append(self.packets(self.arrivals()))
         flow.application_bytes.append(self.application_bytes())
         flow.sent_bytes.append(self.size(counters.SENT))
         flow.retransmits.append(self.retransmits)
@@ -97,6 +103,7 @@ class Totals:
         flow.cwnd_packets.append(sender.cwnd_packets if sender and sender.rtt_s else None)
         flow.rtt_s.append(sender.rtt_s or None if sender else None)
         flow.has_data.append(sender is not None and sender.has_data)
-        flow.sent_packets = self.packets(counters.SENT)
+        flow.sent_packets.append(self.packets(counters.SENT))
+        flow.ran_tcp = self.ran_tcp
         flow.cc = sender.cc if sender and sender.rtt_s else flow.cc
         flow.returned_bytes = self.returned_bytes

@@ -8,6 +8,7 @@ from typing import ClassVar, Generic, Self, TypeVar
 from fairbed.datapath.family import IPV4, Family
 from fairbed.datapath.policy import Group
 from fairbed.testbed.measurement import Span
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.observation import Observation, Series
 
 Kind = TypeVar("Kind", bound="FlowType", covariant=True)
@@ -41,8 +42,6 @@ class FlowType:
     may_fragment: ClassVar[bool] = False
     may_branch: ClassVar[bool] = False  # to several receivers
     may_aggregate: ClassVar[bool] = False  # a UDP sender that heeds `segments`; TCP always does
-    has_one_size: ClassVar[bool] = True
-    shares: ClassVar[int] = 1  # how many it may claim
 
     def completed(self) -> Self:
         """With the defaults that follow from other keys."""
@@ -75,9 +74,17 @@ class FlowType:
         """A subclass of `Sender`, or of `Program`."""
         raise NotImplementedError
 
-    def demand_bps(self, flow: "FlowPlan[Self]", seen: Observation) -> float:
+    def demand(self, flow: "Flow", seen: Observation) -> Demand:
         """What it would send if no link stood in its way."""
-        return flow.rate_bps or math.inf
+        packet_bytes = flow.packet_bytes(seen.mtu)
+        return Demand(packet_bytes, flow.rate_bps or math.inf, flow.window_bits)
+
+    def demand_back(self, flow: "Flow", seen: Observation) -> Demand | None:
+        """What its receiver would send. By default, TCP's ACK for every second packet."""
+        if not self.is_tcp:
+            return None
+        ack_bytes = flow.size - flow.family.tcp_payload(flow.size)
+        return Demand(ack_bytes, answers=ack_bytes / (max(flow.segments, 2) * flow.size))
 
     def figures(self, flow: "FlowPlan[Self]", seen: Observation) -> Figures:
         return Figures()
@@ -102,6 +109,7 @@ class FlowPlan(Generic[Kind]):
     start_delay_s: float = 0.0  # of a connection or a program, in each period
     weight: float = 1.0
     group: Group | None = None
+    is_grouped_alone: bool = False  # its session's other receivers are in other groups
     ecn: bool = False
     dscp: int = 0
     access_bps: float | None = None
@@ -129,6 +137,14 @@ class FlowPlan(Generic[Kind]):
     def groups(self) -> list[Group]:
         """Its own, and those above that."""
         return self.group.lineage() if self.group else []
+
+    @property
+    def window_bits(self) -> float:
+        return 8 * self.size * (self.window_packets or math.inf)
+
+    def packet_bytes(self, mtu: int) -> float:
+        """The mean on the wire, where a datagram may be several fragments."""
+        return self.family.wire_bytes(self.size, mtu) / self.family.fragments(self.size, mtu)
 
     def delayed(self, start_s: float, stop_s: float) -> float:
         """When its connection or program starts in that period."""

@@ -13,6 +13,10 @@ from fairbed.testbed.process.agenda import Agenda
 from fairbed.testbed.traffic.flow import FlowType, Session
 from fairbed.testbed.traffic.sender import Sender, Site
 
+_WINDOW_S = 0.01
+_SATURATED = 0.7  # of a window. The daemons' work comes in between, and is not in this.
+_MOST_SPANS = 100_000
+
 
 class Generator:
     def __init__(self, sessions: list[Session], site: Site) -> None:
@@ -25,6 +29,22 @@ class Generator:
         ]
         agenda.at(site.warmup_s, lambda: setattr(agenda, "on_late", self._count))
         agenda.at(site.duration_s, lambda: setattr(agenda, "on_late", None))
+        self.window_began_s = self.busy_s = 0.0
+        agenda.on_busy = self._add_work
+
+    def _add_work(self, start_s: float, end_s: float) -> None:
+        """A window begins with a turn of the agenda, and ends with the first after `_WINDOW_S`."""
+        if start_s - self.window_began_s > _WINDOW_S:
+            self.window_began_s, self.busy_s = start_s, 0.0
+        self.busy_s += end_s - start_s
+        if self.busy_s > _SATURATED * _WINDOW_S:
+            spans = self.punctuality.saturated
+            if spans and (
+                spans[-1][1] > self.window_began_s - _WINDOW_S / 10 or len(spans) == _MOST_SPANS
+            ):
+                spans[-1] = spans[-1][0], end_s
+            else:
+                spans.append((self.window_began_s, end_s))
 
     def _count(self, lateness_s: float) -> None:
         self.punctuality.events += 1

@@ -63,6 +63,13 @@ def is_control(ports: tuple[int, int]) -> bool:
     return min(ports) < SERVER_PORT
 
 
+def skips_daemons(protocol: int, body: bytes) -> bool:
+    """Whether a packet is of the control connection, or the handshake of a UDP test."""
+    if protocol == socket.IPPROTO_UDP:
+        return len(body) == HANDSHAKE_BYTES
+    return len(body) >= 4 and is_control((int.from_bytes(body[:2]), int.from_bytes(body[2:4])))
+
+
 def server_command(flow: Flow, duration_s: float, numbers: tuple[int, ...]) -> list[str]:
     may_give_up = duration_s > _IDLE_LIMIT_S and numbers >= _HAS_RCV_TIMEOUT
     patience = ["--rcv-timeout", "86400000"] if may_give_up else []

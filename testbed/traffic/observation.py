@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fairbed.testbed.measurement import Balance, FlowSamples, SenderLog, Span
 
 Series = list[float | None]
+_PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,45 @@ class Observation:
     times_s: list[float]  # of the samples
     windows: list[Span]  # in which the flow was active, after the warm-up
     warmup_s: float
+    mtu: int
+
+    @property
+    def is_goodput_known(self) -> bool:
+        return self.samples.ledger is None or self.samples.ledger.is_goodput_known
+
+    def mean_packet_bytes(self) -> float:
+        sent = self.samples.sent_packets[-1]
+        return self.samples.sent_bytes[-1] / sent if sent else self.mtu
+
+    def of_a_programs_tcp(self, usual_cc: str) -> dict[str, object]:
+        """A program may choose its congestion control, or use no TCP at all."""
+        if not self.samples.ran_tcp:
+            return {"cc": None, "retransmits": None}
+        return {"cc": self.samples.cc or usual_cc}
+
+    def completion_ms(
+        self, tasks: Sequence[tuple[float, float | None]]
+    ) -> dict[str, float | None] | None:
+        """Percentiles of how long they took, from each one's start and time.
+
+        An unfinished one is known only to take longer than its age. So this is Kaplan and Meier's
+        estimate, and a percentile that the finished ones do not reach is None.
+        """
+        ordered = sorted(
+            (self.times_s[-1] - start_s, True) if took_s is None else (took_s, False)
+            for start_s, took_s in tasks
+        )
+        count, going_on = len(ordered), 1.0
+        found: dict[str, float | None] = dict.fromkeys(_PERCENTILES)
+        for rank, (time_s, is_unfinished) in enumerate(ordered):
+            going_on *= 1.0 if is_unfinished else 1 - 1 / (count - rank)
+            for name, part in _PERCENTILES.items():
+                if (
+                    found[name] is None
+                    and (1 - going_on) * count > round(part * (count - 1)) + 1e-6
+                ):
+                    found[name] = round(1000 * time_s, 3)
+        return None if found["p50"] is None else found
 
     def steps(self, changes: Sequence[tuple[float, int]]) -> Series:
         """A value that changes now and then, at each sample time."""
@@ -24,13 +64,13 @@ class Observation:
         found = (bisect_right(times, time_s) for time_s in self.times_s[1:])
         return [changes[index - 1][1] if index else None for index in found]
 
-    def missing(self, sent: int, came: int) -> float:
+    def missing(self, sent: int, came: int) -> float | None:
         """The part that never came. Those that the network still held in the end are not lost."""
         settled = sent - self.balance.held - self.balance.echoes_held
-        return round(max(1 - came / settled, 0.0), 6) if settled > 0 else 0.0
+        return round(max(1 - came / settled, 0.0), 6) if settled > 0 else None
 
 
 def percentiles_ms(samples_s: Sequence[float]) -> dict[str, float] | None:
     ordered, last = sorted(samples_s), len(samples_s) - 1
-    parts = (50, 90, 99) if ordered else ()
-    return {f"p{n}": round(1000 * ordered[round(n / 100 * last)], 3) for n in parts} or None
+    parts = _PERCENTILES.items() if ordered else ()
+    return {name: round(1000 * ordered[round(part * last)], 3) for name, part in parts} or None

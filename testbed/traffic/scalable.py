@@ -19,6 +19,8 @@ class PragueWindow:
         self.received = self.marked = self.lost = 0  # as the receiver last told
         self.round = (0.0, 0, 0)  # its end, and the first two of those counts at its start
         self.cut_until = self.halved_until = 0.0
+        # The last halving is undone if the count of lost packets falls back to what it was.
+        self.undo_at, self.halved_by, self.was_slow_start = 0, 0.0, False
 
     def feedback(self, now: float, rtt_s: float, received: int, marked: int, lost: int) -> None:
         if received <= self.received:  # it was overtaken, or copied
@@ -30,14 +32,20 @@ class PragueWindow:
             part = (marked - self.round[2]) / (received - self.round[1])
             self.alpha += _GAIN * (part - self.alpha)
             self.round = now + round_s, received, marked
-        self.slow_start &= not (new_marks or lost)
+        if self.halved_by and lost <= self.undo_at:  # they had only been overtaken
+            self.window += self.halved_by
+            self.halved_by, self.halved_until, self.slow_start = 0.0, 0.0, self.was_slow_start
+        if new_marks:
+            self.slow_start = self.was_slow_start = False
         if lost > self.lost and now >= self.halved_until:
-            self.window /= 2
-            self.halved_until = self.cut_until = now + round_s
+            self.undo_at, self.was_slow_start, self.slow_start = self.lost, self.slow_start, False
+            self.halved_by = self.window - max(self.window / 2, LEAST_WINDOW)
+            self.window -= self.halved_by
+            self.halved_until = now + round_s
         elif now >= self.halved_until:
             step = 1.0 if self.slow_start else (self.srtt_s / round_s) ** 2 / self.window
             self.window += step * (received - self.received - new_marks)
-        if new_marks and now >= self.cut_until:
+        if new_marks and now >= max(self.cut_until, self.halved_until):
             self.window *= 1 - self.alpha / 2
             self.cut_until = self.round[0]
         self.window = max(self.window, LEAST_WINDOW)

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from random import Random
 
-from fairbed.datapath.link.impairments import Fate, Impairment, Settings
+from fairbed.datapath.link.impairments import Fate, Impairment, Need, Settings
 
+NEEDS = Need.SINGLE_PACKETS  # each packet has a delay of its own
 _CUT_OFF = 4.0
 
 

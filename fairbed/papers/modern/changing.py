@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fairbed.analysis.claims import Claim, Data, UnusableError
+from fairbed.analysis.claims import Claim, Data, UnusableError, known
 from fairbed.analysis.report.style import Chart, Palette
 from fairbed.analysis.results.result import LinkResult, Percentiles
 from fairbed.papers.modern import traces
@@ -128,12 +128,12 @@ def _recovery(case: Case, data: Data) -> float:
 
 def _targets(case: Case) -> list[Claim]:
     name = case.name
-    used = partial(_ratios, case, lambda link: link.utilization)
+    used = partial(_ratios, case, lambda link: known(link.utilization))
     median = partial(_ratios, case, lambda link: _bulk(link).p50)
     tail = partial(_ratios, case, lambda link: _bulk(link).p99)
     claims = [
         at_least(0.95, f"{name}: utilisation / fq_codel's", TARGET, lambda data: min(used(data))),
-        at_least(0.97, f"{name}: Jain's index", TARGET, lambda data: data.run(name, "tuf+").jain),
+        at_least(0.97, f"{name}: Jain's index", TARGET, lambda x: known(x.run(name, "tuf+").jain)),
         at_most(1.5, f"{name}: median queue / fq_codel's", TARGET, lambda data: max(median(data))),
         at_most(1.5, f"{name}: p99 queue / fq_codel's", TARGET, lambda data: max(tail(data))),
     ]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from fairbed.analysis.claims import Claim, Data, UnusableError
+from fairbed.analysis.claims import Claim, Data, UnusableError, known
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.results.result import LinkResult
 from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
@@ -56,7 +56,7 @@ def _utilisation(case: Case, data: Data) -> float:
 
 
 def median_delay_ms(case: Case, data: Data) -> float:
-    return max(link.queue_delay_ms.p50 for link in _forward(case, data))
+    return max(known(link.queue_delay_ms).p50 for link in _forward(case, data))
 
 
 def _lead(case: Case, rival: str, data: Data) -> float:

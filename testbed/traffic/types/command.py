@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.process.invoker import as_invoker
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.program import Program
@@ -15,6 +16,8 @@ from fairbed.testbed.values import End, Reader
 
 if TYPE_CHECKING:
     from fairbed.testbed.process.children import Child
+
+_OUTPUT_BYTES = 2000
 
 
 def _arguments(value: object) -> list[str]:
@@ -40,13 +43,18 @@ class Command(FlowType):
     shared_keys = TCP_KEYS
     required = {"client": '["curl", "http://{server}/"]'}
     is_tcp = is_program = True
-    has_one_size = False
 
     def programs(self) -> list[list[str]]:
         return [argv for argv in (self.client, self.server) if argv]
 
     def sender(self, flow: Flow) -> type:
         return _Pair
+
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(seen.mean_packet_bytes())
+
+    def demand_back(self, flow: Flow, seen: Observation) -> Demand | None:
+        return super().demand_back(flow, seen) if seen.samples.ran_tcp else None
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         assert isinstance(seen.log, _Output)
@@ -56,17 +64,19 @@ class Command(FlowType):
                 f'the data of flow "{flow.name}" went from its "to" to its "from", and would not '
                 f'be measured; set client_at = "{other}"'
             )
-        outcome = {"finished": seen.log.ended_s is not None, "output": seen.log.text}
-        return Figures({"command": outcome, "cc": seen.samples.cc or flow.cc})  # it may choose
+        outputs = {"output": seen.log.client, "server_output": seen.log.server}
+        outcome = {"finished": seen.log.ended_s is not None, **outputs}
+        return Figures({"command": outcome, **seen.of_a_programs_tcp(flow.cc)})
 
 
 @dataclass(frozen=True)
 class _Output(SenderLog):
-    text: str = ""
+    client: str = ""
+    server: str | None = None
 
 
 class _Pair(Program[Command]):
-    output = _Output()
+    ended_s: float | None = None
 
     def _spawn(self, words: list[str], is_server: bool) -> "Child":
         flow = self.flow
@@ -94,8 +104,10 @@ class _Pair(Program[Command]):
         client.require_success()
         if (now := self.agenda.now()) <= self.site.warmup_s:
             raise RunError(f"{client.title} ended within the warm-up; start it later")
-        self.output = _Output(ended_s=now, text=client.output(2000))
+        self.ended_s = now
         self.on_end()
 
     def log(self) -> SenderLog:
-        return self.output
+        client = self.client.output(_OUTPUT_BYTES) if self.client else ""
+        server = self.server.output(_OUTPUT_BYTES) if self.server else None
+        return _Output(ended_s=self.ended_s, client=client, server=server)

@@ -13,9 +13,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Self
 
-from fairbed.datapath.crafting import crafted, send_raw
+from fairbed.datapath.crafting import crafted, is_intact, send_raw
 from fairbed.datapath.family import IPV6, UDP_HEADER_BYTES, packed
 from fairbed.datapath.packet import UDP, Packet
+from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import netlink
 from fairbed.edge.layer_tags import LayerTags, tagged_datagram
 from fairbed.testbed.measurement import SenderLog
@@ -91,6 +92,7 @@ class _Receiver:
     expected: dict[int, int] = field(default_factory=dict)  # the next sequence number, by layer
     levels: list[tuple[float, int]] = field(default_factory=list)
     rlm: Rlm | None = None
+    recent: Recent = field(default_factory=Recent)
 
 
 @dataclass
@@ -161,6 +163,7 @@ class _Stream(Sender[Layered]):
     def _relay(
         self, tap: socket.socket, out: socket.socket, port: int, branches: list[_Branch]
     ) -> None:
+        own = packed(tap.getsockname()[0])
         with contextlib.suppress(OSError):
             while True:
                 data, ancillary, _, (source, *_) = tap.recvmsg(1 << 16, 32)
@@ -170,11 +173,16 @@ class _Stream(Sender[Layered]):
                 else:
                     packet = Packet(data, len(data))
                     tos, label, udp = packet.tos, packet.ident, data[packet.transport_at :]
-                for branch in branches if int.from_bytes(udp[2:4]) == port else ():
+                if int.from_bytes(udp[2:4]) != port:
+                    continue
+                intact = is_intact(packed(source), own, UDP, udp)
+                for branch in branches:
                     if branch.wants(udp[UDP_HEADER_BYTES]):
                         to, to_port = branch.address
                         body = udp[:2] + to_port.to_bytes(2) + udp[4:6] + bytes(2) + udp[8:]
-                        send_raw(out, crafted(packed(source), packed(to), UDP, body, tos, label))
+                        copy = crafted(packed(source), packed(to), UDP, body, tos, label)
+                        # A router would pass the damage on, which a fresh checksum would heal.
+                        send_raw(out, copy if intact else copy[:-1] + bytes([copy[-1] ^ 1]))
 
     def start(self, start_s: float, stop_s: float) -> None:
         for layer, rate_bps in enumerate(self.layers_bps):
@@ -218,11 +226,12 @@ class _Stream(Sender[Layered]):
         with contextlib.suppress(OSError):
             while True:
                 layer, sequence, sent_s = _HEAD.unpack(receiver.sock.recv(_HEAD.size))
-                if sequence + 1 == receiver.expected.get(layer):  # a duplicate
+                if not receiver.recent.is_new((layer, sequence)):
                     continue
                 receiver.received[layer] += sent_s >= self.site.warmup_s
-                lost = max(sequence - receiver.expected.get(layer, sequence), 0)
-                receiver.expected[layer] = sequence + 1
+                expected = receiver.expected.get(layer, sequence)
+                lost = max(sequence - expected, 0)
+                receiver.expected[layer] = max(sequence + 1, expected)
                 if receiver.rlm is not None and layer < receiver.level:
                     receiver.rlm.packet(lost, self.agenda.now())
 

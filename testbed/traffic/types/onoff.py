@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Flow
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.types.udp import Datagrams, Udp
@@ -23,8 +24,8 @@ class OnOff(Udp):
     def sender(self, flow: Flow) -> type:
         return _Bursts
 
-    def demand_bps(self, flow: Flow, seen: Observation) -> float:
-        return flow.rate_bps * self.on / (self.on + self.off)
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(flow.packet_bytes(seen.mtu), sent_bytes=seen.samples.sent_bytes)
 
 
 class _Bursts(Datagrams[OnOff]):

@@ -4,18 +4,17 @@ A page starts at each interval, whether or not the last has loaded. Otherwise a 
 be asked for fewer pages, and its worst times would be missing from the figures.
 """
 
-import math
 import select
 import socket
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from statistics import median
 
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.demand import Demand, transfer_bits
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
-from fairbed.testbed.traffic.observation import Observation, percentiles_ms
+from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.sender import PORT
 from fairbed.testbed.traffic.types.tcp import TCP_KEYS, Bulk
 from fairbed.testbed.values import Bytes, Count, Interval
@@ -37,27 +36,39 @@ class Page(FlowType):
     name = "page"
     shared_keys = TCP_KEYS
     is_tcp = talks_back = True
-    has_one_size = False
-    shares = 6
 
     def sender(self, flow: Flow) -> type:
         return _Browser
 
-    def demand_bps(self, flow: Flow, seen: Observation) -> float:
-        payload = flow.family.tcp_payload(flow.size)
-        each = self.transfer + (flow.size - payload) * math.ceil(self.transfer / payload)
-        return 8 * self.objects * each / self.every
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        """A connection fetches at most one object in a round trip, after two to get started."""
+        assert isinstance(seen.log, _Visits)
+        object_bits = self._bits(flow, self.transfer)
+        connections = min(self.connections, max(self.objects - 1, 1))
+        pages = [(x.start_s + 2 * flow.rtt_s, self.objects * object_bits) for x in seen.log.visits]
+        return Demand(
+            seen.mean_packet_bytes(),
+            window_bits=connections * object_bits,
+            transfers=pages,
+            connections=connections,
+        )
+
+    def demand_back(self, flow: Flow, seen: Observation) -> Demand:
+        acks = super().demand_back(flow, seen)
+        assert acks is not None and acks.answers is not None
+        requests = self._bits(flow, _REQUEST_BYTES) / self._bits(flow, self.transfer)
+        return replace(acks, answers=acks.answers + requests)
+
+    def _bits(self, flow: Flow, data_bytes: int) -> float:
+        return transfer_bits(data_bytes, flow.size, flow.family.tcp_payload(flow.size))
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
-        """An unfinished page counts with its time so far, unless it is too young to be slow."""
         assert isinstance(seen.log, _Visits)
         visits = [x for x in seen.log.visits if x.start_s >= seen.warmup_s or x.took_s is None]
-        took_s = [x.took_s for x in visits if x.took_s is not None]
-        ages_s = [seen.times_s[-1] - x.start_s for x in visits if x.took_s is None]
-        usual_s = median(took_s) if took_s else 0.0
-        times = percentiles_ms([*took_s, *(age_s for age_s in ages_s if age_s > usual_s)])
+        unfinished = sum(x.took_s is None for x in visits)
+        times = seen.completion_ms([(x.start_s, x.took_s) for x in visits])
         return Figures(
-            {"pages": {"started": len(visits), "unfinished": len(ages_s), "load_ms": times}}
+            {"pages": {"started": len(visits), "unfinished": unfinished, "load_ms": times}}
         )
 
 
@@ -149,4 +160,5 @@ class _Browser(Bulk[Page]):
         self.agenda.watch(sock.fileno(), partial(self._serve, sock), events)
 
     def log(self, name: str) -> SenderLog:
-        return _Visits(visits=self.visits)
+        timed = [(x.start_s, x.start_s + x.took_s) for x in self.visits if x.took_s is not None]
+        return _Visits(timed=timed, visits=self.visits)

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairbed.datapath.packet import CONGESTION_EXPERIENCED, ECN_BITS
+from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import netlink
 from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.scalable import LEAST_WINDOW, VIRTUAL_RTT_S, PragueWindow
@@ -33,6 +35,10 @@ class PragueOverUdp(FlowType):
 
     def sender(self, flow: Flow) -> type:
         return _Prague
+
+    def demand_back(self, flow: Flow, seen: Observation) -> Demand:
+        size = _FEEDBACK.size - flow.family.udp_payload(0)
+        return Demand(size, answers=size / flow.size)
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         assert isinstance(seen.log, _Notes)
@@ -61,6 +67,7 @@ class _Prague(Datagrams[PragueOverUdp]):
         self.agenda.watch(self.sock.fileno(), self._hear)
         self.rule, self.notes = PragueWindow(), list[tuple[float, float, int]]()
         self.received = self.marked = self.highest = 0  # at the receiver
+        self.recent = Recent()
         self.sent = self.settled = 0  # at the sender
         self.stop_s = self.next_s = self.heard_s = self.wake_s = 0.0
 
@@ -98,8 +105,9 @@ class _Prague(Datagrams[PragueOverUdp]):
     def _answer(self) -> None:
         for each in self.stamps.receive(self.sink, _DATA.size):
             number, sent_s = _DATA.unpack(each.data)
-            self.received += number != self.highest
-            self.marked += number != self.highest and each.tos & ECN_BITS == CONGESTION_EXPERIENCED
+            if self.recent.is_new(number):
+                self.received += 1
+                self.marked += each.tos & ECN_BITS == CONGESTION_EXPERIENCED
             self.highest = max(self.highest, number)
             origin_s = sent_s + self.agenda.now() - each.time_s
             with contextlib.suppress(OSError):

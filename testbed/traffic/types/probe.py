@@ -11,6 +11,7 @@ from typing import Any
 
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.stamps import Stamps
@@ -34,8 +35,11 @@ class Probe(FlowType):
     def sender(self, flow: Flow) -> type:
         return _Prober
 
-    def demand_bps(self, flow: Flow, seen: Observation) -> float:
-        return 8 * flow.size / self.every
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(flow.size, 8 * flow.size / self.every)
+
+    def demand_back(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(flow.size, answers=1.0)
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         assert isinstance(seen.log, _Probes)
@@ -75,7 +79,6 @@ class _Prober(Datagrams[Probe]):
 
     def setup(self) -> None:
         super().setup()
-        self.sent = 0
         self.stamps = Stamps(self.agenda, self.sink, self.sock)
         self.echoes: list[tuple[float, float]] = []
         self.agenda.watch(self.sink.fileno(), self._echo)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation
 
@@ -10,11 +11,16 @@ from fairbed.testbed.traffic.observation import Observation
 class Relayed(FlowType):
     name = "command"
     is_tcp = is_program = True
-    has_one_size = False
+
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(seen.mean_packet_bytes())
+
+    def demand_back(self, flow: Flow, seen: Observation) -> None:
+        """The other direction is a flow of its own."""
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
-        samples = seen.samples
-        return Figures({"cc": samples.cc or flow.cc, "data_bytes": samples.application_bytes[-1]})
+        data_bytes = seen.samples.application_bytes[-1] if seen.is_goodput_known else None
+        return Figures({"data_bytes": data_bytes, **seen.of_a_programs_tcp(flow.cc)})
 
 
 @dataclass(frozen=True)
@@ -23,5 +29,5 @@ class Answers(Relayed):
 
     contends = False
 
-    def demand_bps(self, flow: Flow, seen: Observation) -> float:
-        return 8 * seen.samples.sent_bytes[-1] / seen.times_s[-1]
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(seen.mean_packet_bytes(), sent_bytes=seen.samples.sent_bytes)

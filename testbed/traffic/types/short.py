@@ -1,6 +1,5 @@
 """`short`: TCP transfers that arrive at random, each timed from its SYN to its last byte."""
 
-import math
 import select
 import socket
 from collections.abc import Sequence
@@ -11,8 +10,9 @@ from typing import Annotated
 from fairbed.datapath.units import parse_number
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
+from fairbed.testbed.traffic.demand import Demand, transfer_bits
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
-from fairbed.testbed.traffic.observation import Observation, percentiles_ms
+from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.types.tcp import Bulk, Tcp
 from fairbed.testbed.values import Bytes, bounded
 
@@ -33,29 +33,27 @@ class Short(FlowType):
     name = "short"
     shared_keys = Tcp.shared_keys
     is_tcp = True
-    has_one_size = False
-    shares = 1000  # each connection has one, so together they claim what they offer
 
     def sender(self, flow: Flow) -> type:
         return _ShortSender
 
-    def demand_bps(self, flow: Flow, seen: Observation) -> float:
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        """Data can arrive a round trip and a half after the SYN."""
         assert isinstance(seen.log, _Transfers)
         payload = flow.family.tcp_payload(flow.size)
-        offered = sum(
-            each.size
-            + (flow.size - payload) * (math.ceil(each.size / payload) + 3)  # SYN, ACK, FIN
-            for each in seen.log.transfers
-            if any(start <= each.start_s < stop for start, stop in seen.windows)
-        )
-        return 8 * offered / sum(stop - start for start, stop in seen.windows)
+        empty_bits = 3 * 8 * (flow.size - payload)  # SYN, ACK and FIN
+        transfers = [
+            (x.start_s + 1.5 * flow.rtt_s, transfer_bits(x.size, flow.size, payload) + empty_bits)
+            for x in seen.log.transfers
+        ]
+        return Demand(seen.mean_packet_bytes(), window_bits=flow.window_bits, transfers=transfers)
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         assert isinstance(seen.log, _Transfers)
         started = [each for each in seen.log.transfers if each.start_s >= seen.warmup_s]
-        took_s = [each.took_s for each in started if each.took_s is not None]
-        counts = {"started": len(started), "unfinished": len(started) - len(took_s)}
-        return Figures({"transfers": {**counts, "completion_ms": percentiles_ms(took_s)}})
+        counts = {"started": len(started), "unfinished": sum(x.took_s is None for x in started)}
+        times = seen.completion_ms([(x.start_s, x.took_s) for x in started])
+        return Figures({"transfers": {**counts, "completion_ms": times}})
 
 
 @dataclass(slots=True)
@@ -107,4 +105,5 @@ class _ShortSender(Bulk[Short]):
         return count
 
     def log(self, name: str) -> SenderLog:
-        return _Transfers(transfers=self.transfers)
+        timed = [(x.start_s, x.start_s + x.took_s) for x in self.transfers if x.took_s is not None]
+        return _Transfers(timed=timed, transfers=self.transfers)

@@ -1,6 +1,7 @@
 """`udp`: datagrams at a constant rate."""
 
 import socket
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from fairbed.testbed.traffic.flow import Flow, FlowType, Kind
 from fairbed.testbed.traffic.sender import PORT, Sender
 
 _ECT = 2
+_NUMBER = struct.Struct("!Q")
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 
 
@@ -36,7 +38,8 @@ class Datagrams(Sender[Kind]):
         self.sock.connect((flow.sink, PORT))
         if flow.ecn:
             self.sock.setsockopt(*flow.family.tos_option, flow.dscp << 2 | _ECT)
-        self.payload = bytes(flow.family.udp_payload(flow.size))
+        self.payload = bytearray(flow.family.udp_payload(flow.size))
+        self.sent = 0
         if flow.segments > 1:
             self.sock.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, len(self.payload))
             self.sink.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)  # or it is cut up, to be dropped
@@ -50,6 +53,8 @@ class Datagrams(Sender[Kind]):
         self.agenda.at_each(self.times(start_s, stop_s), self.send)
 
     def send(self, due_s: float) -> None:
+        self.sent += 1
+        _NUMBER.pack_into(self.payload, 0, self.sent)  # which tells a datagram from a copy
         try:  # noqa: SIM105 (this is the hot path)
             self.sock.send(self.payload)
         except OSError:  # shows in the fidelity verdict, as a source below its rate

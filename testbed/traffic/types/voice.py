@@ -12,6 +12,7 @@ from statistics import fmean
 
 from fairbed.datapath.family import Family
 from fairbed.testbed.measurement import SenderLog
+from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.sender import PORT, Sender
@@ -54,6 +55,9 @@ class Voice(FlowType):
 
     def sender(self, flow: Flow) -> type:
         return _Call
+
+    def demand_back(self, flow: Flow, seen: Observation) -> Demand:
+        return self.demand(flow, seen)
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         """A call is as good as its worse direction."""

@@ -1,0 +1,124 @@
+"""One direction of one flow, as a fluid: what it asks for in each slice of time."""
+
+import math
+from collections import deque
+from collections.abc import Hashable
+from heapq import heappop, heappush
+
+from fairbed.analysis.metrics.shares import Contender
+from fairbed.analysis.metrics.timeline import Timeline
+from fairbed.datapath.link.trace import FULL_PACKET
+from fairbed.testbed.measurement import Span
+from fairbed.testbed.reading.routes import Ends
+from fairbed.testbed.traffic.demand import Demand
+from fairbed.testbed.traffic.flow import Flow
+
+NOTHING_BITS = 1e-3
+
+
+class _Backlog:
+    """Transfers that have begun. They all advance at one pace, so one number tracks them."""
+
+    def __init__(self, demand: Demand) -> None:
+        self.coming = deque(sorted(demand.transfers or ()))
+        self.advance = 0.0  # the bits that a transfer would have had, had it always been there
+        self.ends: list[float] = []  # the advance at which each is done
+        self.bits = 0.0
+
+    def admit(self, until_s: float) -> None:
+        while self.coming and self.coming[0][0] < until_s:
+            _, bits = self.coming.popleft()
+            heappush(self.ends, self.advance + bits)
+            self.bits += bits
+
+    def serve(self, bits: float) -> None:
+        self.bits -= bits
+        while (
+            self.ends
+            and (needed := (self.ends[0] - self.advance) * len(self.ends)) < bits + NOTHING_BITS
+        ):
+            self.advance, bits = heappop(self.ends), bits - needed
+        if self.ends:
+            self.advance += bits / len(self.ends)
+        else:
+            self.bits = 0.0
+
+
+class Stream:
+    def __init__(
+        self, flow: Flow, demand: Demand, timeline: Timeline, answers: "Stream | None" = None
+    ) -> None:
+        """On the way back, it `answers` the stream that goes forward."""
+        self.flow = flow
+        self.demand = demand
+        self.timeline = timeline
+        self.answers = answers
+        self.backlog = None if demand.transfers is None else _Backlog(demand)
+        self.waiting_bits = 0.0  # in a buffer
+        self.rate_bps = 0.0  # at its sender, in the slice that was last shared out
+        self.gain = 1.0  # bits that arrive for each that is sent
+        self.is_sending = False
+        self.links: list[Ends] = []
+        self.terms = Contender(())
+        self.window_bps = self.most_bps = math.inf
+
+    @property
+    def varies(self) -> bool:
+        return self.demand.sent_bytes is not None or self.backlog is not None
+
+    def path(self, time_s: float) -> list[Ends]:
+        plan = self.timeline.plan
+        forward = plan.path(self.flow, time_s)
+        return plan.way_round(self.flow, time_s)[len(forward) :] if self.answers else forward
+
+    def enter(self, span: Span) -> None:
+        """Begin a span in which no flow starts or stops, and no link changes."""
+        plan, flow, size = self.timeline.plan, self.flow, self.demand.packet_bytes
+        if span[0] >= plan.warmup_s:
+            self.is_sending = self.timeline.is_active(flow.name, span)
+        else:
+            self.is_sending = any(start <= span[0] < stop for start, stop in flow.periods)
+        path = self.links = self.path(span[0])
+        self.gain = 1.0
+        cost: dict[Hashable, float] = {}
+        gain: dict[Hashable, float] = {}
+        for link in (plan.link[ends] for ends in path):
+            step = link.at(span[0])
+            copies = 1 + (step.impairments.get("duplicate") or 0)
+            own, full = (link.line_bytes(n, step) / n for n in (size, FULL_PACKET))
+            if copies * own != full:  # capacities are for full-sized packets
+                cost[link.ends] = copies * own / full
+            if self.gain != 1:
+                gain[link.ends] = self.gain
+            self.gain *= copies
+        rtt_s = plan.round_trip_s(flow, span[0])
+        self.window_bps = self.demand.window_bits / rtt_s if rtt_s else math.inf
+        self.most_bps = math.inf
+        if self.answers:  # only a sender has a weight and an access line
+            self.terms = Contender(path, 1.0, 0.0, None, cost, flow.group, (), gain)
+            return
+        if flow.access_bps:
+            self.most_bps = flow.access_bps / (self.gain if flow.access_at_sink else 1.0)
+        shared = plan.shared_links(flow, span[0]) if flow.is_grouped_alone else []
+        if len(shared) == len(path):  # it has no link of its own on which its cap could hold
+            self.most_bps = min(
+                self.most_bps, *(x.rate_bps or math.inf for x in flow.groups), math.inf
+            )
+        self.terms = Contender(path, flow.weight, 0.0, flow.session, cost, flow.group, shared, gain)
+
+    def ask(self, span: Span) -> tuple[float, float]:
+        """Its rate and its number of shares, in a slice of the span that it has entered."""
+        span_s, demand = span[1] - span[0], self.demand
+        if self.backlog is not None:
+            self.backlog.admit(span[1])
+            count = len(self.backlog.ends)
+            rate_bps = min(self.backlog.bits / span_s, count * self.window_bps) if count else 0.0
+            return min(rate_bps, self.most_bps), max(count, 1) * demand.connections
+        if self.answers and demand.answers is not None:
+            return demand.answers * self.answers.rate_bps * self.answers.gain, 1
+        if not self.is_sending:
+            return 0.0, 1
+        rate_bps = min(demand.rate_bps, self.window_bps)
+        if demand.sent_bytes is not None:
+            rate_bps = self.timeline.rate_bps(demand.sent_bytes, [span])
+        return min(rate_bps, self.most_bps) + self.waiting_bits / span_s, 1
