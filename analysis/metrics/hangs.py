@@ -6,10 +6,19 @@ or a SYN waiting in its socket.
 
 from fairbed.analysis.metrics.timeline import Timeline, seconds
 from fairbed.datapath.errors import RunError
+from fairbed.datapath.family import packed
 from fairbed.testbed.traffic.flow import Flow
 
 HUNG_S = 5.0  # a shorter silence only makes the run unfaithful
 _FEWEST_PACKETS = 10  # that a UDP source must have missed
+
+
+def _request_is_stuck(flow: Flow, timeline: Timeline) -> bool:
+    """A server sends nothing until it is asked."""
+    daemons = timeline.measurement.marks[-1].daemons.values()
+    ports = (port for daemon in daemons for port in daemon.ports.values())
+    is_lost = any(packed(flow.source) in port.by_destination for port in ports)
+    return is_lost or timeline.measurement.balances[flow.name].echoes_held > 0
 
 
 def require_working(flow: Flow, timeline: Timeline) -> None:
@@ -19,7 +28,7 @@ def require_working(flow: Flow, timeline: Timeline) -> None:
     expected = (kind.is_steady or flow.tool == "command") and gap_s < seconds(
         flow.periods
     ) / _FEWEST_PACKETS
-    if expected and not samples.sent_bytes[-1]:
+    if expected and not samples.sent_bytes[-1] and not _request_is_stuck(flow, timeline):
         raise RunError(f'flow "{flow.name}" never sent a packet, so its program did not work')
     if not kind.is_steady:
         return

@@ -6,7 +6,7 @@ from typer.core import TyperCommand
 
 # By the name of the parameter, so that an option is under the same heading in every command.
 _GROUPS = {
-    "What to run": "scheme values changes sweep traffic against quick repeat rounds seed",
+    "What to run": "source scheme values changes sweep traffic against quick repeat rounds seed",
     "The network": "interfaces rate uplink rtt delay loss buffer trace netem port ip",
     "Who gets what": "weights groups access trust",
     "How to run it": "name clock jobs cluster driver allow_commands max_flows idle",

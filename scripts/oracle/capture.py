@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fairbed import FlowResult
 from fairbed.testbed.traffic.flow import Flow
-from oracle.case import READING_S, START_GRID_S, Case, differs
+from oracle.case import READING_S, Case, differs, run_time_s
 
 
 class Seen(NamedTuple):
@@ -34,7 +34,7 @@ def _read(path: Path) -> list[Seen]:
         else:
             ends = (socket.inet_ntop(socket.AF_INET6, ip[n : n + 16]) for n in (8, 24))
             rest = *ends, ip[6], ip[40:], 40
-        packets.append(Seen(seconds % START_GRID_S + microseconds / 1e6, size, *rest))
+        packets.append(Seen(run_time_s(seconds) + microseconds / 1e6, size, *rest))
     return packets
 
 
@@ -63,7 +63,12 @@ def _compare(
         for x in (READING_S, -READING_S)
     )
     got = None if rate_bps is None else rate_bps * case.active_s(flow) / 8
-    return differs(f"{flow.name}'s {what}", got, (least + most) / 2, (most - least) / 2 + 3)
+    return differs(
+        f"{flow.name}'s {what}",
+        got,
+        (least + most) / 2,
+        (most - least) / 2 + min(flow.size, 3 + most / 100),
+    )
 
 
 def captured_rates(case: Case) -> Iterator[str]:

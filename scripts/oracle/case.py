@@ -20,13 +20,17 @@ from fairbed.testbed.traffic.flow import Flow
 Table = dict[str, Any]
 PLUG_IN = f"{Path(__file__).with_name('gauged.py')}:Gauged"
 WITNESS = str(Path(__file__).with_name("witness.py"))
-START_GRID_S = 10  # a run begins at a multiple of this on the guest's wall clock
 READING_S = 0.001  # by which a daemon may release a packet before or after its time
 
 
 class Objection(NamedTuple):
     kind: str
     text: str
+
+
+def run_time_s(wall_s: float) -> float:
+    """A guest's wall clock starts at a multiple of 100 s, and its run 10 s later."""
+    return wall_s % 100 - 10
 
 
 def differs(what: str, got: float | None, right: float, margin: float) -> str:

@@ -179,17 +179,17 @@ class _Drawing:
 
     def onoff(self) -> Table:
         return self.udp() | {
-            "on": self.rng.choice([0.02, 0.5]),
-            "off": self.rng.choice([0.05, 0.5]),
+            "on": self.rng.choice(["20ms", "0.5s"]),
+            "off": self.rng.choice(["50ms", "0.5s"]),
         }
 
     def layered(self) -> Table:
         table = {"layers": [self.rate(0.1, 1) for _ in range(self.rng.randint(1, 3))]}
         table |= self.some(0.4, source_tags=[True], size=[500])
-        return table | ({"rlm": True, "join_timer": 0.2} if self.rng.random() < 0.15 else {})
+        return table | ({"rlm": True, "join_timer": "0.2s"} if self.rng.random() < 0.15 else {})
 
     def probe(self) -> Table:
-        return self.some(0.5, every=[0.01], size=[500])
+        return self.some(0.5, every=["10ms"], size=[500])
 
     def voice(self) -> Table:
         return self.some(0.5, count=[4])
@@ -207,7 +207,10 @@ class _Drawing:
     def page(self) -> Table:
         rng = self.rng
         table = {"objects": rng.choice([1, 8]), "connections": rng.choice([1, 6])}
-        return table | {"transfer": rng.choice([3000, 400_000]), "every": rng.choice([0.3, 1])}
+        return table | {
+            "transfer": rng.choice([3000, 400_000]),
+            "every": rng.choice(["0.3s", "1s"]),
+        }
 
     def command(self) -> Table:
         """Programs that write down what their own sockets saw."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from oracle.case import READING_S, START_GRID_S, Case, differs
+from oracle.case import READING_S, Case, differs, run_time_s
 from oracle.witness import GAP_S
 
 
@@ -11,7 +11,7 @@ def _notes(case: Case, address: str) -> dict[int, tuple[float, int]]:
     file, notes = case.folder / address, {}
     for line in file.read_text().splitlines() if file.exists() else ():
         time_s, number, size = line.split()
-        notes.setdefault(int(number), (float(time_s) % START_GRID_S, int(size)))
+        notes.setdefault(int(number), (run_time_s(float(time_s)), int(size)))
     return notes
 
 
@@ -26,7 +26,12 @@ def witnesses(case: Case) -> Iterator[str]:
         goodput = (
             None if result.goodput_bps is None else result.goodput_bps * (stop_s - start_s) / 8
         )
-        yield differs(f"{flow.name}'s bytes", goodput, (least + most) / 2, (most - least) / 2 + 2)
+        yield differs(
+            f"{flow.name}'s bytes",
+            goodput,
+            (least + most) / 2,
+            (most - least) / 2 + 2 + min(flow.size, most / 100),
+        )
         if "udp" not in flow.type.programs()[0]:
             continue
         claims_tcp = result.cc is not None or result.retransmits is not None

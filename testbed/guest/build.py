@@ -168,7 +168,7 @@ class _Build:
             raise SetupError(f"this source of Linux does not offer {', '.join(dropped)}")
 
     def _compile(self) -> None:
-        ours = re.findall(r"__wrap_([a-z_]+)\(", kernel.C_FILE.read_text())
+        ours = re.findall(r"__wrap_(\w+)\(", kernel.C_FILE.read_text())
         wraps = " ".join(f"-Wl,--wrap,{name}" for name in (*_WRAPPED_BY_LINUX, *ours))
         compiled = 0
 

@@ -30,20 +30,63 @@ void __noreturn _exit(int status);
 #define SET_PARENT_DEATH_SIGNAL 1
 #define CLOSE_ON_EXEC 1
 
-/* Random numbers: SplitMix64 is the only source that the kernel's own generator gets. */
+/* Random numbers. They all come from the seed, through SplitMix64. */
 
 static unsigned long long seed;
 core_param(fairbed_seed, seed, ullong, 0);
 
+static u64 next_random(u64 *state)
+{
+	u64 mixed = *state += 0x9e3779b97f4a7c15;
+
+	mixed = (mixed ^ mixed >> 30) * 0xbf58476d1ce4e5b9;
+	mixed = (mixed ^ mixed >> 27) * 0x94d049bb133111eb;
+	return mixed ^ mixed >> 31;
+}
+
+/*
+ * Each place in the kernel that draws numbers has a stream of its own. How often some places draw
+ * depends on the layout of memory, and that must not change the ports or phases that others choose.
+ */
+static u64 draw_for(unsigned long caller)
+{
+	static struct { unsigned long caller; u64 state; } streams[2048];
+	unsigned int at = caller % ARRAY_SIZE(streams);
+
+	while (streams[at].caller && streams[at].caller != caller)
+		at = (at + 1) % ARRAY_SIZE(streams);
+	if (!streams[at].caller) {
+		u64 from_seed = seed;
+
+		streams[at].caller = caller;
+		streams[at].state = next_random(&from_seed) + caller;
+	}
+	return next_random(&streams[at].state);
+}
+
+static void fill_for(unsigned long caller, u8 *buffer, size_t length)
+{
+	for (size_t at = 0; at < length; at++)
+		buffer[at] = draw_for(caller);
+}
+
+u8 __wrap_get_random_u8(void) { return draw_for(_RET_IP_); }
+u16 __wrap_get_random_u16(void) { return draw_for(_RET_IP_); }
+u32 __wrap_get_random_u32(void) { return draw_for(_RET_IP_); }
+u64 __wrap_get_random_u64(void) { return draw_for(_RET_IP_); }
+void __wrap_get_random_bytes(void *buffer, size_t length) { fill_for(_RET_IP_, buffer, length); }
+
+u32 __wrap___get_random_u32_below(u32 limit)
+{
+	u64 drawn = draw_for(_RET_IP_);
+
+	return limit ? drawn % limit : drawn;
+}
+
+/* This seeds the kernel's own generator, which is left to serve programs. */
 ssize_t __wrap_os_getrandom(void *buffer, size_t length, unsigned int flags)
 {
-	for (size_t at = 0; at < length; at++) {
-		u64 mixed = seed += 0x9e3779b97f4a7c15;
-
-		mixed = (mixed ^ mixed >> 30) * 0xbf58476d1ce4e5b9;
-		mixed = (mixed ^ mixed >> 27) * 0x94d049bb133111eb;
-		((u8 *)buffer)[at] = mixed >> 56;
-	}
+	fill_for(_RET_IP_, buffer, length);
 	return length;
 }
 

@@ -192,7 +192,7 @@ class Plan:
         return {address: group for address, group in found.items() if group}
 
     def watched(self) -> Watched:
-        echoed = (flow.source for flow in self.flows if flow.type.is_echoed)
+        echoed = (x.source for x in self.flows if x.type.is_echoed or x.type.is_program)
         addresses = frozenset(map(packed, (*echoed, *(flow.sink for flow in self.flows))))
         return (
             Watched(

@@ -50,7 +50,7 @@ def protocol_counts(node: Node) -> dict[str, int]:
     """Of IPv4, and of what it carries."""
     lines = _lines(node, "snmp", "netstat")
     return {
-        key: int(value)
+        keys[0][:-1] + key if key == "InCsumErrors" else key: int(value)  # each protocol has it
         for keys, values in zip(lines[::2], lines[1::2], strict=True)
         for key, value in zip(keys[1:], values[1:], strict=True)
         if keys[0] != "UdpLite:"
@@ -87,13 +87,15 @@ class HostLimits:
         for name, node in self.network.nodes.items():
             counts = protocol_counts(node)
             for key, value in _lines(node, "snmp6") if len(node.families) > 1 else ():
-                if (name_in_ipv4 := key.removeprefix("Udp6").removeprefix("Ip6")) in counts:
+                name_in_ipv4 = key.replace("Udp6InCsum", "UdpInCsum").removeprefix("Udp6")
+                if (name_in_ipv4 := name_in_ipv4.removeprefix("Ip6")) in counts:
                     counts[name_in_ipv4] += int(value)
             full = counts["RcvbufErrors"] + counts.get("MemErrors", 0)
             for limit, keys in _COUNTED.items():
                 found[name, limit] = sum(counts.get(key, 0) for key in keys)
             # A socket also books to itself the datagrams whose checksum a link has spoilt.
-            found[name, HostLimit.UDP_BUFFER] = min(found[name, HostLimit.UDP_BUFFER], full)
+            intact = found[name, HostLimit.UDP_BUFFER] - counts["UdpInCsumErrors"]
+            found[name, HostLimit.UDP_BUFFER] = min(intact, full)
             if name in self.filled:
                 found[name, HostLimit.REASSEMBLY] = counts["ReasmFails"] - counts["ReasmTimeout"]
             rows = _interfaces(node).values()

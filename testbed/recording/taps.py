@@ -44,7 +44,7 @@ class Trail:
         self.ledger = Ledger()
         self.datagram_bytes = 0  # of data, that its receiver's UDP has got
         self.lately_sent, self.lately_received = Recent(), Recent()
-        self.sent = self.alike = self.alike_datagrams = 0
+        self.sent = self.alike_datagrams = 0
         # By content, whether it counts in the ledger. The younger generation is first.
         self.under_way: list[dict[int, bool]] = [{}, {}]
 
@@ -61,7 +61,6 @@ class Trail:
             self.under_way[0][content] = counts
             self.ledger.sent += counts
         else:
-            self.alike += 1
             self.alike_datagrams += packet.protocol == UDP
 
     def arrive(self, packet: Packet) -> None:
@@ -83,9 +82,8 @@ class Trail:
 
     def close(self) -> Ledger:
         """A program may send the same bytes again and again, which cannot be told from copies."""
-        most_alike = _MOST_ALIKE_PART * self.sent
-        self.ledger.is_loss_known = self.alike <= most_alike
-        self.ledger.is_goodput_known = not self.is_copied or self.alike_datagrams <= most_alike
+        self.ledger.is_loss_known = self.alike_datagrams <= _MOST_ALIKE_PART * self.sent
+        self.ledger.is_goodput_known = self.ledger.is_loss_known or not self.is_copied
         return self.ledger
 
 

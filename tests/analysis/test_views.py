@@ -75,8 +75,8 @@ def made_up(stored, flows, **schemes):
         (
             4,
             {"drr": (1, 45), "cake": (0.998, 5), "pie": (None, 1)},
-            "drr and cake were the fairest, too close to tell apart, with a Jain's index of 0.998 "
-            "to 1.000. Of those, cake had the shortest queue: a median of 5.0 ms with the link 97% "
+            "drr and cake were too close to tell apart in single runs, with a Jain's index of "
+            "0.998 to 1.000. cake had the shortest queue: a median of 5.0 ms with the link 97% "
             "used, against 45.0 ms for drr. Left out as unfaithful: pie.",
         ),
         (1, {"fifo": (1, 90), "codel": (1, 5)}, "codel had the shortest queue: a median of 5.0 ms"),
