@@ -77,6 +77,11 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
             return
 
 
+def _most_copies(flow: Flow, plan: Plan) -> int:
+    """That can arrive of one packet, itself included."""
+    return 1 << max(sum("duplicate" in plan.link[x].needs for x in way) for way in plan.paths(flow))
+
+
 def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
     plan, end_s = audit.plan, audit.last.time_s
 
@@ -91,6 +96,7 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
         by_paths = sum(min(capacity_bits(e, start_s) for e in path) for path in plan.paths(flow))
         span_s = end_s - start_s + plan.timing.reading_s
         by_access = (flow.access_bps or math.inf) * span_s + 8 * flow.segments * flow.size
+        by_access *= 1 if flow.access_at_sink else _most_copies(flow, plan)
         possible = min(by_paths, by_access)
         got = 8 * audit.measurement.flows[flow.name].received_bytes[-1]
         if got > possible * (1 + plan.timing.tolerance):
@@ -107,7 +113,9 @@ def packets_are_conserved(audit: Audit) -> Iterator[str]:
         # A relay passes on only some layers, and what is lost ahead of it has its address.
         # A program under a network may send what no router passes on, such as traceroute's probes.
         least = 0 if flow.relays or flow.tool == "under" else balance.sent_before
-        if not least - STRAY_PACKETS <= found <= balance.sent_after + STRAY_PACKETS:
+        # Copies that are made ahead of a relay have its address too.
+        most = balance.sent_after * (_most_copies(flow, audit.plan) if flow.relays else 1)
+        if not least - STRAY_PACKETS <= found <= most + STRAY_PACKETS:
             faults[flow.name] = (
                 f"sent {balance.sent_after} packets, but {balance.arrived} arrived, "
                 f"{balance.dropped} were dropped and {balance.held} were still held"

@@ -132,7 +132,7 @@ class _Fluid:
                 self._carry_caps_over(asked_bps, flickering, (low_s, high_s))
                 self._keep_waiting(asked_bps, {*flickering, *bursty}, capacity, (low_s, high_s))
                 forward = (each for each in self.streams if not each.answers)
-                yield low_s, high_s, {x.flow.name: x.rate_bps * x.gain for x in forward}
+                yield low_s, high_s, {x.flow.name: x.arriving_bps for x in forward}
 
     def _share(self, span: Span, capacity: dict[Hashable, float]) -> list[float]:
         """Sets each stream's rate, and returns what each had asked for."""

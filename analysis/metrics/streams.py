@@ -66,6 +66,11 @@ class Stream:
     def varies(self) -> bool:
         return self.demand.sent_bytes is not None or self.backlog is not None
 
+    @property
+    def arriving_bps(self) -> float:
+        """Copies arrive too, but those of fragments make no second datagram."""
+        return self.rate_bps * (1.0 if self.flow.size > self.timeline.plan.mtu else self.gain)
+
     def path(self, time_s: float) -> list[Ends]:
         plan = self.timeline.plan
         forward = plan.path(self.flow, time_s)
@@ -115,7 +120,7 @@ class Stream:
             rate_bps = min(self.backlog.bits / span_s, count * self.window_bps) if count else 0.0
             return min(rate_bps, self.most_bps), max(count, 1) * demand.connections
         if self.answers and demand.answers is not None:
-            return demand.answers * self.answers.rate_bps * self.answers.gain, 1
+            return demand.answers * self.answers.arriving_bps, 1
         if not self.is_sending:
             return 0.0, 1
         rate_bps = min(demand.rate_bps, self.window_bps)

@@ -20,6 +20,9 @@ _DENSE_STREAK: Final = 8
 _SPIN_PART: Final = 0.06  # of the time, at most
 _SPIN_BURST: Final = 10
 _LONGEST_WAIT_S: Final = 1.0
+# On the virtual clock, counters are read at the very millisecond of a trace's opportunity. Rounding
+# must not put it before that moment for the link, and after it for the link's capacity.
+_JUST_AFTER_S: Final = 1e-7
 
 
 class Loop:
@@ -94,7 +97,7 @@ class Loop:
         self.spun_until += (now - began) / _SPIN_PART
 
     def stats(self, detailed: bool) -> Snapshot:
-        now = self.wall.read()
+        now = self.wall.read() + _JUST_AFTER_S
         for port in self.ports:  # bring each link's clock up to the moment that is reported
             port.step(True, now, 0.0, self.wall)
         return Snapshot(now, {port.name: port.stats(detailed) for port in self.ports})

@@ -49,7 +49,7 @@ FEW = family(
 )
 VEGAS = family("vegas", ("fifo", "red", "drr"), {"flow.line.cc": "vegas"})
 REVERSE = family("reverse", ("fifo", "red", "ered", "drr"), {"flow.line.access_at": "to"})
-_FIFO_AGAIN = again(RENO[4], "fifo")
+RENO_AGAIN = {mbps: again(case, "fifo", "drr") for mbps, case in RENO.items()}
 
 
 def _jain(cases: Family, scheme: str, data: Data) -> float:
@@ -78,12 +78,13 @@ def _unfair(cases: Family, scheme: str) -> Claim:
 def _better(cases: Family, scheme: str, other: str, by: float = 0.02) -> Claim:
     lead = partial(_lead, (cases, scheme), (cases, other))
     claim = at_least(by, f"Jain's index, {scheme} less {other}", "fairer", lead)
-    return _of(scheme, claim, f"{_FIFO_AGAIN.name}/fifo" if other == "fifo" else "fifo")
+    return _of(scheme, claim, f"{RENO_AGAIN[4].name}/fifo" if other == "fifo" else "fifo")
 
 
 def _under_reno(cases: Family, claim: Claim) -> Claim:
     """Its control has Reno, and a queue for each connection."""
-    return replace(claim, about="rival", control={x.name: RENO[n].name for n, x in cases.items()})
+    reno = RENO_AGAIN if cases is VEGAS else RENO  # those claims compare with RENO already
+    return replace(claim, about="rival", control={x.name: reno[n].name for n, x in cases.items()})
 
 
 def _widest_line(data: Data) -> float:
@@ -137,8 +138,8 @@ def _model_figure(cases: Family, mbps: float) -> Callable[[Data, Palette], Chart
 def _study(name: str, title: str, cases: Family, *claims: Claim) -> Study:
     figures = [rates_figure(case, f"A link of {mbps} Mbit/s") for mbps, case in cases.items()]
     compared = [*RENO.values()] if cases is FEW or cases is VEGAS else []
-    if cases is RENO:
-        compared = [_FIFO_AGAIN]
+    if cases is RENO or cases is VEGAS:
+        compared += RENO_AGAIN.values()
     return Study(f"drr+/{name}", title, [*cases.values(), *compared], claims, figures, ASSUMED)
 
 

@@ -64,9 +64,9 @@ def about(whose: About, scheme: str, claim: Claim, control: str = "") -> Claim:
 own, rival, ours = (partial(about, whose) for whose in get_args(About))
 
 
-def again(case: Case, scheme: str) -> Case:
+def again(case: Case, *schemes: str) -> Case:
     """For a control that has no third scheme to swap in: the other side, in runs of its own."""
-    return replace(case, name=f"{case.name}-again", schemes=(scheme,), seed_offset=1000)
+    return replace(case, name=f"{case.name}-again", schemes=schemes, seed_offset=1000)
 
 
 def rates_figure(case: Case, title: str = "") -> Figure:

@@ -68,6 +68,7 @@ DRAWS = {
     x: Case(f"x-{x}", "one-tcp", ("tuf",), _crowd(4).changes | {"scheme.tuf.x": x})  # type: ignore[operator]
     for x in ("interleaved", "random")
 }
+_CSFQ_AGAIN = again(WINDOWS, "csfq")
 _RANDOM_AGAIN = again(DRAWS["random"], "tuf")
 
 
@@ -303,8 +304,8 @@ STUDIES = [
     Study(
         "tuf/14",
         "The window and the losses, with bursts of 200 ms",
-        [WINDOWS],
-        [own("tuf", _SINGLE_LOSSES, "csfq")],
+        [WINDOWS, _CSFQ_AGAIN],
+        [own("tuf", _SINGLE_LOSSES, f"{_CSFQ_AGAIN.name}/csfq")],
         [_window_figure, _loss_figure],
         ASSUMED + " Losses are counted as retransmissions.",
     ),

@@ -65,6 +65,19 @@ def test_every_claim_of_the_papers_has_a_control_that_its_study_runs(study):
     results = {case.name: even_result(case) for case in study.cases}
     for claim in study.claims:
         assert claim.control, claim.text
-        for swaps in ({}, claim.control):
+        own, control = Data(results), Data(results, swaps=claim.control)
+        for data in (own, control):
             with contextlib.suppress(ZeroDivisionError):  # of figures that are even
-                claim.measure(Data(results, swaps=swaps))
+                claim.measure(data)
+        assert len(control.read) >= len(own.read), f"{claim.text} compares a run with itself"
+
+
+def test_a_control_that_compares_a_run_with_itself_does_not_count():
+    result = SimpleNamespace(repeats=3, run=lambda s, n: run_at([{"tuf": 5, "red": 1}[s]] * 5))
+
+    def lead(data):
+        return data.rates("c", "tuf")[0] - data.rates("c", "red")[0]
+
+    verdict = judge(Claim("", "", 1, 9, lead, "own", {"tuf": "red"}), {"c": result})
+    assert verdict.outcome == "inconclusive"
+    assert "with itself" in verdict.why

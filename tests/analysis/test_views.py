@@ -121,3 +121,18 @@ def test_the_report_fits_a_phone_and_a_few_sheets_of_paper(stored, tmp_path, flo
     assert (overflow, broken, answer_end < 640) == (0, 0, True)
     browser("--print-to-pdf=report.pdf", tmp_path / "report.html")
     assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ([(1.0, 9.7)], [(0.995, 10.1)]),
+        ([(1, 9), (1, 9.7), (1, 10.5)], [(1, 9.7), (1, 10.1), (1, 10.5)]),
+    ],
+)
+def test_no_winner_is_named_within_the_noise(stored, one, other):
+    repeats = [made_up(stored, 4, tuf=a, drr=b) for a, b in zip(one, other, strict=True)]
+    repeats[0].summary = summarise([run for each in repeats for run in each.runs])
+    (said,) = answers(repeats[0])
+    assert "fairest" not in said
+    assert "shortest" not in said

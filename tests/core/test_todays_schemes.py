@@ -4,6 +4,7 @@ import pytest
 from scapy.layers.inet import IP, TCP
 
 from fairbed import Packet
+from fairbed.core.ack_filter import needless_ack
 from fairbed.tools.conformance import synthetic_packet
 
 
@@ -78,3 +79,41 @@ def test_dualpi2_holds_an_unresponsive_flood_at_its_target(virtual):
 
 def test_aifo_gives_floods_their_max_min_shares(virtual):
     assert virtual("aifo").flood([8e6, 6e6, 2e6]) == pytest.approx([4e6, 4e6, 2e6], rel=0.05)
+
+
+def tcp(number, flags="A", ack=1, options=(), data=b""):
+    whole = bytes(IP(dst="198.18.0.1") / TCP(flags=flags, ack=ack, options=list(options)) / data)
+    return Packet(whole, len(whole), handle=number)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_dropped"),
+    [
+        ({"options": [("SAck", (9, 10))]}, {"ack": 2}, False),
+        ({"options": [("SAck", (9, 10))]}, {"options": [("SAck", (9, 12))]}, True),
+        (
+            {"ack": 20, "options": [("SAck", (9, 10))]},
+            {"ack": 21, "options": [("SAck", (9, 10))]},
+            False,
+        ),
+        ({}, {"ack": 2, "flags": "PA", "data": b"data"}, True),
+        ({}, {}, False),
+        ({"flags": "EA"}, {"ack": 2}, False),
+        ({"options": [("MSS", 1400)]}, {"ack": 2}, False),
+        ({"data": b"data"}, {"ack": 2}, False),
+    ],
+)
+def test_the_ack_filter_drops_only_what_a_newer_packet_says_too(old, new, is_dropped):
+    assert (needless_ack([tcp(0, **old)], tcp(1, **new), True) is not None) == is_dropped
+
+
+def test_blues_probability_wears_off_while_others_use_the_tin(virtual):
+    """By 1/4096 for each 5 ms at most, so a half takes at least 10 s."""
+    bed = virtual("cake")
+    bed.send(synthetic_packet(9, 1000), 0.0)
+    (quiet,) = bed.discipline.tins[-1].flows.values()
+    quiet.p = 0.5
+    bed.flood([8e6], seconds=5)
+    assert quiet.p == pytest.approx(0.28, abs=0.03)
+    bed.flood([8e6], seconds=10, start=5)
+    assert quiet.p == 0

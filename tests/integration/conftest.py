@@ -5,7 +5,6 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-import threading
 import time
 from pathlib import Path
 
@@ -15,45 +14,32 @@ from _pytest.runner import runtestprotocol
 
 import fairbed
 from fairbed.analysis.fidelity.verdict import OF_LOAD
+from fairbed.datapath.system.clock import IN_GUEST
 
 NOBODY = 65534
-ATTEMPTS = 5  # a busy hypervisor can spoil several short runs in a row
-LOOK_S, PAUSE_S = 0.1, 0.04
+ATTEMPTS = 3
 EXCUSE = pytest.StashKey[str]()
 repeats = []
 
 
-class Pauses(threading.Thread):
-    """Finds the most time that a hypervisor has taken from one processor between two looks."""
-
-    def __init__(self):
-        super().__init__(daemon=True)
-        self.longest_s, self.done = 0.0, threading.Event()
-        self.start()
-
-    def run(self):
-        before = psutil.cpu_times(percpu=True)
-        while not self.done.wait(LOOK_S):
-            after = psutil.cpu_times(percpu=True)
-            stolen = (new.steal - old.steal for old, new in zip(before, after, strict=True))
-            self.longest_s, before = max(self.longest_s, *stolen), after
+def pytest_collection_modifyitems(items):
+    """`virtual/test_clock.py` starts the guest in which the marked tests run."""
+    if not IN_GUEST:
+        items[:] = [item for item in items if not item.get_closest_marker("in_guest")]
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item, nextitem):
-    """A test is repeated only if load made its own run unfaithful, or the machine was paused."""
-    if item.path.parent != Path(__file__).parent:
+    """A test is repeated only if load made its own run unfaithful."""
+    if item.path.parent != Path(__file__).parent or IN_GUEST:
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     for attempt in range(1, ATTEMPTS + 1):
-        item.stash[EXCUSE], pauses = "", Pauses()
+        item.stash[EXCUSE] = ""
         reports = runtestprotocol(item, nextitem=nextitem, log=False)
-        pauses.done.set()
-        paused = f"the machine was paused for {1000 * pauses.longest_s:.0f} ms"
-        excuse = item.stash[EXCUSE] or paused * (pauses.longest_s >= PAUSE_S)
-        if attempt == ATTEMPTS or not excuse or not any(each.failed for each in reports):
+        if attempt == ATTEMPTS or not item.stash[EXCUSE] or not any(x.failed for x in reports):
             break
-        repeats.append(f"{item.nodeid}: {excuse}")
+        repeats.append(f"{item.nodeid}: {item.stash[EXCUSE]}")
     for report in reports:
         item.ihook.pytest_runtest_logreport(report=report)
     item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)

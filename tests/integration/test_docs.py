@@ -22,7 +22,7 @@ PAGES = {
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 
 
-def follow(blocks, folder):
+def follow(blocks, folder, faithful):
     (folder / "examples").symlink_to(ROOT / "examples")
     options = {"cwd": folder, "env": os.environ | {"PATH": PATH, "MPLBACKEND": "agg"}}
     for language, title, code in blocks:
@@ -36,16 +36,18 @@ def follow(blocks, folder):
         done = subprocess.run([*argv, file], capture_output=True, text=True, timeout=120, **options)
         if done.returncode and "fairbed up" in code:
             subprocess.run(["fairbed", "down"], check=True, **options)
+        for file in folder.rglob("results.json") if done.returncode else ():
+            faithful(fairbed.load(file))
         assert done.returncode == 0, code + done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("page", sorted(PAGES.keys() - {"tutorial"}))
-def test_the_page_works(tmp_path, page):
-    follow(PAGES[page], tmp_path)
+def test_the_page_works(tmp_path, page, faithful):
+    follow(PAGES[page], tmp_path, faithful)
 
 
 def test_the_tutorial_shows_what_it_says(tmp_path, faithful):
-    follow(PAGES["tutorial"], tmp_path)
+    follow(PAGES["tutorial"], tmp_path, faithful)
     first, home, mine = (faithful(fairbed.load(tmp_path / x)) for x in ("first", "home", "mine"))
     assert first.run("fifo").flow("flood").throughput_bps > 5e6
     assert [x.throughput_bps for x in first.run("drr").flows] == pytest.approx([2.5e6] * 4, rel=0.1)
@@ -54,7 +56,7 @@ def test_the_tutorial_shows_what_it_says(tmp_path, faithful):
     assert (tmp_path / "ping.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_notebook_runs(tmp_path):
+def test_the_notebook_runs(tmp_path, faithful):
     cells = json.loads((ROOT / "examples/results.ipynb").read_text())["cells"]
     code = "\n".join("".join(each["source"]) for each in cells if each["cell_type"] == "code")
-    follow([("python", "", code)], tmp_path)
+    follow([("python", "", code)], tmp_path, faithful)

@@ -19,7 +19,7 @@ def saved(folder):
     return fairbed.load(folder).runs if (folder / "results.json").exists() else []
 
 
-def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
+def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until, faithful):
     sweep = ["--scheme", "fifo,drr", "--sweep", "link.0.rate=2Mbit,4Mbit", "--repeat", "2"]
     command, out = ["run", *SHORT, *sweep, "--out", "out"], cli.folder / "out"
     first = cli.start(*command, "--jobs", "1")
@@ -32,6 +32,7 @@ def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
     assert len({(str(run["point"]), run["scheme"], run["repeat"]) for run in result["runs"]}) == 8
     assert len(result["runs"]) == 8
     assert all(run in saved(out) for run in before)
+    faithful(fairbed.load(out))
     table = pandas.read_csv(out / "flows.csv")
     totals = table.groupby(["link.0.rate", "scheme", "repeat"]).throughput_bps.sum()
     assert list((totals / 1e6).round()) == [2] * 4 + [4] * 4
@@ -43,7 +44,7 @@ def test_a_killed_sweep_resumes_with_no_run_lost_or_doubled(cli, until):
     page = subprocess.run(
         ["unshare", "-n", *browser, out / "report.html"], capture_output=True, text=True, timeout=60
     )
-    assert "the fairest" in page.stdout
+    assert "with a Jain" in page.stdout
     # A blocked request is reported on the console too. So are the browser's own pages' messages.
     console = [line for line in page.stderr.splitlines() if "CONSOLE" in line]
     assert [line for line in console if ", source: chrome://" not in line] == []
@@ -73,7 +74,7 @@ def test_a_result_repeats_from_itself_and_its_captures_open(cli):
     assert cli("decode", capture).stdout.count("TUF tag") == len(lines)
 
 
-def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, root):
+def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, root, faithful):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     address, dask = f"tcp://127.0.0.1:{port}", type(cli)(cli.folder, [sys.executable, "-m", "dask"])
@@ -113,7 +114,7 @@ def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, roo
     assert command.returncode == 0, err
     assert "cannot run testbeds" in err
     assert "will be done again" in err
-    runs = saved(cli.folder / "out")
+    runs = faithful(fairbed.load(cli.folder / "out")).runs
     assert [run.scheme for run in runs] == [name for name in schemes.split(",") for _ in range(2)]
     assert all(run.host.worker and abs(run.flows[0].throughput_bps - 9e6) < 5e5 for run in runs)
 
@@ -129,3 +130,12 @@ def test_verbose_shows_what_is_made_and_what_a_daemon_says_and_the_default_is_si
     loud, quiet = (cli(*flag, *run, "--set", "warmup=0").stderr for flag in (["-v"], []))
     for said in ("namespace of core r1", "rule at forward of r1", "started the core", "a first"):
         assert (said in loud, said in quiet) == (True, False), said
+
+
+def test_overwriting_leaves_nothing_of_the_earlier_experiment(cli):
+    short = ["run", "weights", "--set", "duration=0.3", "--set", "warmup=0", "--out", "out"]
+    cli(*short, "--scheme", "fifo", "--pcap")
+    cli("report", "out", "--figures", "svg")
+    cli(*short, "--scheme", "drr", "--pcap", "--overwrite")
+    left = sorted(os.listdir(cli.folder / "out"))
+    assert left == ["flows.csv", "pcap-1-drr-1", "report.html", "results.json"]

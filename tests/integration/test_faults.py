@@ -228,15 +228,15 @@ def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
     assert run["host"]["privileged"] is False
 
 
-def test_600_flows_run_with_1024_open_files(cli):
+def test_600_flows_run_with_1024_open_files(cli, faithful):
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
 
     changes = ["flow.reno.count=600", "duration=3", "warmup=1", "flow.flood.rate=1Mbit"]
     arguments = [word for change in changes for word in ("--set", change)]
     done = cli("run", "flood-31", "--scheme", "drr", *arguments, "--json", preexec_fn=limit)
-    (run,) = json.loads(done.stdout)["runs"]
-    assert sum(flow["throughput_bps"] for flow in run["flows"]) == pytest.approx(10e6, rel=0.05)
+    (run,) = faithful(fairbed.Result.model_validate_json(done.stdout)).runs
+    assert sum(flow.throughput_bps for flow in run.flows) == pytest.approx(10e6, rel=0.05)
 
 
 def test_a_full_disk_leaves_no_half_written_result(cli):
@@ -293,3 +293,11 @@ def test_a_run_whose_supervisor_is_starved_beside_another_is_repeated_alone(link
     carry_out([(experiment, None)], Execution(jobs=2), Watcher(on_progress=stop_one))
     assert experiment.result().complete
     assert any("supervisor hung" in note for run in experiment.runs.values() for note in run.notes)
+
+
+def test_a_capture_on_a_full_disk_fails_the_run_in_a_sentence(cli):
+    script = 'mkdir disk && mount -t tmpfs -o size=64k none disk && exec "$@" --out disk/out'
+    full = type(cli)(cli.folder, ["unshare", "-m", "sh", "-c", script, "-", *cli.argv])
+    said = full(*LONG[:4], "--pcap", status=1).stderr
+    assert "cannot write a capture: No space left" in " ".join(said.split())
+    assert "Traceback" not in said

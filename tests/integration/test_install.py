@@ -7,8 +7,10 @@ import subprocess
 import sys
 import sysconfig
 
+import fairbed
 
-def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
+
+def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root, faithful):
     def do(*argv, **options):
         done = subprocess.run(argv, cwd=tmp_path, capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -28,6 +30,7 @@ def test_a_wheel_runs_with_nothing_of_the_checkout(tmp_path, root):
         assert (packages / "fairbed/testbed/guest" / name).exists()
     arguments = ["--scheme", "tuf", "--set", "duration=2", "--set", "warmup=1", "--json"]
     said = do("env/bin/fairbed", "run", "trace", *arguments, env=os.environ | {"PATH": "/nowhere"})
+    faithful(fairbed.Result.model_validate_json(said))
     (run,) = json.loads(said)["runs"]
     assert (run["host"]["compiled"], run["host"]["tool"]) == (False, "builtin")
     assert abs(run["flows"][0]["throughput_bps"] - 6e6) < 2e5
@@ -50,3 +53,48 @@ def test_the_oldest_dependencies_that_are_allowed_work(cli, root):
         ("command", "cubic"),
     ]
     assert "TUF tag" in old("decode", "out/pcap-1-tuf-1/link0-after.pcap").stdout
+    tables = "import fairbed, distributed; print(fairbed.load('out').series_table('links').shape)"
+    python = type(cli)(cli.folder, [root / ".venv/lowest/bin/python"])
+    assert python("-c", tables).stdout.startswith("(")
+
+
+def test_the_oldest_mypy_that_is_allowed_translates_the_packet_path(cli, root):
+    """It stops before the C compiler, which would take a minute."""
+    subprocess.run([root / "scripts/lowest"], check=True)
+    code = """
+from fairbed.datapath.system import native
+from fairbed.tools import compiler
+native.HOME = native.Path("native").absolute()
+compiler._BUILD = compiler._BUILD.partition("setup(name")[0] + "__import__('os').mkdir('out')"
+print(compiler.compile_packet_path())
+"""
+    assert "native" in type(cli)(cli.folder, [root / ".venv/lowest/bin/python"])("-c", code).stdout
+
+
+# What CPython leaves out when it is built against an old C library, as conda-forge's is.
+LACKING = """
+import os, signal
+for name in "pidfd_open P_PIDFD memfd_create eventfd splice copy_file_range getrandom".split():
+    vars(os).pop(name, None)
+del signal.pidfd_send_signal
+"""
+
+
+def test_a_python_without_optional_calls_runs_every_kind_of_testbed(cli):
+    (cli.folder / "sitecustomize.py").write_text(LACKING)
+    poor = type(cli)(cli.folder, env=os.environ | {"PYTHONPATH": str(cli.folder)})
+    name = "--name", f"poor-{os.getpid()}"
+    poor("run", "weights", "--scheme", "tuf", "--set", "duration=0.3", "--set", "warmup=0")
+    assert poor("under", "lte", "--", "echo", "hello").stdout == "hello\n"
+    poor("up", "lab", *name)
+    try:
+        poor("exec", "alice", *name, "--", "ping", "-c", "1", "bob")
+    finally:
+        poor("down", *name)
+
+
+def test_doctor_names_a_fault_of_the_python_and_does_not_blame_the_kernel(cli):
+    (cli.folder / "sitecustomize.py").write_text("import os; del os.pipe2")
+    said = cli("doctor", status=1, env=os.environ | {"PYTHONPATH": str(cli.folder)}).stdout
+    assert "has no attribute 'pipe2'" in " ".join(said.split())
+    assert "modprobe" not in said

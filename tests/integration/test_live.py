@@ -57,6 +57,7 @@ def ping_ms(bed):
     return min(map(float, re.findall(r"time=([\d.]+)", said)))
 
 
+@pytest.mark.in_guest
 def test_the_receiver_sees_the_papers_tags_in_place_of_forged_ones(fairbed_testbed):
     packets = received(fairbed_testbed("lab"), 768, SEND, 768, 1000, 3 << 2)
     for packet in packets:
@@ -90,6 +91,7 @@ def test_an_applications_own_tags_are_kept_only_from_a_trusted_host(fairbed_test
     assert (base <= 1277 <= upper <= 1341) == trusted
 
 
+@pytest.mark.in_guest
 def test_two_testbeds_run_at_once_from_threads_and_an_event_loop():
     def measure(delay):
         with fairbed.Testbed(Scenario.load("lab").set("link.0.delay", delay)) as bed:
@@ -105,6 +107,7 @@ def test_two_testbeds_run_at_once_from_threads_and_an_event_loop():
     assert os.readlink("/proc/thread-self/ns/net") == home
 
 
+@pytest.mark.in_guest
 def test_set_changes_a_link_without_losing_the_packets_that_it_holds(fairbed_testbed, until):
     bed = fairbed_testbed(Scenario.load("lab").set("link.0.rate", "8kbit"))
     ping = bed.popen(

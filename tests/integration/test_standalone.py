@@ -97,6 +97,7 @@ def carried(client):
     return json.loads(client.communicate(timeout=30)[0])["end"]["sum_received"]["bits_per_second"]
 
 
+@pytest.mark.in_guest
 def test_they_share_by_weight_shape_ipv6_count_and_tidy_up(start):
     output(CORE, "nft", "add", "table", "inet", "theirs")
     edge = daemon(start, EDGE, "edge", "--weight", ":5202=3", "--metrics", "9464")

@@ -67,6 +67,7 @@ def under(server, faithful):
     return under
 
 
+@pytest.mark.in_guest
 def test_a_download_takes_what_arithmetic_says(under):
     code = 't = time.monotonic(); print(drain(ask(b"send 2000000\\n")), time.monotonic() - t)'
     outcome = under(code, "3g")
@@ -75,6 +76,7 @@ def test_a_download_takes_what_arithmetic_says(under):
     assert seconds == pytest.approx(2 * 0.3 + 2e6 * 8 * 1500 / 1448 / 1.6e6, rel=0.1)
 
 
+@pytest.mark.in_guest
 def test_connecting_and_being_refused_each_take_one_round_trip(under, server):
     code = """
 for host, port in [(HOST, PORT), ("localhost", PORT), (HOST, 1)]:
@@ -131,11 +133,12 @@ for host, port in [(HOST, PORT), ("127.0.0.1", PORT), (HOST, 1)]:
         assert under(code, "lte", port, ports=[port]).stdout.split() == ["4000", "4000", "refused"]
 
 
+@pytest.mark.in_guest
 @pytest.mark.parametrize("scheme", ["fq_codel", "tuf"])
 def test_a_command_gets_its_share_against_rivals(under, scheme, tmp_path):
     options = {"rate": "20Mbit", "rtt": "20ms", "against": "2 cubic, flood", "out": tmp_path}
     outcome = under('drain(ask(b"send 2500000\\n"))', scheme=scheme, **options)
-    assert outcome.download.ideal_bps == 5e6
+    assert outcome.download.ideal_bps == pytest.approx(5e6, rel=0.001)
     assert outcome.download.throughput_bps > 2.5e6  # a FIFO would leave it next to nothing
     assert fairbed.load(tmp_path).runs == outcome.result.runs
 

@@ -1,67 +1,172 @@
-from types import SimpleNamespace
+"""A healthy second is made up by hand. Each fault that is planted in it must fail its own check."""
+
+from dataclasses import replace
 
 import pytest
 
 from fairbed import Scenario
-from fairbed.analysis.fidelity import verdict as fidelity
 from fairbed.analysis.fidelity.audit import Audit
-from fairbed.datapath.stats import KernelStats, PortStats, Snapshot
-from fairbed.testbed.measurement import Balance, HostLimit, Mark, ProcessorTime, Punctuality, Role
+from fairbed.analysis.fidelity.verdict import CHECKS, judge
+from fairbed.analysis.metrics.flows import flow_result
+from fairbed.analysis.metrics.links import link_result
+from fairbed.analysis.metrics.timeline import Timeline
+from fairbed.datapath.stats import KernelStats, LinkStats, PortStats, Snapshot
+from fairbed.testbed import measurement as m
+from fairbed.testbed.traffic.types.probe import _Probes
 
 SCENARIO = (
-    Scenario(duration=1, warmup=0)
-    .link("a", "b", rate="10Mbit", delay="10ms")
-    .flow("f", "a", "b", type="onoff", rate="1Mbit")
+    Scenario(duration=1, warmup=0, tool="builtin")
+    .link("a", "b", rate="8Mbit", delay="10ms")
+    .flow("tcp", "a", "b", size=1000)
+    .flow("udp", "a", "b", type="udp", rate="4Mbit", size=1000)
+    .flow("probe", "a", "b", type="probe")
 )
+STEPS = range(11)
+CORE = m.daemon_title(m.Role.CORE)
+
+
+def samples(packets):
+    """Of a flow that sends and gets so many packets of 1000 bytes in each step."""
+    size = [1000 * packets * n for n in STEPS]
+    counts = dict.fromkeys(("received_bytes", "application_bytes", "sent_bytes"), size)
+    idle = dict.fromkeys(("retransmits", "buffer_limited_s", "cwnd_packets", "rtt_s"), [0] * 11)
+    sent = [packets * n for n in STEPS]
+    return m.FlowSamples(**counts, **idle, sent_packets=sent, has_data=[True] * 11)
+
+
+def port(packets, waiting=0):
+    size = 1000 * packets
+    link = LinkStats(8e6, packets, size, size, 0, waiting, 0, 0.0, 0, {}, {}, {}, {})
+    kernel = KernelStats(last_id=packets)
+    return PortStats(packets, packets, verdicts=packets, stage=link, kernel=kernel)
+
+
+class Second:
+    def __init__(self, plan, packets=100, waiting=5):
+        self.plan = plan
+        core = [
+            Snapshot(n / 10, {"link0": port(packets * n, waiting), "link0-reverse": port(0)})
+            for n in STEPS
+        ]
+        flows = {"tcp": samples(packets - 50), "udp": samples(50), "probe": samples(0)}
+        carried = ({"link0": size, "link0-reverse": 0} for size in (0, 10_000 * packets))
+        self.measured = m.Measurement(
+            times_s=[n / 10 for n in STEPS],
+            flows=flows,
+            core=core,
+            marks=[
+                m.Mark(each.time_s, {m.Role.CORE: each}, m.ProcessorTime(), {}, size)
+                for each, size in zip((core[0], core[-1]), carried, strict=True)
+            ],
+            logs={"probe": _Probes(echoes=[(0.5, 0.021)], sent=1)},
+            balances=dict.fromkeys(flows, m.Balance(9, 5, 3, 1, 9)),
+        )
+
+    def set(self, **values):
+        vars(self.measured).update(values)
+
+    def flow(self, name, **values):
+        vars(self.measured.flows[name]).update(values)
+
+    def mark(self, **values):
+        self.measured.marks[1] = replace(self.measured.marks[1], **values)
+
+    def port(self, **values):
+        ports = self.measured.core[-1].ports
+        ports["link0"] = replace(ports["link0"], **values)
+
+    def with_idle_link(self, waiting=0):
+        self.measured = Second(self.plan, 60, waiting).measured
+        return self
+
+    def in_aggregates(self):
+        self.plan = replace(
+            self.plan, flows=(replace(self.plan.flows[0], segments=9), *self.plan.flows[1:])
+        )
+
+    def with_transfer(self, saturated):
+        self.measured.logs["tcp"] = m.SenderLog(timed=[(0.2, 0.4)])
+        self.set(generators=[m.Punctuality(saturated=saturated)])
+
+    def verdict(self):
+        timeline = Timeline(self.plan, self.measured)
+        flows = [flow_result(flow, timeline, 4e6, []) for flow in self.plan.flows]
+        return judge(
+            Audit(timeline, flows, [link_result(x, self.measured) for x in self.plan.links])
+        )
 
 
 @pytest.fixture
-def verdict(timeline_of):
-    def verdict(generators=(), kernel=(), ended=1, measured=(), cc="", **port):
-        """A second in which the core passed 1000 packets, with some of its counters changed."""
-        idle = PortStats(kernel=KernelStats())
-        books = KernelStats(**{"last_id": 1000} | dict(kernel))
-        busy = PortStats(**{"read": 1000, "passed": 1000, "verdicts": 1000} | port, kernel=books)
-        links = {"link0": 0, "link0-reverse": 0}
-        snapshots = (
-            Snapshot(t, {"link0": p, "link0-reverse": idle}) for t, p in ((0, idle), (ended, busy))
-        )
-        marks = [Mark(x.time_s, {Role.CORE: x}, ProcessorTime(), {}, links) for x in snapshots]
-        late = [Punctuality(*each) for each in generators]
-        measured = {"balances": {"f": Balance(9, 5, 3, 1, 9)}} | dict(measured)
-        timeline = timeline_of(SCENARIO, marks=marks, generators=late, **measured)
-        timeline.measurement.flows["f"].cc = cc
-        flows = [SimpleNamespace(name="f", base_rtt_ms=20)]
-        return " ".join(fidelity.judge(Audit(timeline, flows, [])).reasons)
-
-    return verdict
+def second(timeline_of):
+    return Second(timeline_of(SCENARIO).plan)
 
 
-def test_a_machines_ordinary_noise_is_no_fault(verdict):
-    assert verdict(late=10, worst_lateness_s=0.03, lateness_sum_s=0.5) == ""
-    assert verdict(generators=[(1, 1, 0.012)]) == ""
+def late(*generators):
+    return lambda second: second.set(generators=[m.Punctuality(*each) for each in generators])
 
 
-@pytest.mark.parametrize(
-    ("fault", "said"),
-    [
-        ({"ended": 1.1}, "read 100 ms after the run's end"),
-        ({"late": 30}, "3.0% of its packets"),
-        ({"lateness_sum_s": 2.0}, "2.0 ms late on average"),
-        ({"generators": [(1, 0, 0), (1, 1, 0.2)]}, "generator stalled"),
-        ({"kernel": {"queue_drops": 3}}, "the kernel dropped 3 packets"),
-        ({"kernel": {"last_id": 1100}}, "100 packets at the core daemon are not accounted for"),
-        ({"read": 1001}, "not accounted for"),
-        ({"cc": "dctcp-reno"}, 'ran "dctcp-reno" in place of'),
-        ({"measured": {"reroute_lateness_s": 0.4}}, "routes changed 400 ms after"),
-        ({"measured": {"host_drops": {("b", HostLimit.REASSEMBLY): 7}}}, '"b" dropped 7 packets'),
-        ({"measured": {"balances": {"f": Balance(9, 9, 9, 0, 9)}}}, "sent 9 packets, but"),
-    ],
-)
-def test_each_fault_is_named(verdict, fault, said):
-    assert said in verdict(**fault)
+FAULTS = [
+    ("kernel_drops", "dropped 3 packets", lambda s: s.port(kernel=KernelStats(0, 3, 0, 1000))),
+    ("kernel_drops", "came too fast", lambda s: s.set(untapped_packets=4)),
+    ("host_drops", '"b" dropped 7', lambda s: s.set(host_drops={("b", m.HostLimit.IP): 7})),
+    ("books", "100 packets at the core", lambda s: s.port(kernel=KernelStats(last_id=1100))),
+    ("books", "not accounted for", lambda s: s.port(read=1001)),
+    ("stalls", "3.0% of its packets", lambda s: s.port(late=30)),
+    ("stalls", "generator stalled", late((1, 0, 0), (1, 1, 0.2))),
+    ("stalls", "5.0% of its packets", late((1000, 30, 0.02), (100_000, 0, 0), (1000, 50, 0.02))),
+    ("stalls", "routes changed 400 ms after", lambda s: s.set(reroute_lateness_s=0.4)),
+    ("mean_lateness", "2.0 ms late on average", lambda s: s.port(lateness_sum_s=2.0)),
+    (
+        "last_reading",
+        "read 100 ms after the run's end",
+        lambda s: s.mark(daemons={m.Role.CORE: replace(s.measured.core[-1], time_s=1.1)}),
+    ),
+    (
+        "saturation",
+        "95% of a",
+        lambda s: s.mark(processors=m.ProcessorTime(workers_s={CORE: 0.95})),
+    ),
+    ("saturation", "--clock virtual", lambda s: s.with_transfer([(0.1, 0.25), (0.39, 0.9)])),
+    ("udp_sources", "below the rate", lambda s: s.flow("udp", sent_bytes=samples(40).sent_bytes)),
+    ("tcp_sources", "nothing to send", lambda s: s.flow("tcp", has_data=[False] * 11)),
+    ("tcp_sources", "held back", lambda s: s.flow("tcp", buffer_limited_s=[n / 20 for n in STEPS])),
+    ("congestion_control", 'ran "reno" in place of', lambda s: s.flow("tcp", cc="reno")),
+    ("aggregates", "too coarse", Second.in_aggregates),
+    (
+        "limited_tcp",
+        "left its links unfilled",
+        lambda s: s.with_idle_link().mark(processors=m.ProcessorTime(machine_s=0.95)),
+    ),
+    ("backlog", "sent only 60%", lambda s: s.with_idle_link(waiting=5)),
+    ("link_capacity", "carried", lambda s: s.mark(link_bytes={"link0": 2e6, "link0-reverse": 0})),
+    ("flow_capacity", "possible", lambda s: s.flow("udp", received_bytes=samples(200).sent_bytes)),
+    (
+        "conservation",
+        "sent 9 packets, but",
+        lambda s: s.measured.balances.update(udp=m.Balance(9, 9, 9, 0, 9)),
+    ),
+    (
+        "round_trips",
+        "an echo after 15.0 ms",
+        lambda s: s.measured.logs.update(probe=_Probes(echoes=[(0.5, 0.015)])),
+    ),
+]
 
 
-def test_several_generators_are_judged_once_by_the_latest(verdict):
-    said = verdict(generators=[(1000, 30, 0.02), (100_000, 0, 0), (1000, 50, 0.02)])
-    assert said == "the traffic generator was over 10 ms late with 5.0% of its packets"
+@pytest.mark.parametrize(("check", "said", "plant"), FAULTS, ids=[each[0] for each in FAULTS])
+def test_each_fault_fails_its_own_check_and_is_named(second, check, said, plant):
+    plant(second)
+    verdict = second.verdict()
+    assert verdict.failed == [check]
+    assert not verdict.ok
+    assert said in verdict.reasons[0]
+
+
+def test_every_check_has_such_a_fault():
+    assert {check for check, _, _ in FAULTS} == CHECKS.keys()
+
+
+def test_a_machines_ordinary_noise_is_no_fault(second):
+    second.with_idle_link().port(late=10, worst_lateness_s=0.03, lateness_sum_s=0.5)
+    second.with_transfer([(0.3, 0.31), (0.5, 0.9)])
+    assert second.verdict().reasons == []

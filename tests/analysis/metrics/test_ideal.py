@@ -97,3 +97,34 @@ def test_a_multicast_receiver_is_reached_through_its_relay_after_a_reroute(timel
         scenario = scenario.link(*ends, rate="9Mbit")
     plan = timeline_of(scenario.flow("v", "a", ["c", "d"], type="layered", layers=["1M"])).plan
     assert "".join(to for _, to in plan.path(plan.flows[0], 3)) == "xycbc"
+
+
+def test_copies_are_part_of_what_a_flow_needs(ideal):
+    scenario = BASE.link("a", "b", rate="10Mbit", duplicate=0.5)
+    assert ideal(udp(udp(scenario, "2Mbit"), "12Mbit", "flood")) == pytest.approx([3, 7])
+
+
+def test_a_later_link_shares_fairly_among_what_reaches_it_with_its_copies(ideal):
+    scenario = BASE.link("x", "a", rate="99Mbit", duplicate=1).link("a", "b", rate="10Mbit")
+    assert ideal(scenario.flow("far", "x", "b").flow("near", "a", "b")) == pytest.approx([5, 5])
+
+
+@pytest.mark.parametrize(
+    ("keys", "back_mbps"),
+    [
+        ({"type": "voice", "count": 8}, 8 * 0.08),
+        ({"type": "probe", "every": "10ms", "size": 500}, 0.4),
+        ({"type": "tcp"}, 10 * 52 / 3000),
+    ],
+    ids=str,
+)
+def test_what_comes_back_takes_its_part_of_the_way_back(ideal, keys, back_mbps):
+    scenario = BASE.link("a", "b", rate="10Mbit", reverse={"rate": "1Mbit"})
+    scenario = scenario.flow("up", "b", "a", type="udp", rate="2Mbit")
+    assert ideal(scenario.flow("down", "a", "b", **keys))[0] == pytest.approx(1 - back_mbps)
+
+
+@pytest.mark.parametrize(("cap", "expected"), [("10Mbit", 6), ("2Mbit", 2)])
+def test_a_cap_is_on_the_mean_and_not_on_a_traces_bursts(ideal, trace, cap, expected):
+    scenario = BASE.link("a", "b", trace=trace([100] * 50)).group("g", rate=cap)
+    assert ideal(scenario.flow("tcp", "a", "b", group="g")) == pytest.approx([expected])

@@ -16,6 +16,12 @@ def _needs_a_testbed():
         (pytest.fail if os.environ.get("REQUIRE_GUEST") else pytest.skip)(f"no guest: {reason}")
 
 
+@pytest.fixture(autouse=True)
+def _not_under_sudo(monkeypatch):
+    """Under sudo a guest would refuse a scenario's commands."""
+    monkeypatch.delenv("SUDO_UID", raising=False)
+
+
 @pytest.fixture
 def faithful():
     def faithful(result):

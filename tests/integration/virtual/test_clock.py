@@ -151,3 +151,15 @@ def test_the_crosscheck_compares_with_the_guests_own_qdisc(cli):
     saved = json.loads((cli.folder / "out/crosscheck.json").read_text())
     medians = [x for x in saved["comparisons"] if x["case"] == "delay" and "p50" in x["figure"]]
     assert medians[0]["fairbed"] == pytest.approx(medians[0]["linux"], abs=1)
+
+
+@pytest.mark.parametrize("file", ["live", "live_features", "standalone", "under"])
+def test_the_tests_that_time_a_live_network_pass_in_a_guest(cli, root, file):
+    tests = root / f"tests/integration/test_{file}.py", "-m", "in_guest", "--fairbed-require"
+    said = cli("virtual", "--", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *tests)
+    assert re.search(r"= \d+ passed, \d+ deselected", said.stdout)
+
+
+def test_drawn_scenarios_give_no_wrong_number(cli, root):
+    drawer = type(cli)(cli.folder, [sys.executable, root / "scripts/draw.py"])
+    assert "12 scenarios, 0 failures" in drawer(12, 0, "--no-shrink").stdout

@@ -9,6 +9,7 @@ from fairbed.datapath.family import IPV4
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.division import divide
 from fairbed.testbed.traffic.flow import FlowPlan
+from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.rlm import Rlm
 from fairbed.testbed.traffic.scalable import PragueWindow
 from fairbed.testbed.traffic.types.udp import Udp
@@ -114,3 +115,30 @@ def test_prague_settles_at_two_marks_in_a_round_of_at_least_25_ms(rtt):
         rule.feedback(now := now + rtt / rule.window, rtt, received, marked, 0)
         rates.append(rule.window / rtt)
     assert fmean(rates[50_000:]) == pytest.approx(2 / 0.05 / max(rtt, 0.025), rel=0.25)
+
+
+def test_prague_undoes_its_halving_when_the_missing_packets_come():
+    rule = PragueWindow()
+    rule.feedback(1.0, 0.03, 10, 0, 0)
+    rule.feedback(1.001, 0.03, 11, 0, 3)
+    assert rule.window == 10
+    rule.feedback(1.002, 0.03, 14, 0, 0)
+    assert rule.window == 23
+
+
+@pytest.mark.parametrize(
+    ("unfinished", "expected"),
+    [
+        ([], {"p50": 5000, "p90": 9000, "p99": 10_000}),
+        ([99.9], {"p50": 5000, "p90": 9000, "p99": 10_000}),  # too young to be slow
+        ([0, 0, 0], {"p50": 7000, "p90": None, "p99": None}),
+        ([0] * 20, None),
+    ],
+)
+def test_a_percentile_that_falls_among_unfinished_tasks_is_not_known(unfinished, expected):
+    seen = Observation(None, None, None, [0, 100], [], 0, 1500)
+    tasks = [
+        *((0, took_s) for took_s in range(1, 11)),
+        *((start_s, None) for start_s in unfinished),
+    ]
+    assert seen.completion_ms(tasks) == expected

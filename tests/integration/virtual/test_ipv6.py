@@ -65,13 +65,6 @@ def test_sffc_reports_ipv6_flows_upstream(run):
     assert run(scenario, "sffc").runs[0].links[0].throughput_bps < 3e6
 
 
-def test_a_live_hosts_name_stands_for_its_own_family(fairbed_testbed):
-    bed = fairbed_testbed(Scenario.load("lab").set("host.bob.ip", 6))
-    assert "from bob (2001:2::" in bed.run("alice", ["ping", "-c", "1", "bob"], check=True).stdout
-    assert "(198.18." in bed.run("bob", ["ping", "-c", "1", "alice"], check=True).stdout
-    assert bed.status()["daemons"][1]["queues"]["r1.edge out"]["labelled"] >= 1
-
-
 @pytest.mark.parametrize(
     ("key", "value", "said"),
     [("mtu", 1000, "at least 1280"), ("ip", 5, "4 or 6"), ("flow.0.dscp", "EFF", 'mean "ef"')],

@@ -148,7 +148,6 @@ def test_a_plug_ins_tagger_writes_its_own_labels(run, link, tmp_path):
     )
     scenario = link.flow("small", "r1", "r2", type="udp", rate="1Mbit", size=500)
     scenario = scenario.flow("large", "r1", "r2", type="udp", rate="1Mbit")
-    # On the bare 2 ms path, 0.2 ms of lateness would make a starved flow's run unfaithful.
     scenario = scenario.flow("tcp", "r1", "r2", rtt="40ms")
     small, large, tcp = run(scenario, f"{tmp_path}/mine.py:Small", 2).runs[0].flows
     assert (small.loss, large.loss) == (0, 1)

@@ -2,12 +2,8 @@
 
 import csv
 import json
-import os
 
 import pytest
-from rich.console import Console
-
-from fairbed.cli.dashboard import live_view
 
 
 def mbps(run, key):
@@ -35,29 +31,12 @@ def test_caps_hold_and_groups_show_in_tables_files_and_bounds(cli, tmp_path):
     shorter = "--set", "duration=5s", "--set", "warmup=3s", "--set", "group.basic.rate=2Mbit"
     bounds = "group.basic.throughput<2.4Mbit", "drr:group.modest.throughput>10Mbit"
     options = [*shorter, *(word for bound in bounds for word in ("--expect", bound))]
-    done = cli("run", "groups", "--scheme", "drr,tuf+", "--out", "out", *options)
+    done = cli(
+        "run", "groups", "--scheme", "drr,tuf+", "--clock", "virtual", "--out", "out", *options
+    )
     assert "Jain inside" in done.stdout
     assert "Jain inside" in (tmp_path / "out/report.html").read_text()
     with (tmp_path / "out/flows.csv").open() as file:
         assert {row["group"] for row in csv.DictReader(file)} == {"modest", "greedy", "basic"}
     for run in json.loads((tmp_path / "out/results.json").read_text())["runs"]:
         assert [group["ideal_bps"] for group in run["groups"]] == [11e6, 11e6, 2e6]
-
-
-def test_a_live_testbed_caps_and_shows_a_hosts_group(cli):
-    name = "--name", f"groups-{os.getpid()}"
-    group = "--set", 'group=[{name="flat",rate="2Mbit"}]', "--set", "host.bob.group=flat"
-    cli("up", "lab", "--scheme", "drr", *group, *name)
-    try:
-        before = json.loads(cli("status", "--json", *name).stdout)
-        cli("exec", "bob", *name, "--", "iperf3", "-s", "-1", "-D")
-        out = cli("exec", "alice", *name, "--", "iperf3", "-c", "bob", "-t", 2, "-J").stdout
-        after = json.loads(cli("status", "--json", *name).stdout)
-    finally:
-        cli("down", *name)
-    received = json.loads(out)["end"]["sum_received"]
-    assert received["bits_per_second"] == pytest.approx(1.9e6, rel=0.2)
-    assert after["groups"][0]["received_bytes"] > received["bytes"]
-    with (console := Console(width=80)).capture() as shown:
-        console.print(live_view(before, after, 24))
-    assert "flat" in shown.get()

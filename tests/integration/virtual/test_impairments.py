@@ -37,18 +37,9 @@ def test_tcp_and_probes_get_through_every_impairment_at_once(run):
     assert (each.flow("tcp").goodput_bps > 1e5, each.flow("tcp").retransmits > 0) == (True, True)
 
 
-def test_a_live_link_takes_a_netem_line(fairbed_testbed):
-    bed = fairbed_testbed("lab", "fifo")
-    ping = ["ping", "-c", "20", "-i", "0.02", "-W", "0.2", "bob"]
-    bed.set("link.0.reverse.netem", "duplicate 100%")
-    assert int(re.search(r"\+(\d+) duplicates", bed.run("alice", ping).stdout)[1]) >= 19
-    bed.set("link.0.corrupt", 1)
-    bed.run("alice", ping)
-    assert re.search(r"IcmpInCsumErrors +20 ", bed.run("bob", ["nstat", "-as"]).stdout)
-
-
 def test_a_bound_that_is_not_met_gives_status_4_and_the_figure(cli):
     run = ["run", "weights", "--set", "duration=1.5", "--set", "warmup=0.5", "--scheme", "fifo"]
+    run += ["--clock", "virtual"]
     bounds = ["--expect", "link.0.utilization>50%", "--expect", "fifo:link.0.throughput>1Gbit"]
     said = cli(*run, *bounds, status=4).stdout
     assert re.search(r"NOT MET: fifo:link.0.throughput>1Gbit \(fifo: [\d.]+ Mbit/s", said)

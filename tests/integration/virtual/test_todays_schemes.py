@@ -47,13 +47,16 @@ def test_a_page_takes_its_round_trips_and_one_that_never_loads_shows(run):
     # A handshake and the first object; then one more object during the other handshakes, and 6 + 5.
     assert run(scenario, "fifo", 3).runs[0].flows[0].pages.load_ms.p50 == pytest.approx(256, abs=8)
     pages = run(scenario.set("link.0.loss", 1), "fifo", 2).runs[0].flows[0].pages
-    assert (pages.unfinished, pages.load_ms.p99 > 1500) == (pages.started, True)
+    assert pages.unfinished == pages.started > 0
+    assert pages.load_ms is None
 
 
 def test_a_plug_in_goes_through_rfc_7928(cli, root):
     options = [
         "rfc7928/5.2",
         "--quick",
+        "--clock",
+        "virtual",
         "--scheme",
         f"{root}/examples/choke.py:Choke",
         "--out",

@@ -5,7 +5,7 @@ import pytest
 import fairbed
 from fairbed import Scenario
 
-BASE = Scenario(duration=3, warmup=1.5, segments=6, tool="builtin")
+BASE = Scenario(duration=1.5, warmup=0.5, segments=6, tool="builtin", clock="virtual")
 LINK = BASE.link("a", "b", rate="300Mbit", delay="2ms", buffer="400p")
 
 
@@ -17,7 +17,7 @@ def test_udp_counts_wire_bytes_losses_and_a_buffer_in_packets(run):
     assert flow.throughput_bps == pytest.approx(180e6, rel=0.015)
     assert flow.goodput_bps / flow.throughput_bps == pytest.approx(472 / 500, abs=1e-4)
     assert flow.loss == pytest.approx(1 - 180 / 250, abs=0.015)
-    assert link.packets.arrived == pytest.approx(3 * 250e6 / 4000, rel=0.01)
+    assert link.packets.arrived == pytest.approx(1.5 * 250e6 / 4000, rel=0.01)
     assert link.queue_delay_ms.p50 == pytest.approx(400 * 4000 / 200e3, rel=0.05)
 
 

@@ -1,7 +1,5 @@
 """Where features meet: each figure against arithmetic, on real packets."""
 
-import os
-import subprocess
 import sys
 
 import pytest
@@ -9,7 +7,7 @@ import pytest
 import fairbed
 from fairbed import Scenario
 
-BASE = Scenario(duration=3, warmup=1, tool="builtin", schemes="fifo")
+BASE = Scenario(duration=3, warmup=1, tool="builtin", schemes="fifo", clock="virtual")
 SINK = """
 import socket
 s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("{server}", 7000))
@@ -23,27 +21,6 @@ start = time.monotonic()
 for i in itertools.count():
     time.sleep(max(start + i * 0.008 - time.monotonic(), 0))
     s.send(bytes(%d))
-"""
-STEPPED = """
-import select, socket, subprocess, time
-from fairbed.datapath.system import clock
-from fairbed.datapath.link.conditions import LineSpec
-from fairbed.datapath.nfqueue import choice, spec
-from fairbed.datapath.nfqueue import port
-from fairbed.edge.access import Access
-from fairbed.testbed.network import rules
-subprocess.run(["ip", "link", "set", "lo", "up"])
-with rules.RuleTable() as table:
-    table.queue("output", 0, rules.protocol(17))
-line = Access(True, {bytes([127, 0, 0, 1]): LineSpec(delay_s=0.05)}, None)
-queue = port.Port("", choice.open_driver("netlink", spec.QueueSpec(0)), line)
-wall, real = clock.WallClock(), time.time
-for step_s in (3600, -3600):
-    socket.socket(type=socket.SOCK_DGRAM).sendto(b"", ("127.0.0.1", 9))
-    time.time = lambda: real() + step_s
-    select.select([queue.fd], [], [])
-    queue.step(True, now := wall.read(), 0, wall)
-    print(line.flush(now)[0].time - now)
 """
 
 
@@ -64,24 +41,6 @@ def trace(tmp_path):
         return str(tmp_path / "trace")
 
     return trace
-
-
-def test_a_trace_keeps_its_rate_on_a_machine_that_has_been_up_for_years(cli, trace, faithful):
-    old = type(cli)(cli.folder, ["unshare", "--time", "--monotonic", "300000000", *cli.argv])
-    (cli.folder / "old.toml").write_text(
-        f'duration = 2\nwarmup = 1\nlink = [{{from = "a", to = "b", trace = "{trace([1] * 4)}"}}]\n'
-        'flow = [{name = "udp", from = "a", to = "b", type = "udp", rate = "60Mbit"}]'
-    )
-    old("run", "old.toml", "--scheme", "fifo", "--out", "out")
-    (flow,) = faithful(fairbed.load(cli.folder / "out")).runs[0].flows
-    assert flow.throughput_bps == pytest.approx(48e6, rel=0.01)
-
-
-def test_a_step_of_the_wall_clock_moves_no_packet():
-    """The kernel's stamps are from before the step, as those of packets that were waiting are."""
-    done = subprocess.run(["unshare", "-n", sys.executable, "-c", STEPPED], capture_output=True)
-    assert done.returncode == 0, done.stderr
-    assert [float(each) for each in done.stdout.split()] == pytest.approx([0.05] * 2, abs=0.002)
 
 
 def test_a_link_is_back_at_once_after_a_second_of_next_to_nothing(run):
@@ -121,15 +80,6 @@ def test_small_packets_fill_a_trace(run, trace):
 def test_a_slow_way_back_has_a_buffer_of_its_own(run):
     scenario = BASE.link("a", "b", rate="100Mbit", reverse={"rate": "1Mbit"})
     assert 105 < run(udp(scenario, "4Mbit", "ba")).runs[0].links[1].queue_delay_ms.p99 <= 121
-
-
-def test_setting_a_live_buffer_sets_a_way_back_that_was_given_none(fairbed_testbed):
-    bed = fairbed_testbed(
-        Scenario.load("lab").set("link.0.buffer", None).set("link.0.reverse.rate", "1M")
-    )
-    for key, expected in (("buffer", "30kB"), ("reverse.buffer", "9kB"), ("buffer", "9kB")):
-        bed.set(f"link.0.{key}", "30kB" if key == "buffer" else "9kB")
-        assert bed.status()["scenario"]["link"][0]["reverse"]["buffer"] == expected
 
 
 @pytest.mark.parametrize(("segment", "size", "wire"), [(100, 1600, 2048), (0, 7972, 8100)])
@@ -172,33 +122,6 @@ def test_packets_in_flight_arrive_although_their_link_goes_out_of_use(run):
     assert run(scenario).runs[0].flows[0].throughput_bps > 2e6 * 1.1
 
 
-def test_a_router_may_have_90_links():
-    scenario = BASE
-    for number in range(90):
-        scenario = scenario.link("a", "b" * (number == 89) or f"r{number}", rate="1Mbit")
-    with fairbed.Testbed(scenario) as bed:
-        assert all(link["kernel"]["held"] == 0 for link in bed.status()["links"])
-
-
-def test_both_ends_run_the_congestion_control_that_was_asked_for(fairbed_testbed, until):
-    scenario = BASE.link("a", "b", rate="1Mbit").flow("tcp", "a", "b", cc="cubic")
-    bed = fairbed_testbed(scenario, traffic=True)
-    assert "cubic" in until(lambda: bed.run("b.host", ["ss", "-Hti"]).stdout)
-
-
-def test_an_impatient_iperf3_gets_a_connection_only_with_its_first_bytes(
-    tmp_path, monkeypatch, fairbed_testbed, until
-):
-    script = '#!/bin/sh\n[ "$1" = --version ] && echo iperf 3.18 || exec /usr/bin/iperf3 "$@"\n'
-    (tmp_path / "iperf3").write_text(script)
-    (tmp_path / "iperf3").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    scenario = BASE.link("a", "b", rate="9Mbit").flow("tcp", "a", "b", tool="iperf3")
-    bed = fairbed_testbed(scenario, traffic=True)
-    assert until(lambda: bed.status()["flows"][0]["received_bytes"] > 100_000)
-    assert "TcpExtTCPDeferAcceptDrop" in bed.run("b.host", ["nstat", "-as"]).stdout
-
-
 PLANTED = """
 import functools, gc, fairbed
 @functools.cache
@@ -231,27 +154,3 @@ def test_a_planted_fault_fails_its_physical_check(tmp_path, fault, checks):
             f"{tmp_path}/planted.py:Planted",
         )
     assert checks <= set(result.runs[0].fidelity.failed)
-
-
-def test_without_root_a_scheme_that_cannot_work_is_refused_before_any_run(nobody):
-    """Only some kernels refuse rewriting in a user namespace, and `doctor` tells which."""
-    refuses = "FAIL  rewriting" in nobody.start("doctor").communicate()[0]
-    short = ["run", "weights", "--set", "duration=0.5", "--set", "warmup=0", "--overwrite"]
-    said = nobody(*short, "--scheme", "fifo,fq_codel,tuf", "--out", "three", status=refuses).stderr
-    assert (nobody.folder / "three").exists() != refuses
-    assert ("--set scheme.fq_codel.ecn=false" in said, "Jain" in said) == (refuses, not refuses)
-    nobody(*short, "--scheme", "fq_codel", "--set", "scheme.fq_codel.ecn=false", "--out", "one")
-
-
-def test_overwriting_leaves_nothing_of_the_earlier_experiment(cli):
-    short = ["run", "weights", "--set", "duration=0.3", "--set", "warmup=0", "--out", "out"]
-    cli(*short, "--scheme", "fifo", "--pcap")
-    cli("report", "out", "--figures", "svg")
-    cli(*short, "--scheme", "drr", "--pcap", "--overwrite")
-    left = sorted(os.listdir(cli.folder / "out"))
-    assert left == ["flows.csv", "pcap-1-drr-1", "report.html", "results.json"]
-
-
-def test_drawn_scenarios_give_nothing_impossible(cli, root):
-    drawer = type(cli)(cli.folder, [sys.executable, root / "scripts/draw.py"])
-    assert "4 scenarios, 0 failures" in drawer(4, 0, 2).stdout

@@ -137,13 +137,3 @@ def test_curl_fetches_a_file_byte_for_byte_at_a_measured_rate(run, link, tmp_pat
     assert flow.command.output.split()[0] == hashlib.sha256(content).hexdigest()
     assert 8e6 < flow.throughput_bps < 10.1e6
     assert flow.goodput_bps / flow.throughput_bps == pytest.approx(1448 / 1500, abs=0.01)
-
-
-def test_under_sudo_commands_and_results_are_the_invoking_users(run, link, tmp_path, monkeypatch):
-    monkeypatch.setenv("SUDO_UID", "65534")
-    monkeypatch.setenv("SUDO_GID", "65534")
-    client = ["/bin/sh", "-c", "id -u; curl -s http://{server}:9/; true"]
-    scenario = link.flow("who", "r1", "r2", type="command", client=client)
-    result = run(scenario, "fifo", 1, 0, allow_commands=True, out=tmp_path / "a/b", overwrite=True)
-    assert result.runs[0].flows[0].command.output == "65534"
-    assert {path.stat().st_uid for path in tmp_path.rglob("*")} == {65534}

@@ -1,0 +1,88 @@
+"""Where a live testbed meets groups, impairments, IPv6 and a scenario's own traffic."""
+
+import json
+import os
+import re
+
+import pytest
+from rich.console import Console
+
+import fairbed
+from fairbed import Scenario
+from fairbed.cli.dashboard import live_view
+
+BASE = Scenario(duration=3, warmup=1, tool="builtin", schemes="fifo")
+
+
+@pytest.mark.in_guest
+def test_a_live_testbed_caps_and_shows_a_hosts_group(cli):
+    name = "--name", f"groups-{os.getpid()}"
+    group = "--set", 'group=[{name="flat",rate="2Mbit"}]', "--set", "host.bob.group=flat"
+    cli("up", "lab", "--scheme", "drr", *group, *name)
+    try:
+        before = json.loads(cli("status", "--json", *name).stdout)
+        cli("exec", "bob", *name, "--", "iperf3", "-s", "-1", "-D")
+        out = cli("exec", "alice", *name, "--", "iperf3", "-c", "bob", "-t", 2, "-J").stdout
+        after = json.loads(cli("status", "--json", *name).stdout)
+    finally:
+        cli("down", *name)
+    received = json.loads(out)["end"]["sum_received"]
+    assert received["bits_per_second"] == pytest.approx(1.9e6, rel=0.2)
+    assert after["groups"][0]["received_bytes"] > received["bytes"]
+    with (console := Console(width=80)).capture() as shown:
+        console.print(live_view(before, after, 24))
+    assert "flat" in shown.get()
+
+
+@pytest.mark.in_guest
+def test_a_live_link_takes_a_netem_line(fairbed_testbed):
+    bed = fairbed_testbed("lab", "fifo")
+    ping = ["ping", "-c", "20", "-i", "0.02", "-W", "0.2", "bob"]
+    bed.set("link.0.reverse.netem", "duplicate 100%")
+    assert int(re.search(r"\+(\d+) duplicates", bed.run("alice", ping).stdout)[1]) >= 19
+    bed.set("link.0.corrupt", 1)
+    bed.run("alice", ping)
+    assert re.search(r"IcmpInCsumErrors +20 ", bed.run("bob", ["nstat", "-as"]).stdout)
+
+
+def test_a_live_hosts_name_stands_for_its_own_family(fairbed_testbed):
+    bed = fairbed_testbed(Scenario.load("lab").set("host.bob.ip", 6))
+    assert "from bob (2001:2::" in bed.run("alice", ["ping", "-c", "1", "bob"], check=True).stdout
+    assert "(198.18." in bed.run("bob", ["ping", "-c", "1", "alice"], check=True).stdout
+    assert bed.status()["daemons"][1]["queues"]["r1.edge out"]["labelled"] >= 1
+
+
+def test_setting_a_live_buffer_sets_a_way_back_that_was_given_none(fairbed_testbed):
+    bed = fairbed_testbed(
+        Scenario.load("lab").set("link.0.buffer", None).set("link.0.reverse.rate", "1M")
+    )
+    for key, expected in (("buffer", "30kB"), ("reverse.buffer", "9kB"), ("buffer", "9kB")):
+        bed.set(f"link.0.{key}", "30kB" if key == "buffer" else "9kB")
+        assert bed.status()["scenario"]["link"][0]["reverse"]["buffer"] == expected
+
+
+def test_a_router_may_have_90_links():
+    scenario = BASE
+    for number in range(90):
+        scenario = scenario.link("a", "b" * (number == 89) or f"r{number}", rate="1Mbit")
+    with fairbed.Testbed(scenario) as bed:
+        assert all(link["kernel"]["held"] == 0 for link in bed.status()["links"])
+
+
+def test_both_ends_run_the_congestion_control_that_was_asked_for(fairbed_testbed, until):
+    scenario = BASE.link("a", "b", rate="1Mbit").flow("tcp", "a", "b", cc="cubic")
+    bed = fairbed_testbed(scenario, traffic=True)
+    assert "cubic" in until(lambda: bed.run("b.host", ["ss", "-Hti"]).stdout)
+
+
+def test_an_impatient_iperf3_gets_a_connection_only_with_its_first_bytes(
+    tmp_path, monkeypatch, fairbed_testbed, until
+):
+    script = '#!/bin/sh\n[ "$1" = --version ] && echo iperf 3.18 || exec /usr/bin/iperf3 "$@"\n'
+    (tmp_path / "iperf3").write_text(script)
+    (tmp_path / "iperf3").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    scenario = BASE.link("a", "b", rate="9Mbit").flow("tcp", "a", "b", tool="iperf3")
+    bed = fairbed_testbed(scenario, traffic=True)
+    assert until(lambda: bed.status()["flows"][0]["received_bytes"] > 100_000)
+    assert "TcpExtTCPDeferAcceptDrop" in bed.run("b.host", ["nstat", "-as"]).stdout
