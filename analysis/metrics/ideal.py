@@ -101,12 +101,22 @@ class _Fluid:
         index = bisect_right(changes, time_s)
         return link.trace is not None or changes[index] - changes[index - 1] < _FLICKER_S + 1e-9
 
+    def _evened_s(self, time_s: float) -> float:
+        """The time over which the other links of a path buffer a trace's bursts."""
+        plan, times_s = self.plan, []
+        for links in {tuple(each.links) for each in self.streams if len(each.links) > 1}:
+            if any(plan.link[ends].trace for ends in links):
+                steps = (plan.link[ends].at(time_s) for ends in links)
+                times_s += [8 * x.buffer.in_bytes(plan.mtu) / x.rate_bps for x in steps]
+        return min(_FLICKER_S / 2, *times_s) if times_s else 0.0
+
     def _cuts(self, span: Span, links: list[LinkPlan]) -> Iterator[float]:
         """Within a span between two events."""
         cuts: Iterable[float] = ()
         if any(x.trace for x in links) or any(x.backlog for x in self.streams):
-            grid = range(math.floor(span[0] / self.slice_s), math.ceil(span[1] / self.slice_s))
-            cuts = (n * self.slice_s for n in grid)
+            step_s = max(self.slice_s, self._evened_s(span[0]))
+            grid = range(math.floor(span[0] / step_s), math.ceil(span[1] / step_s))
+            cuts = (n * step_s for n in grid)
         elif any(each.varies for each in self.streams):
             cuts = self.timeline.times_s
         return (time_s for time_s in cuts if span[0] + 1e-6 < time_s < span[1] - 1e-6)

@@ -128,3 +128,8 @@ def test_what_comes_back_takes_its_part_of_the_way_back(ideal, keys, back_mbps):
 def test_a_cap_is_on_the_mean_and_not_on_a_traces_bursts(ideal, trace, cap, expected):
     scenario = BASE.link("a", "b", trace=trace([100] * 50)).group("g", rate=cap)
     assert ideal(scenario.flow("tcp", "a", "b", group="g")) == pytest.approx([expected])
+
+
+def test_the_next_links_buffer_evens_out_a_traces_bursts(ideal, trace):
+    scenario = BASE.link("a", "b", trace=trace([100] * 50)).link("b", "c", rate="4Mbit")
+    assert ideal(scenario.flow("tcp", "a", "c")) == pytest.approx([4], rel=0.01)
