@@ -21,18 +21,31 @@ class PragueWindow:
         self.cut_until = self.halved_until = 0.0
         # The last halving is undone if the count of lost packets falls back to what it was.
         self.undo_at, self.halved_by, self.was_slow_start = 0, 0.0, False
+        self.has_seen_reordering = False
+        self.least_lost, self.lost_until = 0, 0.0  # in a round trip, and its end
+
+    def _lasting(self, lost: int, now: float) -> int:
+        """On a path that reorders, a packet must be missing for a round trip, as in RFC 8985."""
+        if not self.has_seen_reordering:
+            return lost
+        self.least_lost = min(self.least_lost, lost)
+        if now < self.lost_until:
+            return min(self.lost, lost)
+        lasting, self.least_lost, self.lost_until = self.least_lost, lost, now + self.srtt_s
+        return lasting
 
     def feedback(self, now: float, rtt_s: float, received: int, marked: int, lost: int) -> None:
         if received <= self.received:  # it was overtaken, or copied
             return
         self.srtt_s += (rtt_s - self.srtt_s) / (8 if self.srtt_s else 1)
         round_s = max(self.srtt_s, VIRTUAL_RTT_S)
-        new_marks = marked - self.marked
+        new_marks, lost = marked - self.marked, self._lasting(lost, now)
         if now >= self.round[0]:
             part = (marked - self.round[2]) / (received - self.round[1])
             self.alpha += _GAIN * (part - self.alpha)
             self.round = now + round_s, received, marked
         if self.halved_by and lost <= self.undo_at:  # they had only been overtaken
+            self.has_seen_reordering = True
             self.window += self.halved_by
             self.halved_by, self.halved_until, self.slow_start = 0.0, 0.0, self.was_slow_start
         if new_marks:

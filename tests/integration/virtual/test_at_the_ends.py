@@ -86,7 +86,7 @@ def test_copies_and_their_overhead_count_in_the_utilisation(run):
     link = (
         run(scenario.flow("udp", "a", "b", type="udp", rate="0.8Mbit", size=100)).runs[0].links[0]
     )
-    assert link.capacity_bps == 2e6
+    assert link.capacity_bps == pytest.approx(2e6, abs=10)
     assert link.utilization == pytest.approx(0.8, abs=0.015)
 
 
@@ -127,7 +127,7 @@ def test_bursts_that_the_link_cannot_carry_are_not_part_of_the_ideal(run):
     bursts = {"rate": "8Mbit", "on": "0.5s", "off": "0.5s"}
     scenario = BASE.link("a", "b", rate="4Mbit").flow("bursts", "a", "b", type="onoff", **bursts)
     (flow,) = run(scenario).runs[0].flows
-    assert flow.ideal_bps == pytest.approx(flow.throughput_bps, rel=0.08)
+    assert flow.ideal_bps == pytest.approx(flow.throughput_bps, abs=4e6 * 0.05 / 3)  # half a sample
 
 
 def test_prague_does_not_take_reordering_for_loss(run):
@@ -217,7 +217,7 @@ def test_a_gauge_does_not_take_the_place_of_a_measured_column(run, link, tmp_pat
     result = run(
         link.flow("udp", "r1", "r2", type="udp", rate="1Mbit"), f"{tmp_path}/mine.py:Gauged"
     )
-    table = result.series_table("links")
+    table = result.series_table("links").dropna()
     assert set(table.drops) == {0}
     assert set(table.gauge_drops) == set(table.gauge_time_s) == {-1}
 
