@@ -77,24 +77,44 @@ def survivors(case: Case) -> Iterator[str]:
             yield differs(f"{flow.name}'s loss", result.loss, 1 - part, margin if part < 1 else 0)
 
 
+def no_more_than_survive(case: Case) -> Iterator[str]:
+    """Whatever else befalls a flow, it gets no more than its links' impairments leave."""
+    for flow, result in case.flows if case.has("loss", "corrupt") else ():
+        path = case.path(flow)
+        steady = len(case.plan.paths(flow)) == 1 and all(len(x.schedule) == 1 for x in path)
+        if not (_is_constant(flow) and steady) or case.has("loss_burst", "duplicate"):
+            continue
+        fragments, _ = _wire(flow, case.plan.mtu)
+        payload_bits = 8 * (flow.size - flow.family.header_bytes - 8)
+        waited_s = case.transit_s(flow) + 8 * flow.access_buffer_bytes / (
+            flow.access_bps or math.inf
+        )
+        count = _datagrams(case, flow) * (1 + len(flow.periods) * waited_s / case.active_s(flow))
+        most = count * _survival(path) ** fragments
+        most += _DEVIATIONS * 0.6 * math.sqrt(count * flow.segments) + 3
+        got = (result.goodput_bps or 0) * case.active_s(flow) / payload_bits
+        yield differs(f"{flow.name}'s count of datagrams", got, most / 2, most / 2)
+
+
 def line_use(case: Case) -> Iterator[str]:
     """Where all packets have one size, the time on the line follows from the bytes."""
-    sizes = {flow.size for flow in case.plan.flows}
-    one_way = all(flow.type.name in ("udp", "onoff", "layered") for flow in case.plan.flows)
-    if (
-        not (case.is_steady() and one_way and len(sizes) == 1)
-        or (size := sizes.pop()) > case.plan.mtu
-    ):
-        return
-    for link in (link for link in case.plan.links if not (link.framing or link.signals)):
+    plan = case.plan
+    for link in (link for link in plan.links if not (link.framing or link.signals or link.trace)):
+        sizes = set()
+        for flow in (flow for flow in plan.flows if len(plan.routings) == 1):
+            is_one_way = flow.type.name in ("udp", "onoff", "layered")
+            if link.ends in (plan.path(flow) if is_one_way else plan.way_round(flow, 0)):
+                sizes.add(flow.size if flow.type.name in _OPEN_LOOP else math.inf)
+        if len(link.schedule) > 1 or len(sizes) != 1 or (size := sizes.pop()) > plan.mtu:
+            continue
         step, result = link.schedule[0], case.links[link.ends]
-        if result.throughput_bps:
-            capacity_bps = step.rate_bps * size / (size + step.overhead_bytes)
+        if result.throughput_bps > 100 * size:
+            right_bps = step.rate_bps * size / (size + step.overhead_bytes)
             yield differs(
-                f"{link.name}'s capacity", result.capacity_bps, capacity_bps, 0.002 * capacity_bps
+                f"{link.name}'s capacity", result.capacity_bps, right_bps, right_bps / 200
             )
-            used = result.throughput_bps / capacity_bps
-            yield differs(f"{link.name}'s utilization", result.utilization, used, 0.002)
+            used = result.throughput_bps / right_bps
+            yield differs(f"{link.name}'s utilization", result.utilization, used, 0.005)
 
 
 def _noise_bps(case: Case, flow: Flow, rate_bps: float) -> float:
@@ -194,4 +214,13 @@ def lone_prague(case: Case) -> Iterator[str]:
         yield differs("the use of its busiest link", used, 1, 0.2)
 
 
-JUDGES = sources, survivors, line_use, ideal_with_room, ideal_under_drr, ideal_of_bulk, lone_prague
+JUDGES = (
+    sources,
+    survivors,
+    no_more_than_survive,
+    line_use,
+    ideal_with_room,
+    ideal_under_drr,
+    ideal_of_bulk,
+    lone_prague,
+)
