@@ -5,7 +5,7 @@ Each sets what was counted against the plan, and shares no arithmetic with the l
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import groupby, pairwise
 
@@ -15,6 +15,7 @@ from fairbed.datapath.link.trace import OPPORTUNITY_BYTES
 from fairbed.datapath.stats import Snapshot
 from fairbed.testbed.measurement import Role
 from fairbed.testbed.planning.plan import LinkPlan, Plan
+from fairbed.testbed.reading.routes import Ends
 from fairbed.testbed.traffic.flow import Flow
 
 REROUTING_S = 0.2
@@ -77,9 +78,9 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
             return
 
 
-def _most_copies(flow: Flow, plan: Plan) -> int:
-    """That can arrive of one packet, itself included."""
-    return 1 << max(sum("duplicate" in plan.link[x].needs for x in way) for way in plan.paths(flow))
+def _most_copies(links: Sequence[Ends], plan: Plan) -> int:
+    """That these links can make of one packet, itself included."""
+    return 1 << sum("duplicate" in plan.link[ends].needs for ends in links)
 
 
 def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
@@ -93,10 +94,17 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
     faults = {}
     for flow in plan.flows:
         start_s = flow.periods[0][0]
-        by_paths = sum(min(capacity_bits(e, start_s) for e in path) for path in plan.paths(flow))
+        by_paths = sum(
+            min(
+                capacity_bits(e, start_s) * _most_copies(path[n + 1 :], plan)
+                for n, e in enumerate(path)
+            )
+            for path in plan.paths(flow)
+        )
         span_s = end_s - start_s + plan.timing.reading_s
         by_access = (flow.access_bps or math.inf) * span_s + 8 * flow.segments * flow.size
-        by_access *= 1 if flow.access_at_sink else _most_copies(flow, plan)
+        if not flow.access_at_sink:
+            by_access *= max(_most_copies(path, plan) for path in plan.paths(flow))
         possible = min(by_paths, by_access)
         got = 8 * audit.measurement.flows[flow.name].received_bytes[-1]
         if got > possible * (1 + plan.timing.tolerance):
@@ -113,8 +121,9 @@ def packets_are_conserved(audit: Audit) -> Iterator[str]:
         # A relay passes on only some layers, and what is lost ahead of it has its address.
         # A program under a network may send what no router passes on, such as traceroute's probes.
         least = 0 if flow.relays or flow.tool == "under" else balance.sent_before
-        # Copies that are made ahead of a relay have its address too.
-        most = balance.sent_after * (_most_copies(flow, audit.plan) if flow.relays else 1)
+        most = balance.sent_after
+        if flow.relays:  # copies that are made ahead of a relay have its address too
+            most *= max(_most_copies(path, audit.plan) for path in audit.plan.paths(flow))
         if not least - STRAY_PACKETS <= found <= most + STRAY_PACKETS:
             faults[flow.name] = (
                 f"sent {balance.sent_after} packets, but {balance.arrived} arrived, "

@@ -23,7 +23,7 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         **{"from": link.ends[0]},
         to=link.ends[1],
         scheme=link.scheme,
-        buffer=str(link.schedule[0].buffer),
+        buffer=str(link.buffer),
         capacity_bps=round(capacity_bits / span_s),
         throughput_bps=round(sent_bits / span_s),
         # Rounding can take a full link a few bytes over; the verdict looks for more.

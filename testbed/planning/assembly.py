@@ -7,6 +7,7 @@ from pathlib import Path
 from random import Random
 
 from fairbed.core.sffc.discipline import Sffc
+from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.nfqueue.choice import choose_driver
@@ -143,10 +144,13 @@ class _Planner:
                     link.reverse and link.reverse.trace,
                 ),
             ):
+                first = self.schedules[ends][0]
+                info = LinkInfo(first.rate_bps, first.buffer, self.spec.mtu)
                 yield LinkPlan(
                     name=name,
                     ends=ends,
                     schedule=self.schedules[ends],
+                    buffer=kind.memory_limit(params, info),
                     trace=load_trace(Path(trace)) if trace else None,
                     scheme=scheme.name,
                     discipline=recipe,

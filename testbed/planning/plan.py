@@ -16,6 +16,7 @@ from fairbed.datapath.link.trace import FRAMING_BYTES, FULL_PACKET, Trace
 from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group, Policy, Terms
+from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import POOL
 from fairbed.testbed.planning.timing import Timing
 from fairbed.testbed.reading.routes import Ends, Routing
@@ -52,6 +53,7 @@ class LinkPlan:
     name: str
     ends: Ends
     schedule: tuple[Conditions, ...]
+    buffer: Amount  # at the start; a scheme may have a limit of its own
     trace: Trace | None
     scheme: str
     discipline: Recipe

@@ -226,3 +226,17 @@ def test_textbook_blue_hears_that_its_link_is_idle(run, link, tmp_path):
     (tmp_path / "mine.py").write_text(BLUE)
     scenario = link.flow("tcp", "r1", "r2", count=4, rtt="20ms", tool="builtin")
     assert run(scenario, f"{tmp_path}/mine.py:Blue", 6, 3).runs[0].links[0].utilization > 0.85
+
+
+def test_copies_from_later_links_and_relays_are_not_taken_for_impossible(run):
+    scenario = two_links({"rate": "1Mbit", "duplicate": 1}, {"duplicate": 1})
+    scenario = scenario.flow(
+        "video", "a", ["b", "c"], type="layered", layers=["0.4Mbit"], access="0.5Mbit"
+    )
+    assert [flow.ideal_bps for flow in run(scenario).runs[0].flows] == [0.8e6, 1.6e6]
+
+
+def test_damage_to_a_call_is_not_taken_for_a_full_socket(run):
+    scenario = BASE.link("a", "b", rate="5Mbit", corrupt=0.3).flow("call", "a", "b", type="voice")
+    (each,) = run(scenario.flow("udp", "a", "b", type="udp", rate="3Mbit")).runs
+    assert each.flow("call").loss == pytest.approx(0.3, abs=0.12)
