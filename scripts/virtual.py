@@ -22,7 +22,7 @@ from statistics import fmean
 import fairbed
 
 Findings = Iterator[tuple[bool, str]]  # whether the bound is met, and a line to print
-REPEATED = {"demo": "tuf+", "short": "fq_codel", "step": "csfq", "l4s": "dualpi2"}
+REPEATED = {"demo": "tuf+", "short": "fq_codel", "step": "csfq", "curl": "tuf"}
 COMPARED = {
     "demo": "tuf+",
     "flood": "csfq",
@@ -44,7 +44,7 @@ def _once(name: str, number: int) -> str:
     with tempfile.TemporaryDirectory(prefix="x" * 7 * number) as folder:
         environment = os.environ | {f"EXTRA_{n}": "x" * 99 for n in range(number)}
         argv = [sys.executable, "-m", "fairbed", "run", name, "--scheme", REPEATED[name]]
-        argv += ["--clock", "virtual", "--seed", "1", "--out", "out"]
+        argv += ["--clock", "virtual", "--seed", "1", "--allow-commands", "--out", "out"]
         if number % 10 == 1:  # no bytecode is there, and it is written
             environment["PYTHONPYCACHEPREFIX"] = folder
             environment.pop("PYTHONDONTWRITEBYTECODE", None)

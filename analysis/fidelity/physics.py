@@ -30,7 +30,8 @@ def _name(link: LinkPlan) -> str:
 
 def _slack_bits(link: LinkPlan, plan: Plan) -> float:
     fastest_bps = max(step.rate_bps for step in link.schedule)
-    return 8 * (plan.segments * plan.mtu + OPPORTUNITY_BYTES) + fastest_bps * plan.timing.reading_s
+    leaving_bytes = plan.segments * plan.mtu * _most_copies([link.ends], plan)
+    return 8 * (leaving_bytes + OPPORTUNITY_BYTES) + fastest_bps * plan.timing.reading_s
 
 
 def _backlogged(link: LinkPlan, snapshots: list[Snapshot]) -> Iterator[tuple[Snapshot, Snapshot]]:
