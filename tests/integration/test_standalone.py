@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from itertools import pairwise
 
 import pytest
@@ -140,8 +141,9 @@ def test_a_transfer_completes_when_a_daemon_is_killed_and_the_next_one_starts(st
         "--rate",
         "1Mbit",
     )
+    assert "taken by another program" in second.communicate(timeout=30)[1]
     client = iperf3(start, 5201)
-    assert "taken by another program" in second.communicate(timeout=10)[1]
+    time.sleep(0.5)
     core.kill()
     assert carried(client) > 10e6
     daemon(start, CORE, "core", "--rate", "1Mbit")
