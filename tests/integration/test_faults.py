@@ -200,10 +200,7 @@ def test_tcp_that_the_emulator_limits_is_unfaithful(link):
 
 def test_an_overflow_of_a_stock_socket_buffer_is_reported(nobody, until):
     """Unprivileged, with the buffer that a stock machine would give."""
-    small = "import fairbed.datapath.nfqueue.spec as c\n"
-    small += (
-        "new = c.QueueSpec.__init__; new.__defaults__ = (128, 9999, 106496, *new.__defaults__[3:])"
-    )
+    small = "import fairbed.datapath.nfqueue.spec as spec; spec.SOCKET_BUFFER_BYTES = 106496"
     (nobody.folder / "sitecustomize.py").write_text(small)
     environment = nobody.options["env"].copy()
     environment["PYTHONPATH"] += f":{nobody.folder}"
