@@ -95,6 +95,9 @@ class Experiment:
     def _adopt(self, earlier: Result) -> None:
         before = {"ip": 4, "clock": REAL} | copy.deepcopy(earlier.scenario)
         _leave_flows_open(before, self.request.document)
+        if set(before["schemes"]) < set(self.scenario["schemes"]):  # their runs are simply missing
+            before["schemes"] = self.scenario["schemes"]
+            before["scheme"] = self.scenario["scheme"] | before.get("scheme", {})
         differences = [
             key
             for key in sorted(earlier.scenario.keys() | self.scenario.keys())

@@ -62,12 +62,11 @@ def build_kernel(given: Path | None, progress: OnProgress) -> Path:
         return target
     _require_tools()
     try:
-        with _locked(target.parent, progress) as lock:
+        # Removing the source can take minutes, so whoever waits for the lock gets it before that.
+        with contextlib.ExitStack() as afterwards, _locked(target.parent, progress) as lock:
             if not is_built():
-                with _workshop(target.parent) as folder:
-                    built = _Build(folder, lock, progress).make(given)
-                    part = Path(shutil.copy(built, target.with_suffix(".part")))
-                    part.replace(target)
+                folder = Path(afterwards.enter_context(_workshop(target.parent)))
+                _install(_Build(folder, lock, progress).make(given), target)
                 origin_file.write_text(origin)
     except OSError as error:
         raise SetupError(f"cannot build the guest kernel in {target.parent}: {error}") from error
@@ -101,20 +100,21 @@ def _locked(cache: Path, progress: OnProgress) -> Iterator[int]:
         os.close(lock)
 
 
-@contextlib.contextmanager
-def _workshop(cache: Path) -> Iterator[Path]:
-    """A folder that is gone afterwards. What a killed build has left goes first."""
+def _workshop(cache: Path) -> tempfile.TemporaryDirectory[str]:
+    """What a killed build has left goes first."""
     for old in cache.glob("build-*"):
         shutil.rmtree(old, ignore_errors=True)
-    suits_make = not re.search(r"[\s:]", str(cache))
+    place = None if re.search(r"[\s:]", str(cache)) else cache  # make cannot stand those
+    return tempfile.TemporaryDirectory(prefix="build-", dir=place, ignore_cleanup_errors=True)
+
+
+def _install(built: Path, target: Path) -> None:
+    part = target.with_suffix(".part")
     try:
-        with tempfile.TemporaryDirectory(
-            prefix="build-", dir=cache if suits_make else None
-        ) as name:
-            yield Path(name)
+        shutil.copy(built, part)
+        part.replace(target)
     finally:
-        for part in cache.glob("*.part"):
-            part.unlink()
+        part.unlink(missing_ok=True)
 
 
 class _Build:

@@ -38,3 +38,17 @@ def test_an_older_results_own_keys_override_its_line(tmp_path):
     scenario = {"link": [LINK | {"delay": "5ms"}], "flow": [{}]}
     (tmp_path / "results.json").write_text(json.dumps({"scenario": scenario}))
     assert fairbed.Scenario.load(tmp_path / "results.json").resolved()["link"][0]["delay"] == "5ms"
+
+
+def test_a_folder_resumes_with_one_more_scheme(stored):
+    def experiment(schemes, earlier=None):
+        return Experiment(Request(from_tables({"link": [LINK], "flow": [{}]}), schemes), earlier)
+
+    first = experiment(["fifo"])
+    run = next(each for each in fairbed.load(stored).runs if each.scheme == "fifo")
+    first.add(run.model_copy(update={"point": {}, "repeat": 1}))
+    assert [task.scheme for task in experiment(["fifo", "red"], first.result()).missing()] == [
+        "red"
+    ]
+    with pytest.raises(fairbed.InputError, match="differs in scheme"):
+        experiment(["red"], first.result())

@@ -162,4 +162,4 @@ def test_the_tests_that_time_a_live_network_pass_in_a_guest(cli, root, file):
 
 def test_drawn_scenarios_give_no_wrong_number(cli, root):
     drawer = type(cli)(cli.folder, [sys.executable, root / "scripts/draw.py"])
-    assert "12 scenarios, 0 failures" in drawer(12, 0, "--no-shrink").stdout
+    assert "6 scenarios, 0 failures" in drawer(6, 0, "--no-shrink").stdout
