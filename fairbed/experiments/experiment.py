@@ -93,7 +93,7 @@ class Experiment:
                 self.tasks.append(replace(first, repeat=later + 1, seed=self.seed + later))
 
     def _adopt(self, earlier: Result) -> None:
-        before = {"ip": 4, "clock": REAL} | copy.deepcopy(earlier.scenario)
+        before: Tables = {"ip": 4, "clock": REAL} | copy.deepcopy(earlier.scenario)
         _leave_flows_open(before, self.request.document)
         if set(before["schemes"]) < set(self.scenario["schemes"]):  # their runs are simply missing
             before["schemes"] = self.scenario["schemes"]
