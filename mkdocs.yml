@@ -17,6 +17,7 @@ nav:
       - how-to/compare.md
       - how-to/virtual.md
       - how-to/under.md
+      - how-to/failures.md
       - how-to/ci.md
       - how-to/data.md
       - how-to/python.md

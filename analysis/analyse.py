@@ -11,7 +11,7 @@ from fairbed.analysis.metrics.ideal import ideal_shares
 from fairbed.analysis.metrics.links import link_result
 from fairbed.analysis.metrics.shares import fairness
 from fairbed.analysis.metrics.timeline import Timeline, seconds
-from fairbed.analysis.results.result import Machine, Period, Point, Run, Share
+from fairbed.analysis.results.result import ChangeResult, Machine, Period, Point, Run, Share
 from fairbed.datapath.stats import ControlStats, EdgeStats
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.planning.plan import Plan
@@ -25,6 +25,11 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         bits = sum(rates.get(flow.name, 0.0) * seconds([span]) for span, rates in shares.items())
         ideal_bps = bits / seconds(timeline.windows[flow.name])
         flows.append(flow_result(flow, timeline, ideal_bps, notes))
+    for name, count in measurement.program_drops.items():
+        notes.append(
+            f'a program on "{name}" read too slowly, and its own UDP socket dropped {count} '
+            "datagrams that had crossed the network"
+        )
     links = [link_result(link, measurement) for link in plan.links]
     contenders = {f.name for f in plan.flows if f.type.contends} or {f.name for f in flows}
     overall = [(f.throughput_bps, f.ideal_bps) for f in flows if f.name in contenders]
@@ -64,6 +69,7 @@ def analyse(plan: Plan, measurement: Measurement, repeat: int, point: Point, hos
         links=links,
         fidelity=judge(Audit(timeline, flows, links)),
         periods=periods,
+        changes=[ChangeResult(time_s=round(x.time_s, 6), what=x.what) for x in measurement.events],
         time_s=[round(time_s, 6) for time_s in measurement.times_s[1:]],
         warmup_s=plan.warmup_s,
         counters=counters,

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from typing import Final
 
+from fairbed.datapath.headers.tcp import ACK, SYN, reaches
 from fairbed.datapath.packet import TCP, Packet
 
-_SYN: Final = 0x02
-_ACK: Final = 0x10
 _ECN_FLAGS: Final = 0xC0  # ECE and CWR
 _END: Final = 0
 _PADDING: Final = 1
@@ -16,7 +15,7 @@ _SIGNATURE: Final = 19
 
 
 def _is_after(one: int, other: int) -> bool:
-    return 0 < (one - other) % 2**32 < 2**31
+    return one != other and reaches(one, other)
 
 
 class _Header:
@@ -54,7 +53,7 @@ class _Header:
 
     def is_outdated_by(self, newer: "_Header") -> bool:
         """The newer one must say all that this one does, and something more."""
-        if not self.is_understood or self.flags & ~_ECN_FLAGS != _ACK:
+        if not self.is_understood or self.flags & ~_ECN_FLAGS != ACK:
             return False
         numbers = zip(
             [self.acknowledged, *self.stamps], [newer.acknowledged, *newer.stamps], strict=True
@@ -78,7 +77,7 @@ def needless_ack(queued: Iterable[Packet], newest: Packet, aggressive: bool) -> 
     if not _has_tcp_header(newest):
         return None
     trigger, flow = _Header(newest), newest.flow
-    if trigger.flags & (_ACK | _SYN) != _ACK:
+    if trigger.flags & (ACK | SYN) != ACK:
         return None
     found: Packet | None = None
     last: Packet | None = None

@@ -5,10 +5,8 @@ import socket
 from dataclasses import dataclass
 from random import Random
 
-from fairbed.core.sffc.control import ControlSocket
-from fairbed.core.sffc.discipline import Sffc
-from fairbed.core.sffc.manager import Manager
-from fairbed.datapath.discipline import LinkInfo
+from fairbed.core.signalling import Signalling
+from fairbed.datapath.discipline import Discipline, LinkInfo
 from fairbed.datapath.family import Family
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.stage import Stage
@@ -21,7 +19,7 @@ from fairbed.datapath.nfqueue.pcap import PcapWriter
 from fairbed.datapath.nfqueue.port import Port
 from fairbed.datapath.nfqueue.spec import COPY_MARK, QueueSpec, Waking, Watched
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.plugins import Recipe
+from fairbed.datapath.plugins import Recipe, load_class
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.stats import ControlStats
 from fairbed.datapath.system import linux
@@ -45,7 +43,7 @@ class CoreRouter:
     name: str
     network: int | None  # a namespace's descriptor; None for the daemon's own
     links: tuple[OutputLink, ...]
-    guard: QueueSpec | None = None  # gets SF-FC control packets that come from the hosts' side
+    guard: QueueSpec | None = None  # gets the control packets that come from the hosts' side
 
 
 @dataclass(frozen=True)
@@ -59,21 +57,22 @@ class CoreConfig:
 
 
 class _Guard(Stage):
-    """Drops forged control packets, and reports the manager's counters."""
+    """Drops forged control packets, and reports the signalling's counters."""
 
-    def __init__(self, manager: Manager) -> None:
+    def __init__(self, signalling: Signalling | None) -> None:
         super().__init__()
-        self.manager = manager
+        self.signalling = signalling
 
     def arrive(self, packets: list[Packet]) -> None:
-        self.manager.from_host_side += len(packets)
+        if self.signalling is not None:
+            self.signalling.count_forged(len(packets))
         self.dropped += packets
 
     def release(self, now: float, until: float) -> list[Packet]:
         return []
 
-    def stats(self, detailed: bool) -> ControlStats:
-        return self.manager.stats()
+    def stats(self, detailed: bool) -> ControlStats | None:
+        return None if self.signalling is None else self.signalling.stats()
 
 
 def build(config: CoreConfig) -> Loop:
@@ -82,15 +81,24 @@ def build(config: CoreConfig) -> Loop:
         if router.network is not None:
             linux.setns(router.network)
         links = [_add_link(loop, link, config) for link in router.links]
-        manager = Manager([link.discipline for link in links if isinstance(link.discipline, Sffc)])
-        if manager.links:
-            control = ControlSocket(manager, frozenset(link.interface for link in router.links))
-            loop.add_reader(control.sock.fileno(), control.on_readable)
-            loop.add_timer(control.on_time)
-        if router.guard is not None:
-            driver = open_driver(config.driver, router.guard)
-            loop.add_port(Port(f"{router.name} control", driver, _Guard(manager)))
+        _add_signalling(loop, router, [link.discipline for link in links], config.driver)
     return loop
+
+
+def _add_signalling(
+    loop: Loop, router: CoreRouter, disciplines: list[Discipline], driver: str
+) -> None:
+    taking_part = [each for each in disciplines if each.signalling]
+    signalling: Signalling | None = None
+    if taking_part:
+        interfaces = frozenset(link.interface for link in router.links)
+        signalling = load_class(taking_part[0].signalling)(taking_part, interfaces)
+        assert signalling is not None
+        loop.add_reader(signalling.fileno(), signalling.on_readable)
+        loop.add_timer(signalling.on_time)
+    if router.guard is not None:
+        guard = _Guard(signalling)
+        loop.add_port(Port(f"{router.name} control", open_driver(driver, router.guard), guard))
 
 
 def _add_link(loop: Loop, output: OutputLink, config: CoreConfig) -> Link:

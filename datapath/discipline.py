@@ -57,6 +57,10 @@ class Discipline:
     # The longest time on the link that an aggregate may take before it changes what the scheme
     # does. A scheme that sets it reads only headers, and knows of `Packet.segments`.
     aggregate_s: ClassVar[float] = 0.0
+    # For a built-in scheme whose routers exchange messages: their IP protocol, and its subclass of
+    # `Signalling`, as module:Name.
+    control_protocol: ClassVar[int] = 0
+    signalling: ClassVar[str] = ""
 
     def __init__(self, params: Any, link: LinkInfo, rng: Random) -> None:
         self.params = params

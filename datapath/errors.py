@@ -21,6 +21,14 @@ class SilenceError(RunError):
     """A testbed's supervisor gave no answer in time. It may only have had no processor."""
 
 
+class NotUpError(RunError):
+    """No live testbed answers to that name."""
+
+
+class RewritingError(SetupError):
+    """The kernel does not let this user rewrite packets, which other schemes do not need."""
+
+
 class PrerequisiteError(SetupError):
     """The kernel lacks something, or withholds it. `fairbed doctor` looks into these."""
 

@@ -57,14 +57,15 @@ class KernelStats:
 
 
 @dataclass
-class Mishaps:
-    """What has befallen the packets to one address."""
+class FlowCounters:
+    """Of one flow's packets, at one port."""
 
     dropped: int = 0
     drop_verdicts: int = 0  # an aggregate has one
     copies: int = 0
 
 
+Counters = dict[str, Any]  # as JSON has them
 StageStats = LinkStats | EdgeStats | ControlStats | None
 
 
@@ -81,13 +82,13 @@ class PortStats:
     refused: int = 0  # verdicts on packets that the kernel no longer had
     stage: StageStats = None
     kernel: KernelStats | None = None  # these only in detailed statistics
-    by_destination: dict[bytes, Mishaps] = field(default_factory=dict)
+    by_flow: dict[bytes, FlowCounters] = field(default_factory=dict)
 
-    def public(self) -> dict[str, Any]:
+    def public(self) -> Counters:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "line_bytes", "found_empty", "by_destination")
+        hidden = ("verdicts", "line_bytes", "found_empty", "by_flow")
         return {
             key: value
             for key, value in flat.items()
@@ -110,7 +111,7 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Census:
-    """Where a halted queue's packets are, by their destination. An aggregate counts once."""
+    """Where a halted queue's packets are, by flow. An aggregate counts once."""
 
     dropped: dict[bytes, int]  # less the copies that were made
     held: dict[bytes, int]

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import NoParams
+from fairbed.datapath.policy import Group
 
 
 class Tagger:
@@ -13,6 +14,8 @@ class Tagger:
     Params: ClassVar[type] = NoParams
     dscp: ClassVar[int] = 63  # from the pool for local use: 3, 7, ... 63
     watches_acks: ClassVar[bool] = False  # whether `observe` is called
+    # For a built-in tagger that honours groups: its subclass of `GroupMarker`, as module:Name.
+    group_marker: ClassVar[str] = ""
 
     def __init__(self, params: Any, weight: float, rng: Random, now: float) -> None:
         self.params = params
@@ -29,3 +32,11 @@ class Tagger:
 
     def observe(self, packet: Packet, now: float) -> None:
         """See the headers of a TCP packet that comes back to the flow's sender."""
+
+
+class GroupMarker:
+    """Labels the packets of the flows that are in a group. The edge makes one for each router."""
+
+    def label(self, tagger: Tagger, group: Group, packet: Packet, now: float) -> int | None:
+        """None if the packet is over a cap, and must be dropped."""
+        raise NotImplementedError

@@ -16,7 +16,10 @@ from bisect import bisect_left
 from collections import OrderedDict
 from typing import Final
 
+from fairbed.datapath.labels import encode_tag
+from fairbed.datapath.packet import Packet
 from fairbed.datapath.policy import Group
+from fairbed.datapath.tagger import GroupMarker, Tagger
 from fairbed.edge.long_run import LongRun
 from fairbed.edge.tuf_plus import WINDOW_BURSTS, TufPlusTagger, TufPlusTaggerParams
 
@@ -78,7 +81,7 @@ class _Marker:
         return below / (max(self.rate_below[-1] - listed.rate_bps, 0.0) + rate_bps)
 
 
-class GroupMarkers:
+class GroupMarkers(GroupMarker):
     """Those of one edge router."""
 
     def __init__(self, params: TufPlusTaggerParams) -> None:
@@ -96,7 +99,13 @@ class GroupMarkers:
         marker.keep_fresh(now)
         return marker
 
-    def lift(self, tagger: TufPlusTagger, group: Group | None, size: int, now: float) -> float:
+    def label(self, tagger: Tagger, group: Group, packet: Packet, now: float) -> int | None:
+        assert isinstance(tagger, TufPlusTagger)
+        tagger.label(packet, now)
+        level_bps = self._lift(tagger, group, packet.size, now)
+        return None if level_bps == math.inf else encode_tag(level_bps)
+
+    def _lift(self, tagger: TufPlusTagger, group: Group | None, size: int, now: float) -> float:
         """The level at the top of the packet just tagged; infinite if it is over a cap."""
         member, weight, cap_bps = tagger.meter, tagger.weight, math.inf
         rate_bps, level = tagger.rate_bps, tagger.level_bps

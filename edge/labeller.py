@@ -1,17 +1,14 @@
 """One edge router's labelling: finds each packet's flow and lets that flow's tagger work."""
 
-import math
 from random import Random
 from typing import Any
 
-from fairbed.datapath.labels import encode_tag
 from fairbed.datapath.packet import TCP, Packet, reverse_of
+from fairbed.datapath.plugins import load_class
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.stats import EdgeStats
-from fairbed.datapath.tagger import Tagger
+from fairbed.datapath.tagger import GroupMarker, Tagger
 from fairbed.edge.flow_table import Entry, FlowTable
-from fairbed.edge.groups import GroupMarkers
-from fairbed.edge.tuf_plus import TufPlusTagger
 
 
 class Labeller:
@@ -29,8 +26,9 @@ class Labeller:
         self.overwritten = 0
         self.trusted = 0
         self.over_cap = 0
-        marks_groups = issubclass(kind, TufPlusTagger) and policy.groups()
-        self.groups = GroupMarkers(params) if marks_groups else None
+        self.groups: GroupMarker | None = None
+        if kind.group_marker and policy.groups():
+            self.groups = load_class(kind.group_marker)(params)
 
     def outgoing(self, packet: Packet, now: float) -> bool:
         """False if the packet is over its group's cap, and must be dropped."""
@@ -44,15 +42,13 @@ class Labeller:
             entry = Entry(self.kind(self.params, terms.weight, self.rng, now), terms.trusted, now)
             entry.group = None if self.groups is None else self.policy.group(flow)
             self.table.add(flow, entry)
-        tagger, label = entry.tagger, -1
-        if entry.group is not None:  # its cap also holds for the packets that get no label here
-            assert self.groups is not None and isinstance(tagger, TufPlusTagger)
-            tagger.label(packet, now)
-            level_bps = self.groups.lift(tagger, entry.group, packet.size, now)
-            if level_bps == math.inf:
+        label: int | None = None
+        if self.groups is not None and entry.group is not None:
+            # A cap also holds for the packets that can carry no label.
+            label = self.groups.label(entry.tagger, entry.group, packet, now)
+            if label is None:
                 self.over_cap += packet.segments
                 return False
-            label = encode_tag(level_bps)
         if not packet.atomic:
             self.unlabelled += packet.segments
             return True
@@ -61,7 +57,7 @@ class Labeller:
                 self.trusted += packet.segments
                 return True
             self.overwritten += packet.segments
-        packet.set_label(self.dscp, tagger.label(packet, now) if entry.group is None else label)
+        packet.set_label(self.dscp, entry.tagger.label(packet, now) if label is None else label)
         self.labelled += packet.segments
         return True
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from random import Random
 from typing import Self
 
-from fairbed.datapath.crafting import crafted
 from fairbed.datapath.errors import InputError, SetupError
 from fairbed.datapath.family import packed
+from fairbed.datapath.headers.crafting import crafted
 from fairbed.datapath.labels import TUF_DSCP, encode_tag
 from fairbed.datapath.packet import UDP
 from fairbed.edge.interleave import PERIOD, interleaved

@@ -7,8 +7,8 @@ retransmission the cumulative ACK waits for the hole, so only a SACK block may e
 import struct
 from typing import Final
 
+from fairbed.datapath.headers.tcp import ACK, FIN, SEQUENCE_BITS, SYN, reaches, word
 from fairbed.datapath.packet import Packet
-from fairbed.edge.segments import ACK, FIN, SEQUENCE_BITS, SYN, reaches, word
 
 MIN_VARIANCE_TERM_S: Final = 0.2  # Linux adds at least this to the smoothed RTT
 _OPTION_END: Final = 0

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import ClassVar, Final
 
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.headers.tcp import CWR, reaches, word
 from fairbed.datapath.labels import TUF_PLUS_DSCP, encode_tag
 from fairbed.datapath.packet import TCP, Packet
 from fairbed.datapath.params import Seconds, param
 from fairbed.datapath.tagger import Tagger
 from fairbed.edge.interleave import PERIOD, interleaved
 from fairbed.edge.long_run import LongRun
-from fairbed.edge.segments import CWR, reaches, word
 
 RELIEF: Final = 1.14  # a flow this far below the threshold now is safe, whatever its past
 WINDOW_BURSTS: Final = 3.0  # TCP sends a window at once, so its recent rate takes this many k
@@ -42,6 +42,7 @@ class TufPlusTaggerParams:
 class TufPlusTagger(Tagger):
     Params: ClassVar[type] = TufPlusTaggerParams
     dscp: ClassVar[int] = TUF_PLUS_DSCP
+    group_marker: ClassVar[str] = "fairbed.edge.groups:GroupMarkers"
 
     def setup(self, now: float) -> None:
         params: TufPlusTaggerParams = self.params

@@ -21,17 +21,17 @@ if TYPE_CHECKING:
     from fairbed.datapath.tagger import Tagger
     from fairbed.datapath.units import Amount
     from fairbed.edge.layer_tags import LayeredSender
-    from fairbed.live import Testbed
+    from fairbed.live.handle import Testbed
+    from fairbed.live.outcome import Outcome
     from fairbed.scenario import Scenario
     from fairbed.tools.conformance import check_scheme
-    from fairbed.wrapping.outcome import Outcome
 
 _HOMES = {
     "analysis.loading": ("load",),
     "analysis.results.result": ("FlowResult", "LinkResult", "Run"),
     "analysis.views": ("Result",),
     "api": ("run", "under"),
-    "wrapping.outcome": ("Outcome",),
+    "live.outcome": ("Outcome",),
     "tools.conformance": ("check_scheme",),
     "datapath.discipline": ("Discipline", "Drop"),
     "datapath.errors": ("FairbedError", "InputError", "RunError", "SetupError"),
@@ -40,7 +40,7 @@ _HOMES = {
     "datapath.tagger": ("Tagger",),
     "datapath.units": ("Amount",),
     "edge.layer_tags": ("LayeredSender",),
-    "live": ("Testbed",),
+    "live.handle": ("Testbed",),
     "scenario": ("Scenario",),
 }
 __all__ = [

@@ -16,12 +16,12 @@ from fairbed.experiments.experiment import Experiment, Request
 from fairbed.experiments.folder import Folder
 from fairbed.experiments.preflight import require_runnable
 from fairbed.experiments.store import Store, earlier_result
+from fairbed.live.commands import run_to_its_end, words_of
+from fairbed.live.outcome import Outcome
+from fairbed.live.under import run_under
+from fairbed.live.under_options import UnderOptions
 from fairbed.scenario import Scenario, document_of, on_clock
 from fairbed.testbed.process.launcher import require_linux
-from fairbed.testbed.under.session import Session
-from fairbed.wrapping.command import run_under
-from fairbed.wrapping.network import Wishes
-from fairbed.wrapping.outcome import Outcome
 
 
 def run(
@@ -88,6 +88,9 @@ def under(
     ip: int | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
+    name: str | None = None,
+    publish: Sequence[int] = (),
+    set: Mapping[str, object] | None = None,
     **options: Any,
 ) -> Outcome:
     """Run a command under a network, as `fairbed under` does.
@@ -96,20 +99,14 @@ def under(
     unfaithful run is returned, with a warning.
     """
     require_linux()
-    if isinstance(command, str) or not command:
-        raise InputError('give the command as a list, like ["curl", "http://localhost:8000/"]')
-    link = rate, uplink, rtt, loss, buffer, trace, netem
-    wishes = Wishes(network, *link, scheme, [against] if against else [], list(ports), seed, ip)
-    given, timeout, check, env = (
-        options.pop(x, None) for x in ("input", "timeout", "check", "env")
+    argv = words_of(command, '["curl", "http://localhost:8000/"]')
+    link, rivals = (rate, uplink, rtt, loss, buffer, trace, netem), [against] if against else []
+    wanted = UnderOptions(network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {})
+    check, env = options.pop("check", False), options.pop("env", None)
+    where = os.environ if env is None else env, options.get("cwd")
+    outcome, _ = run_under(
+        wanted, argv, partial(run_to_its_end, **options), name, out or None, *where
     )
-    options.pop("capture_output", None)
-    streams = ("stdout", "stderr", *["stdin"] * (given is not None))
-    usual = dict.fromkeys(streams, subprocess.PIPE) | {"text": not isinstance(given, bytes)}
-    with Session(**usual | options) as session:
-        wait = partial(session.command.communicate, given, timeout)
-        where = Path(out) if out else None, os.environ if env is None else env, options.get("cwd")
-        outcome = run_under(session, wishes, [*map(str, command)], wait, *where)
     if not outcome.run.fidelity.ok:
         reasons = "; ".join(outcome.run.fidelity.reasons)
         warnings.warn(f"the command's run is unfaithful: {reasons}", stacklevel=2)

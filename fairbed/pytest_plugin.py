@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pytest
 
@@ -18,33 +18,68 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
 
 
+def _cannot_run(request: pytest.FixtureRequest, reason: object) -> NoReturn:
+    if request.config.getoption("--fairbed-require"):
+        pytest.fail(f"fairbed cannot run here: {reason}", pytrace=False)
+    pytest.skip(f"fairbed cannot run here: {reason}")
+
+
+@contextlib.contextmanager
+def _skipping_without_root(request: pytest.FixtureRequest) -> Iterator[None]:
+    """Only some schemes need root, so that shows only when a test asks for one."""
+    from fairbed.datapath.errors import RewritingError
+
+    try:
+        yield
+    except RewritingError as error:
+        _cannot_run(request, error)
+
+
 @pytest.fixture(scope="session")
 def fairbed_available(request: pytest.FixtureRequest) -> None:
     """Skips the test, with the reason, unless this machine and user can run testbeds."""
     from fairbed.experiments.prerequisites import obstacle
 
-    if reason := obstacle():
-        if request.config.getoption("--fairbed-require"):
-            pytest.fail(f"fairbed cannot run here: {reason}", pytrace=False)
-        pytest.skip(f"fairbed cannot run here: {reason}")
+    if reason := obstacle(needs_rewriting=False):
+        _cannot_run(request, reason)
+
+
+class _Testbeds:
+    def __init__(self, request: pytest.FixtureRequest, stack: contextlib.ExitStack) -> None:
+        self._request, self._stack = request, stack
+
+    def _up(self, testbed: "Testbed") -> "Testbed":
+        with _skipping_without_root(self._request):
+            return self._stack.enter_context(testbed)
+
+    def __call__(self, *arguments: Any, **options: Any) -> "Testbed":
+        from fairbed import Testbed
+
+        return self._up(Testbed(*arguments, **options))
+
+    def under(self, *arguments: Any, **options: Any) -> "Testbed":
+        from fairbed import Testbed
+
+        return self._up(Testbed.under(*arguments, **options))
 
 
 @pytest.fixture
-def fairbed_testbed(fairbed_available: None) -> Iterator[Callable[..., "Testbed"]]:
-    """Takes `fairbed.Testbed`'s arguments and returns one that is up until the test ends."""
-    from fairbed import Testbed
-
+def fairbed_testbed(fairbed_available: None, request: pytest.FixtureRequest) -> Iterator[_Testbeds]:
+    """Takes `fairbed.Testbed`'s arguments and returns one that is up until the test ends. Its
+    `under` does the same for `Testbed.under`.
+    """
     with contextlib.ExitStack() as stack:
-        yield lambda *arguments, **options: stack.enter_context(Testbed(*arguments, **options))
+        yield _Testbeds(request, stack)
 
 
 @pytest.fixture
-def fairbed_run(fairbed_available: None) -> Callable[..., "Result"]:
+def fairbed_run(fairbed_available: None, request: pytest.FixtureRequest) -> Callable[..., "Result"]:
     """`fairbed.run`, which also fails the test if a run is unfaithful."""
     import fairbed
 
     def run(*arguments: Any, **options: Any) -> "Result":
-        result = fairbed.run(*arguments, **options)
+        with _skipping_without_root(request):
+            result = fairbed.run(*arguments, **options)
         _require_faithful(result)
         return result
 
@@ -52,12 +87,15 @@ def fairbed_run(fairbed_available: None) -> Callable[..., "Result"]:
 
 
 @pytest.fixture
-def fairbed_under(fairbed_available: None) -> Callable[..., "Outcome"]:
+def fairbed_under(
+    fairbed_available: None, request: pytest.FixtureRequest
+) -> Callable[..., "Outcome"]:
     """`fairbed.under`, which also fails the test if the run is unfaithful."""
     import fairbed
 
     def under(*arguments: Any, **options: Any) -> "Outcome":
-        outcome = fairbed.under(*arguments, **options)
+        with _skipping_without_root(request):
+            outcome = fairbed.under(*arguments, **options)
         _require_faithful(outcome.result)
         return outcome
 

@@ -1,6 +1,7 @@
 """Scenarios built in code."""
 
 import copy
+import shlex
 from pathlib import Path
 from typing import Any, Self
 
@@ -66,6 +67,15 @@ def refuse_virtual_clock(checked: Checked, what: str) -> None:
             f"the scenario asks for the virtual clock, but {what} must keep time with your own "
             "programs; remove its clock, or put the whole command after `fairbed virtual --`"
         )
+
+
+def refuse_commands(checked: Checked, why: str = "") -> None:
+    for flow in checked.spec.flow:
+        for argv in flow.kind().programs():
+            raise InputError(
+                f'flow "{flow.name}" runs a program ({shlex.join(argv)}); '
+                + (why or "read the scenario, then pass --allow-commands")
+            )
 
 
 def document_of(scenario: Scenario | str | Path) -> Document:

@@ -12,26 +12,23 @@ import os
 import resource
 import select
 import signal
-import socket
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from fairbed.datapath.errors import FairbedError, NamespaceError
 from fairbed.datapath.system import linux
 from fairbed.datapath.system.channel import Channel
 
-_NAMESPACES = linux.CLONE_NEWNET | linux.CLONE_NEWPID | linux.CLONE_NEWNS
-
 
 def main() -> None:
     channel = Channel.to_parent()
     owner = os.geteuid()
     try:
-        door = socket.socket(socket.AF_UNIX)  # a live testbed's callers are on the machine's side
         _leave_machine()
         detached, detach = os.pipe()
         guard = linux.pidfd_open(os.getpid())
         if supervisor := os.fork():
-            door.close()
             _guard(supervisor, channel, detached)
             os._exit(0)
         linux.die_with_parent()
@@ -40,7 +37,7 @@ def main() -> None:
         _mount_proc()
         from fairbed.testbed.supervisor import supervise
 
-        supervise(channel, door, owner, lambda: os.write(detach, b"."))
+        supervise(channel, owner, partial(_leave_network, owner), lambda: os.write(detach, b"."))
     except FairbedError as error:
         with contextlib.suppress(OSError):
             channel.send(error)
@@ -53,13 +50,25 @@ def _leave_machine() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     user, group = os.geteuid(), os.getegid()
-    try:
+    with _explained(user):
         if user != 0:
             linux.unshare(linux.CLONE_NEWUSER)
             Path("/proc/self/setgroups").write_text("deny")
             Path("/proc/self/uid_map").write_text(f"0 {user} 1")
             Path("/proc/self/gid_map").write_text(f"0 {group} 1")
-        linux.unshare(_NAMESPACES)
+        linux.unshare(linux.CLONE_NEWPID | linux.CLONE_NEWNS)
+
+
+def _leave_network(owner: int) -> None:
+    """It comes last, since a live testbed's listener and its relay stay on the machine's side."""
+    with _explained(owner):
+        linux.unshare(linux.CLONE_NEWNET)
+
+
+@contextlib.contextmanager
+def _explained(user: int) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         remedy = "in Docker, add --privileged" if user == 0 else "run it with sudo"
         raise NamespaceError(f"cannot create namespaces ({error.strerror})", remedy) from error

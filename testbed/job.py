@@ -1,13 +1,14 @@
-"""What a caller can ask of a supervisor or of a guest, and what these answer."""
+"""What a caller can ask of a new supervisor or of a guest, and what these answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.reading.document import Tables
 
 
 @dataclass(frozen=True)
-class Measure:
+class TimedRun:
     plan: Plan
     captures_folder: int | None = None  # a descriptor
 
@@ -31,21 +32,13 @@ class Ended:
 
 @dataclass(frozen=True)
 class StayUp:
-    """Under a name, with no end and no result."""
+    """The testbed takes requests under a name, until one of them ends it."""
 
     plan: Plan
     name: str
-    traffic: bool
-    detach: bool  # outlive the caller
-    scenario: Mapping[str, object]  # to show
+    scenario: Tables
     derived: tuple[str, ...]  # keys of that scenario which only follow from others
-
-
-@dataclass(frozen=True)
-class Accompany:
-    """Record for as long as the caller's command runs."""
-
-    plan: Plan
+    detach: bool = False  # it outlives the caller
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class HostLimit(StrEnum):
 class Balance:
     """A flow's packets over the whole run, counted while the daemons stood still.
 
+    A live testbed's daemons never do, so there `held` is whatever has neither come nor gone.
+
     An aggregate counts once. The flow's source may go on sending meanwhile, so that is counted
     before and after the rest.
     """
@@ -50,7 +52,7 @@ class Ledger:
 
     sent: int = 0
     arrived: int = 0  # intact, and each once
-    is_loss_known: bool = True
+    unknown_because: str = ""  # why its loss is not known, if it is not
     is_goodput_known: bool = True
 
 
@@ -70,6 +72,7 @@ class FlowSamples:
     ran_tcp: bool = False  # its sender had a TCP socket
     cc: str = ""  # that the kernel ran, as last seen
     returned_bytes: int = 0  # that the sender's end received, by the last sample
+    has_ipv6_fragments: bool = False  # which are counted before they are joined
     ledger: Ledger | None = None  # if its path can copy or damage packets
 
 
@@ -111,6 +114,15 @@ class Mark:
     memory_bytes: dict[Role, int]
     link_bytes: dict[str, int]  # as the kernel counts, by link
     at_receivers: dict[str, int] = field(default_factory=dict)  # if the plan counts marks
+    cut_off: dict[str, int] = field(default_factory=dict)  # packets lost to partitions, by flow
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that was done to a live testbed."""
+
+    time_s: float
+    what: str
 
 
 @dataclass
@@ -123,6 +135,8 @@ class Measurement:
     generators: list[Punctuality] = field(default_factory=list)
     balances: dict[str, Balance] = field(default_factory=dict)  # by flow
     host_drops: dict[tuple[str, HostLimit], int] = field(default_factory=dict)
+    program_drops: dict[str, int] = field(default_factory=dict)  # in the user's sockets, by host
+    events: list[Event] = field(default_factory=list)
     reroute_lateness_s: float = 0.0
     lost_socket_reports: bool = False
     untapped_packets: int = 0  # that came faster than they could be followed

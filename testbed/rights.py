@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from fairbed.datapath.errors import SetupError
+from fairbed.datapath.errors import RewritingError
 from fairbed.datapath.link.impairments import Need
 from fairbed.testbed.job import TryRewriting
 from fairbed.testbed.planning.plan import Plan
@@ -28,9 +28,9 @@ def require_rewriting(plans: Sequence[Plan]) -> None:
 CANNOT_CORRUPT = "this kernel does not let a user namespace corrupt packets; use sudo, or loss"
 
 
-def refusal(plans: Sequence[Plan]) -> SetupError:
+def refusal(plans: Sequence[Plan]) -> RewritingError:
     if any(link.need is Need.REWRITING for plan in plans for link in plan.links):
-        return SetupError(CANNOT_CORRUPT)
+        return RewritingError(CANNOT_CORRUPT)
     links = {link.scheme: link for plan in plans for link in plan.links if link.rewrites}
     marking = {
         name: find_scheme(name).key
@@ -44,7 +44,7 @@ def refusal(plans: Sequence[Plan]) -> SetupError:
     }
     switches = " ".join(f"--set scheme.{key}.ecn=false" for key in marking.values())
     working = (name for name in BUILT_IN if not _rewrites_by_default(name))
-    return SetupError(
+    return RewritingError(
         "this kernel drops packets that are rewritten in a user namespace, so the labels or ECN "
         f"marks of {needing} cannot work; run it with sudo (and outside any rootless container), "
         "or on the virtual clock. "

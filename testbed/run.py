@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 from fairbed.datapath.system.clock import needs_guest
 from fairbed.testbed.guest.launcher import Guest
-from fairbed.testbed.job import Measure
+from fairbed.testbed.job import TimedRun
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.launcher import Supervisor
@@ -16,7 +16,7 @@ _GRACE_S = 30.0
 class Place(Protocol):
     """Where a run is performed."""
 
-    def measure(self, job: Measure, on_time: Callable[[float], None]) -> Measurement:
+    def measure(self, job: TimedRun, on_time: Callable[[float], None]) -> Measurement:
         """`on_time` hears how far the run has come, from 0 on."""
 
     def cut(self) -> None:
@@ -28,13 +28,13 @@ class Place(Protocol):
 
 
 class _ThisKernel:
-    def __init__(self, job: Measure) -> None:
+    def __init__(self, job: TimedRun) -> None:
         folder = job.captures_folder
         self.supervisor = Supervisor.obtain([] if folder is None else [folder])
 
-    def measure(self, job: Measure, on_time: Callable[[float], None]) -> Measurement:
+    def measure(self, job: TimedRun, on_time: Callable[[float], None]) -> Measurement:
         plan = job.plan
-        self.supervisor.start(job, build_time_s(plan))
+        self.supervisor.start(job, plan.build_time_s())
         on_time(0.0)
         patience_s = plan.duration_s + plan.drain_s() + _GRACE_S
         while not isinstance(answer := self.supervisor.receive(patience_s), Measurement):
@@ -51,18 +51,13 @@ class _ThisKernel:
         self.supervisor.close()
 
 
-def build_time_s(plan: Plan) -> float:
-    """Far longer than building should take."""
-    return 60 + 0.5 * (len(plan.hosts) + len(plan.routers) ** 2) + 0.05 * len(plan.flows)
-
-
 def measure(
     plan: Plan,
     captures_folder: int | None = None,
     on_launch: Callable[[Place], None] = lambda place: None,
     on_time: Callable[[float], None] = lambda time_s: None,
 ) -> Measurement:
-    job = Measure(plan, captures_folder)
+    job = TimedRun(plan, captures_folder)
     place: Place = Guest() if needs_guest(plan.timing.clock) else _ThisKernel(job)
     with place:
         on_launch(place)

@@ -1,7 +1,6 @@
-"""What the supervisor does once it is isolated: build the testbed, then record it or serve it."""
+"""What the supervisor does: it leaves the machine's network, and has a controller do the job."""
 
 import errno
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,45 +8,40 @@ from pyroute2 import NetlinkError
 
 from fairbed.datapath.errors import PrerequisiteError, SetupError
 from fairbed.datapath.system.channel import Channel, Progress
-from fairbed.testbed.bed import Bed
-from fairbed.testbed.job import Accompany, Measure, Reached, StayUp, TryRewriting
+from fairbed.testbed.control.controller import Controller
+from fairbed.testbed.control.server import Server
+from fairbed.testbed.job import Reached, StayUp, TimedRun, TryRewriting
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.network.rewriting import may_rewrite
-from fairbed.testbed.recording.recorder import Recorder
 
 
 def supervise(
-    channel: Channel, door: socket.socket, owner: int, detach: Callable[[], object]
+    channel: Channel, owner: int, leave_network: Callable[[], None], detach: Callable[[], object]
 ) -> None:
     match job := channel.receive():
         case TryRewriting():
+            leave_network()
             with _explained():
                 channel.send(may_rewrite(job.driver))
-        case Measure():
+        case TimedRun():
+            leave_network()
             channel.send(record(job, channel.send))
-        case Accompany():
-            from fairbed.testbed.under.companion import Companion
-
-            with _explained():
-                companion = Companion(Bed(job.plan))
-            channel.send(companion.accompany(channel))
         case StayUp():
-            from fairbed.testbed.live.server import LiveServer
-
             with _explained():
-                server = LiveServer(job, door, owner)
+                server = Server(job, owner, leave_network)
+            server.controller.begin()
             if job.detach:
                 detach()
             channel.send(Progress.READY)
-            server.serve()
+            server.controller.loop.run()
             channel.send(Progress.DOWN)
 
 
-def record(job: Measure, send: Callable[[object], None]) -> Measurement:
+def record(job: TimedRun, send: Callable[[object], None]) -> Measurement:
     with _explained():
-        recorder = Recorder(Bed(job.plan, captures_folder=job.captures_folder))
+        controller = Controller(job.plan, job.captures_folder)
     send(Progress.READY)
-    return recorder.record(lambda time_s: send(Reached(time_s)))
+    return controller.run_to_the_end(lambda time_s: send(Reached(time_s)))
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """Fidelity checks of the machine: did its kernel, its daemons and its sources keep up?"""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from itertools import accumulate
 
 from fairbed.analysis.fidelity.audit import Audit, about_flows
 from fairbed.analysis.metrics.timeline import seconds
+from fairbed.datapath.packet import TCP, UDP
 from fairbed.datapath.stats import LATE_S, PortStats
 from fairbed.testbed.measurement import Role, Span
 from fairbed.testbed.traffic.flow import Flow
@@ -93,7 +95,7 @@ def _late(who: str, part: float, worst_s: float) -> Iterator[str]:
 
 
 def mean_lateness(audit: Audit) -> Iterator[str]:
-    least_rtt_s = min(flow.base_rtt_ms for flow in audit.results.values()) / 1000
+    least_rtt_s = min((flow.base_rtt_ms for flow in audit.results.values()), default=0.0) / 1000
     for role in audit.last.daemons:
         mean_s = audit.mean_lateness_s(role)
         if mean_s > max(MEAN_LATENESS_S, MEAN_LATENESS_PART * least_rtt_s):
@@ -136,13 +138,14 @@ def _overlap_s(spans: list[Span], ordered: list[Span]) -> float:
     return sum(before(end_s) - before(start_s) for start_s, end_s in spans)
 
 
-def _steady(audit: Audit, tcp: bool) -> list[Flow]:
-    return [flow for flow in audit.plan.flows if flow.type.is_steady and flow.type.is_tcp == tcp]
+def _steady(audit: Audit, protocol: int) -> list[Flow]:
+    flows = (flow for flow in audit.plan.flows if flow.type.protocol == protocol)
+    return [flow for flow in flows if flow.type.longest_pause_s(flow) < math.inf]
 
 
 def udp_sources(audit: Audit) -> Iterator[str]:
     faults = {}
-    for flow in _steady(audit, tcp=False):
+    for flow in _steady(audit, UDP):
         windows = audit.timeline.windows[flow.name]
         span_s = seconds(windows)
         expected = flow.packet_rate * span_s
@@ -158,7 +161,7 @@ def udp_sources(audit: Audit) -> Iterator[str]:
 def tcp_sources(audit: Audit) -> Iterator[str]:
     timeline = audit.timeline
     stalled, held_back = {}, {}
-    for flow in _steady(audit, tcp=True):
+    for flow in _steady(audit, TCP):
         samples, windows = audit.measurement.flows[flow.name], timeline.windows[flow.name]
         inside = timeline.inside(windows)
         idle = sum(not samples.has_data[index] for index in inside)
@@ -178,7 +181,7 @@ def congestion_control(audit: Audit) -> Iterator[str]:
         {
             flow.name: f'ran "{cc}" in place of "{flow.kernel_cc}"'
             for flow, cc in ran
-            if cc not in ("", flow.kernel_cc) and not flow.type.is_program
+            if cc not in ("", flow.kernel_cc) and not flow.is_sent_by_user
         }
     )
 
@@ -198,7 +201,7 @@ def limited_tcp(audit: Audit) -> Iterator[str]:
     added_s = sum(max(audit.mean_lateness_s(role), 0) for role in audit.last.daemons)
     strained = audit.machine > SATURATED or max(audit.cores.values(), default=0) > STRAINED
     faults = {}
-    for flow in _steady(audit, tcp=True):
+    for flow in _steady(audit, TCP):
         result = audit.results[flow.name]
         busiest = max(audit.utilization[ends] for path in audit.plan.paths(flow) for ends in path)
         if busiest >= FULL_LINK or result.throughput_bps >= FULL_LINK * result.ideal_bps:

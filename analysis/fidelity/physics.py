@@ -114,14 +114,15 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
 
 
 def packets_are_conserved(audit: Audit) -> Iterator[str]:
-    """No daemon sees what one of the kernel's own qdiscs drops, copies or holds."""
+    """No daemon sees what one of the kernel's own qdiscs drops, copies or holds. And those of a
+    live testbed cannot be stopped for the count.
+    """
     faults = {}
-    for flow in () if audit.plan.qdiscs else audit.plan.flows:
+    for flow in () if audit.plan.qdiscs or audit.plan.is_live else audit.plan.flows:
         balance = audit.measurement.balances[flow.name]
         found = balance.arrived + balance.dropped + balance.held
         # A relay passes on only some layers, and what is lost ahead of it has its address.
-        # A program under a network may send what no router passes on, such as traceroute's probes.
-        least = 0 if flow.relays or flow.tool == "under" else balance.sent_before
+        least = 0 if flow.relays else balance.sent_before
         most = balance.sent_after
         if flow.relays:  # copies that are made ahead of a relay have its address too
             most *= max(_most_copies(path, audit.plan) for path in audit.plan.paths(flow))
@@ -135,8 +136,8 @@ def packets_are_conserved(audit: Audit) -> Iterator[str]:
 
 def probes_take_their_time(audit: Audit) -> Iterator[str]:
     faults = {}
-    for flow in (flow for flow in audit.plan.flows if flow.type.is_echoed):
-        for sent_s, rtt_s in audit.measurement.logs[flow.name].echoes:
+    for flow in audit.plan.flows:
+        for sent_s, rtt_s in audit.timeline.observation(flow).log.echoes:
             if rtt_s < (least_s := _least_round_trip_s(flow, audit.plan, sent_s, sent_s + rtt_s)):
                 faults[flow.name] = (
                     f"had an echo after {1000 * rtt_s:.1f} ms, and its path takes at least "

@@ -17,28 +17,23 @@ def _request_is_stuck(flow: Flow, timeline: Timeline) -> bool:
     """A server sends nothing until it is asked."""
     daemons = timeline.measurement.marks[-1].daemons.values()
     ports = (port for daemon in daemons for port in daemon.ports.values())
-    is_lost = any(packed(flow.source) in port.by_destination for port in ports)
+    is_lost = any(packed(flow.source) in port.by_flow for port in ports)
     return is_lost or timeline.measurement.balances[flow.name].echoes_held > 0
 
 
 def require_working(flow: Flow, timeline: Timeline) -> None:
     samples = timeline.measurement.flows[flow.name]
-    kind = flow.type
-    gap_s = 8 * flow.size / flow.rate_bps if kind.is_steady and flow.rate_bps else 0.0
-    expected = (kind.is_steady or flow.tool == "command") and gap_s < seconds(
-        flow.periods
-    ) / _FEWEST_PACKETS
+    pause_s = flow.type.longest_pause_s(flow)
+    expected = flow.tool == "command" or pause_s < seconds(flow.periods) / _FEWEST_PACKETS
     if expected and not samples.sent_bytes[-1] and not _request_is_stuck(flow, timeline):
         raise RunError(f'flow "{flow.name}" never sent a packet, so its program did not work')
-    if not kind.is_steady:
-        return
     for period in flow.periods:
         since_s = period[0]
         for index in timeline.inside([period]):
             now_s = timeline.times_s[index]
             if samples.has_data[index] or samples.sent_bytes[index] > samples.sent_bytes[index - 1]:
                 since_s = now_s
-            elif now_s - since_s > max(HUNG_S, _FEWEST_PACKETS * gap_s):
+            elif now_s - since_s > max(HUNG_S, _FEWEST_PACKETS * pause_s):
                 raise RunError(
                     f'the {flow.tool} source of flow "{flow.name}" hung: '
                     f"it sent nothing from {since_s:.1f} s on, for over {HUNG_S:g} s"

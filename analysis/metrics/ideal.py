@@ -39,7 +39,7 @@ def ideal_shares(timeline: Timeline) -> dict[Span, dict[str, float]]:
         period: {flow.name: 0.0 for flow in flows if timeline.is_active(flow.name, period)}
         for period in periods
     }
-    for low_s, high_s, rates in _Fluid(timeline).slices():
+    for low_s, high_s, rates in _Fluid(timeline).slices() if flows else ():
         for index in range(bisect_right(ends_s, low_s), len(periods)):
             start_s, end_s = periods[index]
             if start_s >= high_s:
@@ -90,7 +90,7 @@ class _Fluid:
         times = {0.0, plan.warmup_s, plan.duration_s}
         for flow in plan.flows:
             times.update(*flow.periods, *self.timeline.windows[flow.name])
-        times.update(*self.changes.values())
+        times.update(*self.changes.values(), *((x.start_s, x.end_s) for x in plan.partitions))
         copies = any("duplicate" in link.needs for link in plan.links)
         if copies or any(each.demand.window_bits < math.inf for each in self.streams):
             times.update(plan.changes())

@@ -22,6 +22,7 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     return LinkResult(
         **{"from": link.ends[0]},
         to=link.ends[1],
+        name=link.given_name,
         scheme=link.scheme,
         buffer=str(link.buffer),
         capacity_bps=round(capacity_bits / span_s),

@@ -99,11 +99,14 @@ class Stream:
         rtt_s = plan.round_trip_s(flow, span[0])
         self.window_bps = self.demand.window_bits / rtt_s if rtt_s else math.inf
         self.most_bps = math.inf
+        if plan.is_cut_off(flow, span[0]):
+            self.is_sending, self.most_bps = False, 0.0
         if self.answers:  # only a sender has a weight and an access line
             self.terms = Contender(path, 1.0, 0.0, None, cost, flow.group, (), gain)
             return
         if flow.access_bps:
-            self.most_bps = flow.access_bps / (self.gain if flow.access_at_sink else 1.0)
+            line_bps = flow.access_bps / (self.gain if flow.access_at_sink else 1.0)
+            self.most_bps = min(self.most_bps, line_bps)
         shared = plan.shared_links(flow, span[0]) if flow.is_grouped_alone else []
         if len(shared) == len(path):  # it has no link of its own on which its cap could hold
             self.most_bps = min(

@@ -7,7 +7,7 @@ from itertools import pairwise
 from fairbed.testbed.measurement import Measurement, SenderLog, Span
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.traffic.flow import Flow
-from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.observation import Observation, count_at
 
 
 class Timeline:
@@ -38,12 +38,7 @@ class Timeline:
         return Observation(measurement.flows[name], log, balance, *times, self.plan.mtu)
 
     def at(self, counts: Sequence[float], time_s: float) -> float:
-        times = self.times_s
-        after = bisect_right(times, time_s)
-        if after == 0 or after == len(times):
-            return counts[min(after, len(times) - 1)]
-        part = (time_s - times[after - 1]) / (times[after] - times[after - 1])
-        return counts[after - 1] + part * (counts[after] - counts[after - 1])
+        return count_at(self.times_s, counts, time_s)
 
     def growth(self, counts: Sequence[float], windows: Sequence[Span]) -> float:
         return sum(self.at(counts, stop) - self.at(counts, start) for start, stop in windows)

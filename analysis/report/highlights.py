@@ -43,9 +43,9 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
 
     def add(title: str, header: list[str], run: Run, *cells: str) -> None:
         rows = tables.setdefault(title, [["scheme", *header]])
-        marks = f" (repeat {run.repeat})" * repeated + " (!)" * (not run.fidelity.ok)
+        name = f"{run.scheme} (repeat {run.repeat})" if repeated else run.scheme
         if len(rows) <= _MOST_ROWS:
-            rows.append([run.scheme + marks, *cells])
+            rows.append([name if run.fidelity.ok else f"{name} (!)", *cells])
 
     shown = [usable(repeats)[0] for repeats in groups(runs)]
     for run in shown:
@@ -57,6 +57,9 @@ def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
             cut = len(run.groups) * len(shown) > _MOST_ROWS
             title = f"The first of {len(run.groups)} groups" if cut else "Groups"
             add(title, header, run, group.name, group.parent or "-", *rates, part, inside)
+        for number, change in enumerate(run.changes, 1):
+            header = ["change", "number", "at (s)"]
+            add("Changes", header, run, change.what, str(number), f"{change.time_s:.3f}")
         for period in run.periods:
             index = "-" if period.jain is None else f"{period.jain:.3f}"
             span = f"{period.start_s:.4g} to {period.end_s:.4g} s"

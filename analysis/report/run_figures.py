@@ -13,6 +13,7 @@ from fairbed.analysis.results.result import Run, Series
 _NAMED_FLOWS = 9
 _DRAWN_FLOWS = 16  # above this, a band stands for them
 _MOST_POINTS = 240
+_NUMBERED_CHANGES, _DRAWN_CHANGES = 20, 2000
 _DASHES = ("-", "--", ":")
 _FLOW_SERIES = (
     ("throughput_bps", "rates over time", "Rate (Mbit/s)", 1e-6),
@@ -38,6 +39,14 @@ def _thinned(run: Run, rows: Sequence[Sequence[float | None]], least: int = 1) -
 def _finish(chart: Chart, axes: Axes, run: Run, entries: list[tuple[Any, str]]) -> Chart:
     if run.warmup_s:
         entries.append((axes.axvspan(0, run.warmup_s, color="#eeeeee", zorder=0), "warm-up"))
+    for number, change in enumerate(run.changes[:_DRAWN_CHANGES], 1):
+        line = axes.axvline(change.time_s, color=GREY, lw=0.8, ls=":", zorder=1)
+        if len(run.changes) <= _NUMBERED_CHANGES:
+            place = change.time_s, 0.99 - 0.06 * ((number - 1) % 3)
+            along = axes.get_xaxis_transform()
+            axes.text(*place, f" {number}", transform=along, va="top", fontsize=8, color=GREY)
+        if number == 1:
+            entries.append((line, "a change (see the table)"))
     axes.set_xlim(0, run.time_s[-1])
     legend(chart, entries)
     return chart

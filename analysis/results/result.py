@@ -85,7 +85,9 @@ class FlowResult(Record):
     rpm: int | None = Field(default=None, description="a probe's round trips a minute")
     layers: list[Layer] | None = None
     command: CommandOutcome | None = None
-    data_bytes: int | None = Field(default=None, description="of `under`; a FIN counts as one")
+    data_bytes: int | None = Field(
+        default=None, description="in a live testbed; a FIN counts as one"
+    )
     series: Series = Field(default={}, description="one value for each of the run's time_s")
 
 
@@ -115,6 +117,7 @@ class LinkResult(Record):
 
     source: str = Field(alias="from")
     to: str
+    name: str | None = None
     scheme: str
     buffer: str | None = None
     capacity_bps: float
@@ -145,6 +148,13 @@ class Period(Record):
     end_s: float
     jain: float | None
     flows: list[Share]
+
+
+class ChangeResult(Record):
+    """Something that was done to a live testbed, such as a new rate or an outage."""
+
+    time_s: float
+    what: str
 
 
 class Fidelity(Record):
@@ -184,6 +194,7 @@ class Run(Record):
     links: list[LinkResult]
     fidelity: Fidelity
     periods: list[Period] = []
+    changes: list[ChangeResult] = []
     time_s: list[float] = Field(default=[], description="the end of each interval of the series")
     warmup_s: float
     counters: dict[str, dict[str, int]] = Field(

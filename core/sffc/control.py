@@ -7,8 +7,11 @@ import socket
 import struct
 from typing import Final
 
+from fairbed.core.sffc.discipline import Sffc
 from fairbed.core.sffc.manager import Datagram, Manager
 from fairbed.core.sffc.messages import PROTOCOL
+from fairbed.core.signalling import Signalling
+from fairbed.datapath.stats import ControlStats
 from fairbed.datapath.system import clock
 
 IP_ROUTER_ALERT: Final = 5
@@ -19,16 +22,25 @@ _SIOCGIFNAME: Final = 0x8910
 _INTERFACE_REQUEST: Final = struct.Struct("=16si20x")
 
 
-class ControlSocket:
+class ControlSocket(Signalling):
     """The kernel hands it passing packets that have the Router Alert option, and keeps them."""
 
-    def __init__(self, manager: Manager, router_interfaces: frozenset[str]) -> None:
-        self.manager = manager
+    def __init__(self, links: list[Sffc], router_interfaces: frozenset[str]) -> None:
+        self.manager = Manager(links)
         self.router_interfaces = router_interfaces  # by name, since an index can change
         self.sock = socket.socket(socket.AF_INET, socket.SOCK_RAW, PROTOCOL)
         for option in (IP_ROUTER_ALERT, IP_PKTINFO, socket.IP_HDRINCL):
             self.sock.setsockopt(socket.IPPROTO_IP, option, 1)
         self.sock.setblocking(False)
+
+    def fileno(self) -> int:
+        return self.sock.fileno()
+
+    def count_forged(self, packets: int) -> None:
+        self.manager.from_host_side += packets
+
+    def stats(self) -> ControlStats:
+        return self.manager.stats()
 
     def _name_of(self, index: int) -> str:
         """Asked through the socket, which is in the router's namespace."""

@@ -60,6 +60,8 @@ class Sffc(Discipline):
     Params: ClassVar[type] = SffcParams
     headers_only: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S / 2
+    control_protocol: ClassVar[int] = PROTOCOL
+    signalling: ClassVar[str] = "fairbed.core.sffc.control:ControlSocket"
 
     def setup(self) -> None:
         self.flows: dict[bytes, NonAdaptive] = {}

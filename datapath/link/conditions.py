@@ -1,10 +1,9 @@
 """A link direction's state. Plain data, whether or not the daemon is compiled."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
+from fairbed.datapath.link.impairments import Settings
 from fairbed.datapath.units import Amount
 
 _FIELDS = {"rate": "rate_bps", "delay": "delay_s", "buffer": "buffer", "up": "up"}
@@ -17,7 +16,7 @@ class Conditions:
     rate_bps: float
     delay_s: float
     buffer: Amount
-    impairments: Mapping[str, Any] = field(default_factory=dict)
+    impairments: Settings = field(default_factory=dict)
     up: bool = True
     at_s: float = 0.0
 
@@ -33,14 +32,15 @@ class Conditions:
         least_s = 0.0 if given.get("reorder") else max(self.delay_s - spread_s, 0.0)
         return least_s, self.delay_s + spread_s
 
-    def by_key(self) -> dict[str, Any]:
+    def by_key(self) -> Settings:
         return {key: getattr(self, name) for key, name in _FIELDS.items()} | {**self.impairments}
 
-    def changed(self, values: Mapping[str, Any]) -> "Conditions":
+    def changed(self, values: Settings) -> "Conditions":
         """With some scenario keys set anew."""
         own = {_FIELDS[key]: value for key, value in values.items() if key in _FIELDS}
         others = {key: value for key, value in values.items() if key not in _FIELDS}
-        return replace(self, impairments={**self.impairments, **others}, **own)
+        impairments = {**self.impairments, **others} if others else self.impairments
+        return replace(self, impairments=impairments, **own)
 
     def stepped(self, before: "Conditions", after: "Conditions") -> "Conditions":
         """With what a schedule's step changes. The rest may have been set by hand, and stays."""

@@ -40,7 +40,7 @@ class Link(Stage):
         self.trace = trace
         self.player: TracePlayer | None = None
         self.pending = deque(schedule[1:])
-        self.conditions = self.scheduled = schedule[0]
+        self.conditions = schedule[0]
         self.rate_bps = self.delay_s = 0.0
         self.impairments = impairments(self.conditions.impairments, rng)
         self.up = True
@@ -103,6 +103,12 @@ class Link(Stage):
         while not self.up and (packet := self.discipline.give_up(now)) is not None:
             self._lose(packet, Drop.LINK_DOWN)
 
+    def reschedule(self, schedule: tuple[Conditions, ...], now: float) -> None:
+        """Its first step is due by now."""
+        self.pending = deque(schedule)
+        self.next_change = now
+        self._change()
+
     def _abandon(self, leaving: Packet, now: float) -> None:
         own_bytes, extra_bytes = self._unsent_bytes(now)
         self.sent_bytes -= own_bytes
@@ -136,9 +142,7 @@ class Link(Stage):
     def _change(self) -> None:
         at = self.next_change
         while self.pending and self.epoch + self.pending[0].at_s <= at:
-            step = self.pending.popleft()
-            self.apply(self.conditions.stepped(self.scheduled, step), at)
-            self.scheduled = step
+            self.apply(self.pending.popleft(), at)
         self.next_change = self.epoch + self.pending[0].at_s if self.pending else math.inf
         if self.trace is not None:
             bits = self.trace.bits(at - self.epoch, at - self.epoch + TRACE_RATE_WINDOW_S)

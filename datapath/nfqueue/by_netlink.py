@@ -8,9 +8,9 @@ import socket
 import sys
 from typing import Final
 
-from fairbed.datapath.nfqueue.courier import Courier
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver, rewritten
 from fairbed.datapath.nfqueue.spec import QueueSpec
+from fairbed.datapath.nfqueue.verdict_thread import VerdictThread
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.system import clock, netlink
 from fairbed.datapath.system.linux import libc
@@ -32,7 +32,7 @@ class NetlinkDriver(Driver):
         self.drop_prefix = netlink.verdict_prefix(spec.number, netlink.NF_DROP)
         self.mark_prefix = netlink.mark_prefix(spec.number)
         self.aggregates = spec.segment_bytes is not None
-        self.courier: Courier | None = None
+        self.verdict_thread: VerdictThread | None = None
         self.has_second_processor = len(os.sched_getaffinity(0)) > 1
         super().__init__(spec)
 
@@ -108,8 +108,8 @@ class NetlinkDriver(Driver):
 
     def _flush(self, parts: list[bytes]) -> int:
         if len(parts) >= _WORTH_A_THREAD and self.has_second_processor:
-            self.courier = self.courier or Courier(self.sock)
-            self.courier.carry(b"".join(parts))
+            self.verdict_thread = self.verdict_thread or VerdictThread(self.sock)
+            self.verdict_thread.send(b"".join(parts))
         else:
             self.settle()
             self.sock.send(b"".join(parts))
@@ -117,8 +117,8 @@ class NetlinkDriver(Driver):
         return 0
 
     def settle(self) -> None:
-        if self.courier is not None:
-            self.courier.wait()
+        if self.verdict_thread is not None:
+            self.verdict_thread.wait()
 
     def close(self) -> None:
         self.settle()

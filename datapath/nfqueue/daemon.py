@@ -95,16 +95,16 @@ class TakeCensus:
 
 
 @dataclass(frozen=True)
-class ChangeLinks:
-    """Sets some scenario keys of some links, and returns the conditions of all."""
+class Reschedule:
+    """Gives some links new schedules at one instant, and returns that instant of the run."""
 
-    values: Mapping[str, Mapping[str, object]]
+    epoch: float
+    schedules: Mapping[str, tuple[Conditions, ...]]
 
-    def perform(self, loop: Loop) -> dict[str, Conditions]:
+    def perform(self, loop: Loop) -> float:
         now = loop.stats(detailed=False).time_s
-        links = {port.name: port.stage for port in loop.ports if isinstance(port.stage, Link)}
-        for name, values in self.values.items():
-            links[name].apply(links[name].conditions.changed(values), now)
         for port in loop.ports:
+            if isinstance(port.stage, Link) and port.name in self.schedules:
+                port.stage.reschedule(self.schedules[port.name], now)
             port.due = now
-        return {name: replace(link.conditions, at_s=0.0) for name, link in links.items()}
+        return clock.to_monotonic(now) - self.epoch

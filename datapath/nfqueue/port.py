@@ -10,14 +10,14 @@ import socket
 from dataclasses import replace
 from typing import Final
 
-from fairbed.datapath.crafting import send_raw
 from fairbed.datapath.family import IPV4, IPV6
+from fairbed.datapath.headers.crafting import send_raw
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver
 from fairbed.datapath.nfqueue.pcap import PcapWriter
 from fairbed.datapath.nfqueue.spec import HEADER_BYTES, Watched
 from fairbed.datapath.packet import Packet
-from fairbed.datapath.stats import LATE_S, Census, Mishaps, PortStats
+from fairbed.datapath.stats import LATE_S, Census, FlowCounters, PortStats
 from fairbed.datapath.system import clock
 
 _LATE_S: Final[float] = LATE_S
@@ -46,7 +46,7 @@ class Port:
         self.passed = 0
         self.dropped = 0
         self.verdicts = 0  # an aggregate has one; the other counts are of wire packets
-        self.mishaps: dict[bytes, Mishaps] = {}
+        self.by_flow: dict[bytes, FlowCounters] = {}
         self.late = 0
         self.lateness_sum_s = 0.0
         self.worst_lateness_s = 0.0
@@ -119,9 +119,9 @@ class Port:
                 break
         held: dict[bytes, int] = {}
         for packet in waiting:
-            address = self.watched.booked_as(packet.destination)
-            held[address] = held.get(address, 0) + 1
-        return Census({to: x.drop_verdicts - x.copies for to, x in self.mishaps.items()}, held)
+            key = self.watched.booked_as(packet.source, packet.destination)
+            held[key] = held.get(key, 0) + 1
+        return Census({to: x.drop_verdicts - x.copies for to, x in self.by_flow.items()}, held)
 
     def _count_passed(self, passed: list[Packet], wall_offset_s: float) -> None:
         now = clock.now()
@@ -140,20 +140,20 @@ class Port:
     def _count_dropped(self, dropped: list[Packet]) -> None:
         for packet in dropped:
             self.dropped += packet.segments
-            mishaps = self._mishaps(packet)
-            mishaps.dropped += packet.segments
-            mishaps.drop_verdicts += 1
+            counters = self._counters_of(packet)
+            counters.dropped += packet.segments
+            counters.drop_verdicts += 1
 
-    def _mishaps(self, packet: Packet) -> Mishaps:
-        found = self.mishaps.get(packet.destination)
-        return found or self.mishaps.setdefault(
-            self.watched.booked_as(packet.destination), Mishaps()
+    def _counters_of(self, packet: Packet) -> FlowCounters:
+        found = self.by_flow.get(packet.destination)
+        return found or self.by_flow.setdefault(
+            self.watched.booked_as(packet.source, packet.destination), FlowCounters()
         )
 
     def _follow_fates(self, passed: list[Packet]) -> None:
         for packet in passed:
             if fate := self.stage.fates.pop(packet, None):
-                self._mishaps(packet).copies += fate.copies
+                self._counters_of(packet).copies += fate.copies
                 for _ in range(fate.copies):
                     self.driver.settle()
                     send_raw(self.copiers[packet.data[0] >> 4], packet.wire())
@@ -171,7 +171,7 @@ class Port:
             refused=self.driver.refused,
             stage=self.stage.stats(detailed),
             kernel=self.driver.kernel_counters() if detailed else None,
-            by_destination={to: replace(x) for to, x in self.mishaps.items()} if detailed else {},
+            by_flow={to: replace(x) for to, x in self.by_flow.items()} if detailed else {},
         )
 
     def close(self) -> None:

@@ -1,9 +1,10 @@
 """How a kernel queue is bound. Plain data, whether or not the daemon is compiled."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 
-from fairbed.datapath.family import TWIN_PREFIX, Network
+from fairbed.datapath.family import Network
 
 HEADER_BYTES = 128  # the longest IPv4 and TCP headers fit
 WHOLE_PACKET = 65531  # the most that NFQUEUE carries
@@ -41,16 +42,24 @@ def real_waking(rate_bps: float) -> Waking:
 
 @dataclass(frozen=True)
 class Watched:
-    """The destinations whose packets are counted apart."""
+    """Whose packets are counted apart."""
 
-    addresses: frozenset[bytes] = frozenset()
-    outside: bytes = b""  # stands for every address that is not the testbed's
-    pools: tuple[Network, ...] = ()
+    addresses: frozenset[bytes] = frozenset()  # that flows have for themselves
+    # In a live testbed: the IPv4 address of a host, by each address that it has.
+    hosts: Mapping[bytes, bytes] = field(default_factory=dict)
+    machine: bytes = b""  # the host that stands for every address beyond these networks:
+    networks: tuple[Network, ...] = ()
 
-    def booked_as(self, address: bytes) -> bytes:
-        if address in self.addresses:
-            return address
-        if self.outside and not any(ip_address(address) in pool for pool in self.pools):
-            return self.outside
-        twin = TWIN_PREFIX + address  # a command under IPv6 keeps IPv4 too
-        return twin if twin in self.addresses else b""
+    def booked_as(self, source: bytes, destination: bytes) -> bytes:
+        """A flow's own address, or the addresses of two hosts, or nothing."""
+        if destination in self.addresses:
+            return destination
+        sender, receiver = self._host(source), self._host(destination)
+        return sender + receiver if sender and receiver and sender != receiver else b""
+
+    def _host(self, address: bytes) -> bytes:
+        if address in self.hosts:
+            return self.hosts[address]
+        if not self.machine or len(address) not in (4, 16):
+            return b""
+        return b"" if any(ip_address(address) in each for each in self.networks) else self.machine

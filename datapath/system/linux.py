@@ -16,7 +16,8 @@ MS_SLAVE = 0x80000
 _MNT_DETACH = 2
 _PR_SET_PDEATHSIG = 1
 _PR_SET_TIMERSLACK = 29
-_SYS_PIDFD_OPEN, _SYS_PIDFD_GETFD = 434, 438  # the same on all processors
+_CLONE_PARENT = 0x8000
+_SYS_PIDFD_OPEN, _SYS_CLONE3, _SYS_PIDFD_GETFD = 434, 435, 438  # the same on all processors
 _MFD_CLOEXEC = 1
 
 libc = ctypes.CDLL(None, use_errno=True)
@@ -32,8 +33,9 @@ def unshare(flags: int) -> None:
     _call("unshare", flags)
 
 
-def setns(fd: int) -> None:
-    _call("setns", fd, 0)
+def setns(fd: int, kind: int = 0) -> None:
+    """With a `kind`, such as CLONE_NEWUSER, the descriptor must be of such a namespace."""
+    _call("setns", fd, kind)
 
 
 def mount(source: str, target: str, kind: str | None, flags: int = 0, options: str = "") -> None:
@@ -43,6 +45,11 @@ def mount(source: str, target: str, kind: str | None, flags: int = 0, options: s
 
 def unmount(target: str) -> None:
     _call("umount2", target.encode(), _MNT_DETACH)
+
+
+def set_signal(number: int, action: int) -> None:
+    """To SIG_DFL or SIG_IGN. Python's own function works only in the main thread."""
+    libc.signal(int(number), ctypes.c_void_p(int(action)))
 
 
 def die_with_parent() -> None:
@@ -59,6 +66,12 @@ def _descriptor(name: str, result: int) -> int:
 def pidfd_open(pid: int) -> int:
     """A descriptor that becomes readable when the process ends."""
     return _descriptor("pidfd_open", libc.syscall(_SYS_PIDFD_OPEN, pid, 0))
+
+
+def fork_sibling() -> int:
+    """As fork, but the new process is a child of this one's parent. It must soon call exec."""
+    arguments = (ctypes.c_uint64 * 8)(_CLONE_PARENT)
+    return _descriptor("clone3", libc.syscall(_SYS_CLONE3, arguments, ctypes.sizeof(arguments)))
 
 
 def memfd_create(name: str) -> int:

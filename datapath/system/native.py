@@ -13,6 +13,13 @@ from functools import cache
 from pathlib import Path
 
 PACKAGES = ("datapath", "edge", "core")
+_SUBPACKAGES = (
+    "datapath/headers",
+    "datapath/system",
+    "datapath/link",
+    "datapath/nfqueue",
+    "core/sffc",
+)
 _ROOT = Path(__file__).parents[2]
 HOME = _ROOT / "datapath" / "_native"
 SWITCH = "FAIRBED_PURE"
@@ -42,6 +49,6 @@ def available() -> bool:
 def activate() -> None:
     """Call it before any of the compiled modules has been imported."""
     sys.path.append(str(folder()))
-    for package in (*PACKAGES, "datapath/system", "datapath/link", "datapath/nfqueue", "core/sffc"):
+    for package in (*PACKAGES, *_SUBPACKAGES):
         module = importlib.import_module(f"fairbed.{package.replace('/', '.')}")
         module.__path__.insert(0, str(folder() / "fairbed" / package))

@@ -149,7 +149,7 @@ def _set_names(family: int, table: str, name: str) -> bytes:
 
 
 def new_counter_set(family: int, table: str, name: str, key_bytes: int) -> bytes:
-    """A transaction that makes a set which rules fill, keyed by an address and a protocol."""
+    """A transaction that makes a set which rules fill, keyed by addresses and a protocol."""
     batch = NFGEN.pack(socket.AF_UNSPEC, 0, NFNL_SUBSYS_NFTABLES)
     body = (
         _set_names(family, table, name)

@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from fairbed.cli import crosscheck, inspect, live, publish, reproduce, router, run, under, virtual
+from fairbed.cli import (
+    crosscheck,
+    inspect,
+    live,
+    options,
+    publish,
+    reproduce,
+    router,
+    run,
+    under,
+    virtual,
+)
 from fairbed.datapath.errors import FairbedError, InputError
 from fairbed.version import __version__
 
@@ -54,7 +65,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # names may be in any script, whatever the locale
             ascii_only = stream.encoding.lower() in ("ascii", "ansi_x3.4-1968")
             stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & leaves it ignored
+    if signal.signal(signal.SIGINT, signal.default_int_handler) is signal.SIG_IGN:  # by a shell's &
+        options.ignored_signals.add(signal.SIGINT)
     for name in ("SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number is not None and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup

@@ -8,9 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from fairbed.cli.tables import table
+from fairbed.datapath.errors import NotUpError
+from fairbed.datapath.stats import Counters
 from fairbed.datapath.units import rounded_rate
-from fairbed.testbed.live.client import LiveClient, NotUpError
-from fairbed.testbed.live.messages import Counters, FlowStatus, Status
+from fairbed.testbed.control.client import LiveClient
+from fairbed.testbed.control.status import FlowStatus, Status
 
 _REFRESH_S = 1.0
 _BAR_WIDTH = 30
@@ -28,7 +30,8 @@ def _title(status: Status) -> Text:
 
 
 def _ends(link: Counters) -> str:
-    return f"{link['from']} > {link['to']}"
+    ends = f"{link['from']} > {link['to']}"
+    return f"{link['name']}: {ends}" if link.get("name") else ends
 
 
 def status_view(status: Status) -> Group:
@@ -79,7 +82,7 @@ def live_view(old: Status, new: Status, height: int) -> Group:
     room = max(height - 8 - sum(max(cell.count("\n") + 1 for cell in row) for row in links), 1)
     parts: list[RenderableType] = [_title(new), ""]
     parts += [table(["link", "Mbit/s", "queue", "drops a second", "fair rate"], links), ""]
-    if groups := new.get("groups"):  # a testbed that an older release brought up has none
+    if groups := new["groups"]:
         shown = max(min(len(groups), (room - 3) // 2), 1)
         parts += _bars("group", old["groups"], groups, span_s, shown)
         room = max(room - shown - 3, 1)

@@ -1,15 +1,15 @@
 """How a command's --help is laid out: its options in groups, and then its examples."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 from typer.core import TyperCommand
 
 # By the name of the parameter, so that an option is under the same heading in every command.
 _GROUPS = {
     "What to run": "source scheme values changes sweep traffic against quick repeat rounds seed",
-    "The network": "interfaces rate uplink rtt delay loss buffer trace netem port ip",
+    "The network": "interfaces rate uplink rtt delay loss buffer trace netem port publish ip",
     "Who gets what": "weights groups access trust",
-    "How to run it": "name clock jobs cluster driver allow_commands max_flows idle",
+    "How to run it": "name seconds clock jobs cluster driver allow_commands max_flows idle",
     "Output": "out resume overwrite pcap figures metrics summary listing as_json",
     "Exit status": "expect strict",
 }
@@ -38,6 +38,11 @@ class Explained(TyperCommand):
             formatter.write("".join(f"  {line}\n" for line in lines))  # unwrapped, to be pasted
 
 
-def examples(*lines: str, kind: type[Explained] = Explained) -> dict[str, Any]:
+class CommandArguments(TypedDict):
+    cls: type[Explained]
+    epilog: str
+
+
+def examples(*lines: str, kind: type[Explained] = Explained) -> CommandArguments:
     """The arguments of `Typer.command` for a command with these."""
     return {"cls": kind, "epilog": "\n".join(lines)}

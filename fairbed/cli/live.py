@@ -1,17 +1,28 @@
-"""Commands for a live testbed: `up`, `exec`, `status`, `watch`, `set` and `down`."""
+"""Commands for a live testbed: from `up` to `down`."""
 
 import json
+import os
 import sys
-from typing import Annotated
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fairbed.cli import completion, options
 from fairbed.cli.helptext import examples
-from fairbed.datapath.errors import InputError
+from fairbed.datapath.errors import InputError, NotUpError
+
+if TYPE_CHECKING:
+    from fairbed.testbed.control.client import LiveClient
+    from fairbed.testbed.control.requests import Outage, Separate
 
 app = typer.Typer()
 Name = Annotated[str, typer.Option("--name", metavar="NAME", help="The testbed's name.")]
+Length = Annotated[
+    str | None, typer.Option("--for", metavar="TIME", help="Like 10s. Default: until Ctrl-C.")
+]
 DEFAULT_NAME = "default"
 
 
@@ -35,29 +46,21 @@ def up(
     """Start a testbed that stays up, and print its nodes."""
     from fairbed.testbed.process.launcher import Supervisor
 
-    with Supervisor() as supervisor:
+    if scheme and "," in scheme:
+        raise InputError("a live testbed runs one scheme; start another under another --name")
+    with Supervisor.spare():
         from fairbed.cli.dashboard import nodes_table
         from fairbed.cli.tables import terminal
-        from fairbed.live import live_job
-        from fairbed.testbed.live.client import LiveClient
-        from fairbed.testbed.run import build_time_s
+        from fairbed.live.jobs import launch, live_jobs
 
-        if scheme and "," in scheme:
-            raise InputError("a live testbed runs one scheme; start another under another --name")
-        job = live_job(
-            options.document(scenario, changes),
-            scheme,
-            name,
-            traffic=traffic,
-            driver=driver,
-            allow_commands=allow_commands,
-            detach=True,
-        )
-        supervisor.start(job, build_time_s(job.plan), detach=True)
+        document = options.document(scenario, changes)
+        jobs = live_jobs(document, scheme, name, traffic, driver, allow_commands)
+        supervisor, job = launch([replace(each, detach=True) for each in jobs], _warn)
+        supervisor.close()
     for note in job.plan.notes:
-        print(f"warning: {note}", file=sys.stderr)
+        _warn(note)
     print(f'Testbed "{name}" is up under {job.plan.scheme}.\n')
-    terminal().print(nodes_table(LiveClient(name).status()))
+    terminal().print(nodes_table(_client(name).status()))
 
 
 @app.command(
@@ -74,20 +77,29 @@ def exec_(
     name: Name = DEFAULT_NAME,
 ) -> None:
     """Run a command on a node, and exit with its status."""
-    from fairbed.testbed.live.enter import enter
+    from fairbed.live.commands import start
+    from fairbed.testbed.process import foreground
 
     argv = command or []
     if argv[:1] == ["--name"] and len(argv) > 1:  # written after the node
         name, argv = argv[1], argv[2:]
-    enter(name, node, argv[1:] if argv[:1] == ["--"] else argv)
+    argv = argv[1:] if argv[:1] == ["--"] else argv
+    client = _client(name)
+    if client.is_foreign and os.geteuid() == 0:
+        _warn(
+            f"the command runs as the testbed's owner, user {client.owner}, without your variables"
+        )
+    shell = [os.environ.get("SHELL", "/bin/sh")]
+    launch = partial(start, client, node, argv or shell, env=foreground.own_environment())
+    status = foreground.run(launch, options.ignored_signals, is_shell=not argv).returncode
+    raise typer.Exit(status if status >= 0 else 128 - status)
 
 
 @app.command(**examples("fairbed status --json"))
 def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
     """Show a live testbed's nodes, daemons and counters."""
-    from fairbed.testbed.live.client import LiveClient
 
-    state = LiveClient(name).status()
+    state = _client(name).status()
     if as_json:
         print(json.dumps(state, indent=2))
     else:
@@ -101,9 +113,8 @@ def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
 def watch(name: Name = DEFAULT_NAME) -> None:
     """Show a live testbed's rates, queues and drops as they change. Ctrl-C leaves."""
     from fairbed.cli.dashboard import watch_until_down
-    from fairbed.testbed.live.client import LiveClient
 
-    watch_until_down(LiveClient(name))
+    watch_until_down(_client(name))
 
 
 @app.command("set", **examples("fairbed set link.0.rate=5Mbit link.0.loss=1%"))
@@ -113,19 +124,82 @@ def set_(
     ],
     name: Name = DEFAULT_NAME,
 ) -> None:
-    """Change a live link's rate, delay, buffer, impairments, netem or up."""
-    from fairbed.live import change_links
-    from fairbed.testbed.live.client import LiveClient
+    """Change a live link's rate, delay, buffer, impairments, netem, preset or up."""
+    from fairbed.testbed.control.requests import Change
 
-    change_links(LiveClient(name), options.settings(changes))
+    values = options.settings(changes)
+    _client(name).call(Change(values))
 
 
-@app.command(**examples("fairbed down"))
-def down(name: Name = DEFAULT_NAME) -> None:
+@app.command(**examples("fairbed outage --for 10s", "fairbed outage wan"))
+def outage(
+    links: Annotated[
+        list[str] | None, typer.Argument(metavar="LINK", help="Numbers or names. Default: all.")
+    ] = None,
+    seconds: Length = None,
+    name: Name = DEFAULT_NAME,
+) -> None:
+    """Take a live testbed's links down for a while."""
+    from fairbed.testbed.control.requests import Outage
+
+    _hold(name, Outage(links or []), seconds)
+
+
+@app.command(**examples("fairbed partition alice bob,carol --for 10s"))
+def partition(
+    sides: Annotated[
+        list[str], typer.Argument(metavar="SIDE", help="Hosts or routers, with commas between.")
+    ],
+    seconds: Length = None,
+    name: Name = DEFAULT_NAME,
+) -> None:
+    """Keep a live testbed's hosts from hearing each other for a while."""
+    from fairbed.testbed.control.requests import Separate
+
+    _hold(name, Separate([side.split(",") for side in sides]), seconds)
+
+
+def _hold(name: str, request: "Outage | Separate", length: str | None) -> None:
+    from fairbed.datapath.units import parse_time
+
+    seconds = None if length is None else parse_time(length)
+    with _client(name).holding(request) as wait:
+        if seconds is None:
+            print("Ctrl-C ends it.", file=sys.stderr)
+        wait(seconds)
+
+
+@app.command(**examples("fairbed down", "fairbed down --out results/lab"))
+def down(
+    name: Name = DEFAULT_NAME,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="First save a result and a report.")
+    ] = None,
+) -> None:
     """End a live testbed, with everything that exec started in it."""
-    from fairbed.testbed.live.client import LiveClient, NotUpError
-
+    if out is not None:
+        _save(name, out)
     try:
-        LiveClient(name).down()
+        _client(name).down()
     except NotUpError:
         print(f'No testbed named "{name}" is up.', file=sys.stderr)
+
+
+def _save(name: str, out: Path) -> None:
+    from fairbed.live.results import Recording, new_folder, save
+    from fairbed.testbed.control.requests import Measure
+
+    recording = Recording(*_client(name).call(Measure()))
+    with new_folder(out) as folder:
+        assert folder is not None
+        save(recording.result(name, "fairbed up results.json"), folder)
+
+
+def _client(name: str) -> "LiveClient":
+    from fairbed.testbed.control.client import LiveClient
+
+    return LiveClient(name)
+
+
+def _warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -12,6 +12,8 @@ from fairbed.datapath.errors import InputError
 if TYPE_CHECKING:
     from fairbed.testbed.reading.document import Document
 
+ignored_signals: set[int] = set()  # by whoever started fairbed, so also by a command that it runs
+
 ScenarioName = Annotated[
     str,
     typer.Argument(
@@ -80,7 +82,7 @@ def pair(text: str, example: str) -> tuple[str, str]:
     return key.strip(), value
 
 
-def settings(texts: list[str] | None) -> dict[str, Any]:
+def settings(texts: list[str] | None) -> dict[str, object]:
     from fairbed.testbed.reading.document import parse_value
 
     pairs = (pair(text, "link.0.rate=5Mbit") for text in texts or ())

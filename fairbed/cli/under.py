@@ -1,7 +1,7 @@
 """`fairbed under`."""
 
-import signal
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -72,6 +72,14 @@ def under(
     port: Annotated[
         list[int] | None, _text("--port", "N", "Make localhost:N cross the link to the machine's.")
     ] = None,
+    publish: Annotated[
+        list[int] | None,
+        _text("--publish", "N", "Make the machine's localhost:N cross the link to the command's."),
+    ] = None,
+    changes: options.Settings = None,
+    name: Annotated[
+        str | None, _text("--name", "NAME", "So that set, status and watch can find it.")
+    ] = None,
     ip: Annotated[int | None, _text("--ip", "4|6", "The family of $FAIRBED_HOST.")] = None,
     seed: Annotated[int | None, _text("--seed", "N", "Default: random.")] = None,
     out: Annotated[Path | None, _text("--out", "DIR", "Save a result and a report.")] = None,
@@ -81,28 +89,39 @@ def under(
 
     Inside, $FAIRBED_HOST is this machine's loopback, on the far side of the link.
     """
-    from fairbed.testbed.process.go_between import AWAITED, pass_signals_on
-    from fairbed.testbed.under.session import Session
+    from fairbed.testbed.process.launcher import Supervisor
 
     if context.args:
         raise InputError("put -- before the command, like: fairbed under 3g -- curl example.org")
-
-    def wait() -> tuple[None, None]:
-        signal.pthread_sigmask(signal.SIG_BLOCK, AWAITED)
-        pass_signals_on(session.command.pid)
-        while signal.sigtimedwait(AWAITED, 0):  # they were meant for the command
-            pass
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, AWAITED)
-        session.command.wait()
-        return None, None
-
-    with Session() as session:
-        from fairbed.wrapping.command import run_under
-        from fairbed.wrapping.network import Wishes
-        from fairbed.wrapping.outcome import summary
+    with Supervisor.spare():
+        from fairbed.live.commands import CommandError
+        from fairbed.live.outcome import summary
+        from fairbed.live.under import run_under
+        from fairbed.live.under_options import UnderOptions
+        from fairbed.testbed.process import foreground
 
         link = rate, uplink, rtt, loss, buffer, trace, netem
-        wishes = Wishes(network, *link, scheme, against or [], port or [], seed, ip)
-        outcome = run_under(session, wishes, context.meta["command"], wait, out)
-    print(*summary(outcome), *[f"  saved in  {out}"] * bool(out), sep="\n", file=sys.stderr)
-    raise typer.Exit(outcome.returncode or UNFAITHFUL * (strict and not outcome.run.fidelity.ok))
+        more = against or [], port or [], seed, ip, publish or [], options.settings(changes)
+        wanted = UnderOptions(network, *link, scheme, *more)
+        argv, environment = context.meta["command"], foreground.own_environment()
+        if is_shell := not argv:
+            argv = [environment.get("SHELL") or "/bin/sh"]
+            environment |= _prompting(f"[fairbed {wanted.title()}] ")
+        run = partial(foreground.run, ignored=options.ignored_signals, is_shell=is_shell)
+        try:
+            outcome, plan = run_under(wanted, argv, run, name, out, environment)
+        except CommandError as error:
+            print(f"fairbed: {error}", file=sys.stderr)
+            raise typer.Exit(error.args[1]) from error
+    print(*summary(outcome, plan), sep="\n", file=sys.stderr)
+    if out:
+        print(f"  saved in  {out}", file=sys.stderr)
+    if strict and not outcome.returncode and not outcome.run.fidelity.ok:
+        raise typer.Exit(UNFAITHFUL)
+    foreground.end_as(outcome.returncode)
+
+
+def _prompting(prompt: str) -> dict[str, str]:
+    """bash's start-up files set PS1 anew, but leave PROMPT_COMMAND."""
+    restore = 'PS1=$FAIRBED_PROMPT${PS1#"$FAIRBED_PROMPT"}'
+    return {"FAIRBED_PROMPT": prompt, "PS1": f"{prompt}$ ", "PROMPT_COMMAND": restore}

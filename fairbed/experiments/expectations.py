@@ -76,6 +76,10 @@ def _place(key: str, spec: Spec) -> _Place:
         return _Place("jain")
     if head.lower() == "link":
         number, _, figure = rest.partition(".")
+        names = {link.name: index for index, link in enumerate(spec.link) if link.name}
+        if names and not number.isdecimal():
+            name, figure = _named(rest, list(names), "link")
+            number = str(names[name])
         if not number.isdecimal() or int(number) >= len(spec.link):
             raise InputError(
                 f'there is no link "{number}"; they count from 0 to {len(spec.link) - 1}'

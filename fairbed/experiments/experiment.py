@@ -20,6 +20,7 @@ from fairbed.datapath.errors import InputError
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.datapath.system.clock import REAL
 from fairbed.experiments.task import Task
+from fairbed.scenario import refuse_commands
 from fairbed.testbed import limits
 from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
 from fairbed.testbed.reading.document import Document, Tables, from_tables
@@ -38,15 +39,6 @@ class Request:
     driver: str = "auto"
     allow_commands: bool = False
     pcap: bool = False
-
-
-def refuse_commands(checked: Checked, why: str = "") -> None:
-    for flow in checked.spec.flow:
-        for argv in flow.kind().programs():
-            raise InputError(
-                f'flow "{flow.name}" runs a program ({shlex.join(argv)}); '
-                + (why or "read the scenario, then pass --allow-commands")
-            )
 
 
 class Experiment:

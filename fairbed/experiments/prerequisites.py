@@ -69,7 +69,7 @@ def _last_words(failure: FairbedError) -> str:
     return f"{first.rstrip(':')}: {rest[-1].strip()} (with {sys.executable})" if rest else first
 
 
-def essentials() -> Iterator[Diagnosis]:
+def essentials(needs_rewriting: bool = True) -> Iterator[Diagnosis]:
     if sys.platform != "linux":
         remedy = "use a Linux virtual machine (Lima, UTM or Multipass on macOS; WSL2 on Windows)"
         yield Diagnosis("Linux", False, f"this is {platform.system()}: {remedy}")
@@ -87,14 +87,17 @@ def essentials() -> Iterator[Diagnosis]:
         f"{failure.args[0]}. Try: {_module_remedy()}" if failure else "a TCP transfer came through"
     )
     yield Diagnosis("veth, nftables and NFQUEUE", not failure, detail)
-    if not failure:
+    if needs_rewriting and not failure:
         failure = try_testbed("tuf")
         yield Diagnosis("rewriting packets", not failure, str(failure or "a label arrived"))
 
 
-def obstacle(clock: str = REAL) -> str | None:
+def obstacle(clock: str = REAL, needs_rewriting: bool = True) -> str | None:
     """Why testbeds cannot run here on that clock, if they cannot."""
     if clock == VIRTUAL:
         failure = try_testbed("tuf", clock=VIRTUAL)
         return str(failure) if failure else None
-    return next((f"{each.subject}: {each.detail}" for each in essentials() if not each.ok), None)
+    return next(
+        (f"{each.subject}: {each.detail}" for each in essentials(needs_rewriting) if not each.ok),
+        None,
+    )

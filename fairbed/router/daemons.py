@@ -28,7 +28,6 @@ from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.system.clock import IN_GUEST
 from fairbed.edge import daemon as edge
-from fairbed.edge.tuf_plus import TufPlusTagger
 from fairbed.router.exporter import Exporter
 from fairbed.router.policy import policy_of
 from fairbed.testbed.network import rules
@@ -72,7 +71,7 @@ def _require_groups_at(role: str, settings: Settings) -> None:
     kind, values = discipline.load()
     if settings.groups and not kind.honours_groups(values):
         raise InputError(f"{settings.scheme} ignores groups; use tuf+, hcsfq, drr or aifo")
-    right = "edge" if tagger and issubclass(tagger.load()[0], TufPlusTagger) else "core"
+    right = "edge" if tagger and tagger.load()[0].group_marker else "core"
     if settings.groups and role != right:
         raise InputError(f"under {settings.scheme} only the {right} knows groups; give it --group")
 

@@ -99,7 +99,9 @@ def no_more_than_survive(case: Case) -> Iterator[str]:
 def line_use(case: Case) -> Iterator[str]:
     """Where all packets have one size, the time on the line follows from the bytes."""
     plan = case.plan
-    for link in (link for link in plan.links if not (link.framing or link.signals or link.trace)):
+    for link in (
+        link for link in plan.links if not (link.framing or link.control_protocol or link.trace)
+    ):
         sizes = set()
         for flow in (flow for flow in plan.flows if len(plan.routings) == 1):
             is_one_way = flow.type.name in ("udp", "onoff", "layered")

@@ -121,7 +121,7 @@ class _Drawing:
         rng = self.rng
         table: Table = {"from": ends[0], "to": ends[1], "delay": f"{rng.choice([2, 5, 20])}ms"}
         table |= {"trace": self.trace()} if rng.random() < 0.12 else {"rate": self.rate(1, 10)}
-        table |= self.changes(0.08)
+        table |= self.changes(0.08) | self.some(0.1, name=[f"link {ends}"])
         table |= self.some(0.03, preset=["dsl", "cable"], scheme=["fifo", "drr"], up=[False])
         if rng.random() < 0.3:
             own = [{"rate": self.rate(0.2, 2)}] * 3 + [{"delay": "30ms"}, {"trace": self.trace()}]

@@ -15,8 +15,8 @@ from fairbed.datapath.system import linux, logs
 from fairbed.datapath.system.channel import Progress, encoded
 from fairbed.testbed.guest.devices import Device
 from fairbed.testbed.guest.kernel import OWN_DIGEST
-from fairbed.testbed.job import Ended, Execute, Measure
-from fairbed.testbed.process.go_between import become
+from fairbed.testbed.job import Ended, Execute, TimedRun
+from fairbed.testbed.process.entering import become
 
 _HUGE = str(1 << 30)
 # No limit of the guest may look like the network's doing. Only memory remains, and a lack of it
@@ -104,7 +104,7 @@ def _execute(job: Execute) -> Ended:
             return Ended(code if code >= 0 else 128 - code)
 
 
-def _measure(job: Measure, send: Callable[[object], None]) -> object:
+def _measure(job: TimedRun, send: Callable[[object], None]) -> object:
     from fairbed.testbed.supervisor import record
 
     captures = None
@@ -113,4 +113,4 @@ def _measure(job: Measure, send: Callable[[object], None]) -> object:
         linux.mount("none", _CAPTURES, "hostfs", options=f"proc/self/fd/{job.captures_folder}/.")
         captures = os.open(_CAPTURES, os.O_RDONLY)
     linux.unshare(linux.CLONE_NEWNET)
-    return record(Measure(job.plan, captures), send)
+    return record(TimedRun(job.plan, captures), send)

@@ -25,7 +25,7 @@ from fairbed.testbed.guest import watchdog
 from fairbed.testbed.guest.devices import Device
 from fairbed.testbed.guest.kernel import find_kernel
 from fairbed.testbed.guest.processors import claim_processor, only_on
-from fairbed.testbed.job import Ended, Execute, Measure, Reached
+from fairbed.testbed.job import Ended, Execute, Reached, TimedRun
 from fairbed.testbed.measurement import Measurement
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.process.invoker import sudo_user
@@ -95,7 +95,7 @@ class Guest:
         self.memory_bytes = 0
         self.has_booted = False
 
-    def measure(self, job: Measure, on_time: Callable[[float], None]) -> Measurement:
+    def measure(self, job: TimedRun, on_time: Callable[[float], None]) -> Measurement:
         _refuse_commands_under_sudo(job.plan)
         self.memory_bytes = memory_bytes(job.plan)
         nothing = self.stack.enter_context(open(os.devnull, "r+b")).fileno()  # noqa: SIM115

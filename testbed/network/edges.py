@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fairbed.datapath.family import packed
 from fairbed.datapath.link.conditions import LineSpec
 from fairbed.testbed.planning.plan import Plan
-from fairbed.testbed.traffic.flow import Flow
+from fairbed.testbed.traffic.flow import Flow, Replies
 
 Lines = dict[bytes, LineSpec]
 
@@ -20,10 +20,11 @@ class Duties:
     serves_sinks: bool  # the daemon must also see packets to odd addresses
 
 
-def duties(plan: Plan, live: bool) -> dict[str, Duties]:
+def duties(plan: Plan) -> dict[str, Duties]:
     """By core router, for each that gets an edge router."""
-    labels_acks = live or not _return_paths_are_quiet(plan)
-    always = live or any(link.signals for link in plan.links)
+    labels_acks = plan.is_live or not _return_paths_are_quiet(plan)
+    # Users expect to find them in a testbed whose nodes they named themselves.
+    always = (plan.is_live and plan.machine is None) or bool(plan.control_protocols)
     every = {name: _duties(plan, name, labels_acks) for name in {x.router for x in plan.hosts}}
     return {
         router.name: each
@@ -41,14 +42,14 @@ def _duties(plan: Plan, router: str, labels_acks: bool) -> Duties:
     back = {
         packed(flow.source): LineSpec(delay_s=flow.extra_delay_s)
         for flow in sending
-        if flow.extra_delay_s and (flow.type.is_tcp or flow.type.is_echoed)
+        if flow.extra_delay_s and flow.type.replies is not Replies.NOTHING
     }
     has_senders = bool(sending) or labels_acks
     return Duties(
         out if out or (plan.tagger and has_senders) else None,
         down | back if down or back or (plan.watches_acks and has_senders) else None,
         labels_acks,
-        bool(down) or plan.outside is not None,
+        bool(down) or plan.is_live,
     )
 
 
@@ -68,7 +69,7 @@ def _return_paths_are_quiet(plan: Plan) -> bool:
     }
     return not (
         plan.crossing.keys() & returning
-        or any(flow.type.is_program or flow.type.talks_back for flow in plan.flows)
+        or any(flow.type.replies is Replies.DATA for flow in plan.flows)
         or any(
             link.trace or min(step.rate_bps for step in link.schedule) < fastest_bps / 5
             for link in plan.links

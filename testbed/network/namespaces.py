@@ -10,9 +10,10 @@ as a descriptor or a process refers to it, and no longer.
 import logging
 import os
 import socket
-from pathlib import Path
 from typing import Any
 
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import suggest
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import Role
 from fairbed.testbed.network import sysctls
@@ -35,10 +36,7 @@ def _new_namespace(settings: dict[str, str]) -> int:
     home = linux.current_network()
     try:
         linux.unshare(linux.CLONE_NEWNET)
-        for key, value in (sysctls.EVERY_NODE | settings).items():
-            path = Path("/proc/sys/net", key)
-            if not key.startswith("ipv6") or path.exists():
-                path.write_text(value)
+        sysctls.apply(sysctls.EVERY_NODE | settings)
         return linux.current_network()
     finally:
         linux.setns(home)
@@ -46,10 +44,9 @@ def _new_namespace(settings: dict[str, str]) -> int:
 
 
 class Namespaces:
-    def __init__(self, plan: Plan, live: bool) -> None:
+    def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.live = live
-        self.edges = duties(plan, live)
+        self.edges = duties(plan)
         self.segments = {
             x.hosts[0]: x.segments for x in sorted(plan.flows, key=lambda x: x.segments)
         }
@@ -74,23 +71,21 @@ class Namespaces:
             with self.nodes[name].configuring() as route:
                 for near, far in pairs:
                     self._create_veth(route, near, far)
-        hosts = {host.name: host for host in plan.hosts}
-        self.way_out: list[str] = []
-        if plan.outside:
-            last = hosts[plan.outside.host].router
-            self.way_out = [*dict.fromkeys((last, self.gateway(last), plan.outside.host))]
+        self.default_router: str | None = None  # to which every unknown address leads
         for node in self.nodes.values():
             with node.configuring() as route:
                 self._bring_up(route, node)
-                for table in self._route_tables(route, node):
+                for table in self.route_tables(route, node):
                     table.introduce()
                     if node.role is Role.HOST:
-                        table.of_host(plan, hosts[node.name])
+                        table.of_host(plan, plan.host[node.name])
                     else:
-                        table.of_router(self.blocks)
-                    if plan.outside:
-                        table.outwards(plan.outside, self.way_out, plan.ecn)
-        self.reroute(plan.routings[0])
+                        table.of_router(self.blocks, plan.pool)
+
+    def node(self, name: str) -> Node:
+        if name not in self.nodes:
+            raise InputError(f'no node is "{name}"; {suggest(name, self.nodes)}')
+        return self.nodes[name]
 
     def gateway(self, router: str) -> str:
         """The node that a router's hosts are joined to."""
@@ -111,7 +106,7 @@ class Namespaces:
         self.pairs.setdefault(one, []).append((self.nodes[one], self.nodes[other]))
 
     def _create_veth(self, route: Any, near: Node, far: Node) -> None:
-        def end(node: Node, neighbour: Node) -> dict[str, Any]:
+        def end(node: Node, neighbour: Node) -> dict[str, object]:
             return {
                 "ifname": node.interface_name(neighbour.name),
                 "address": node.hardware_address(),
@@ -131,8 +126,17 @@ class Namespaces:
         for index in node.interfaces.values():
             route.link("set", index=index, state="up", gso_max_segs=segments)
 
-    def _route_tables(self, route: Any, node: Node) -> list[RouteTable]:
+    def route_tables(self, route: Any, node: Node) -> list[RouteTable]:
         return [RouteTable(route, node, self.nodes, family) for family in self.plan.families]
+
+    def limit_segments(self, by_host: dict[str, int]) -> None:
+        """The kernel cuts up a larger aggregate, also one of a connection that is open already."""
+        for name, segments in by_host.items():
+            if self.segments[name] != segments:
+                self.segments[name] = segments
+                with self.nodes[name].configuring() as route:
+                    for index in self.nodes[name].interfaces.values():
+                        route.link("set", index=index, gso_max_segs=segments)
 
     def reroute(self, routing: Routing) -> None:
         changes: dict[str, list[tuple[str, str]]] = {}
@@ -141,9 +145,9 @@ class Namespaces:
                 changes.setdefault(router, []).append((target, via))
         for router, entries in changes.items():
             with self.nodes[router].configuring() as route:
-                for table in self._route_tables(route, self.nodes[router]):
+                for table in self.route_tables(route, self.nodes[router]):
                     for target, via in entries:
                         table.add(self.blocks[target], via)
-                        if target in self.way_out:
+                        if target == self.default_router:
                             table.add(None, via)
         self.routes = dict(routing.next_hop)

@@ -1,7 +1,7 @@
 """One namespace of a testbed."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,10 +24,12 @@ class Node:
     network: int  # the namespace's descriptor
     interfaces: dict[str, int] = field(default_factory=dict)  # index, by the neighbour's name
 
-    @contextmanager
-    def rules(self, name: str = "fairbed") -> Iterator[RuleTable]:
-        with linux.inside(self.network), RuleTable(name, self.families, self.name) as table:
-            yield table
+    def inside(self) -> AbstractContextManager[None]:
+        return linux.inside(self.network)
+
+    def rules(self, name: str = "fairbed") -> RuleTable:
+        with self.inside():
+            return RuleTable(name, self.families, self.name)
 
     @contextmanager
     def configuring(self) -> Iterator[Any]:

@@ -7,6 +7,7 @@ number tells which do.
 import select
 import socket
 from contextlib import closing
+from functools import cache
 
 from pyroute2 import IPRoute
 
@@ -22,6 +23,7 @@ _LABEL = 1234
 _WAIT_S = 1.0
 
 
+@cache
 def may_rewrite(driver_name: str) -> bool:
     """Call it in a namespace of its own: it leaves a rule there."""
     with IPRoute() as route:

@@ -13,7 +13,7 @@ from pyroute2.nftables.expressions import genex, verdict
 from pyroute2.nftables.main import NFTables
 
 from fairbed.datapath.errors import PrerequisiteError, SetupError
-from fairbed.datapath.family import IPV4, Family, packed
+from fairbed.datapath.family import IPV4, Family, Network, packed
 from fairbed.datapath.system import netlink
 
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def _address_at(end: End, family: Family) -> int:
     return family.source_at if end is End.SOURCE else family.destination_at
 
 
-def _value(data: bytes) -> dict[str, Any]:
+def _value(data: bytes) -> dict[str, object]:
     return {"attrs": [("NFTA_DATA_VALUE", data)]}
 
 
@@ -91,16 +91,33 @@ def transport_word(offset: int, value: int, operation: int = EQUAL) -> Expressio
     return [_load(_TRANSPORT_HEADER, offset, 2), _compare(struct.pack("!H", value), operation)]
 
 
-def _masked(at: int, mask: bytes, operation: int) -> Expressions:
-    """Compares some bits of the IP header with zero."""
+def _masked(at: int, mask: bytes, operation: int, value: bytes = b"") -> Expressions:
+    """Compares some bits of the IP header with a value, by default with zero."""
     zero = bytes(len(mask))
     registers = {"sreg": _REGISTER, "dreg": _REGISTER, "len": len(mask)}
     masked = genex("bitwise", registers | {"mask": _value(mask), "xor": _value(zero)})
-    return [_load(_NETWORK_HEADER, at, len(mask)), masked, _compare(zero, operation)]
+    return [_load(_NETWORK_HEADER, at, len(mask)), masked, _compare(value or zero, operation)]
 
 
 def even_address(end: End) -> ByFamily:
     return lambda family: _masked(_address_at(end, family) + family.address_bytes - 1, b"\1", EQUAL)
+
+
+def within(end: End, network: Network, operation: int = EQUAL) -> ByFamily:
+    """In that block of a testbed, or in its twin."""
+
+    def match(family: Family) -> Expressions:
+        twin = family.twin_network(network)
+        mask, first = twin.netmask.packed, twin.network_address.packed
+        return _masked(_address_at(end, family), mask, operation, first)
+
+    return match
+
+
+def to_ipv6_loopback(family: Family) -> Expressions | None:
+    if family == IPV4:
+        return None
+    return [_load(_NETWORK_HEADER, family.destination_at, 16), _compare(packed("::1"))]
 
 
 def ping_to_other_than(address: str) -> ByFamily:
@@ -135,6 +152,13 @@ def opens_connection() -> Expressions:
 
 def later_fragment(family: Family) -> Expressions | None:
     return _masked(_FRAGMENT_OFFSET_AT, _FRAGMENT_OFFSET_BITS, UNEQUAL) if family == IPV4 else None
+
+
+def first_ipv6_fragment(family: Family) -> Expressions | None:
+    if family == IPV4:
+        return None
+    next_header = [_load(_NETWORK_HEADER, 6, 1), _compare(bytes([socket.IPPROTO_FRAGMENT]))]
+    return [*next_header, *_masked(family.header_bytes + 2, b"\xff\xf8", EQUAL)]
 
 
 def write_mark_into_header(family: Family) -> Expressions:
@@ -172,6 +196,7 @@ class RuleTable:
         self.chains: set[tuple[Family | None, str]] = set()
         self.tables: dict[Family | None, Any] = {}
         try:
+            self.sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER)
             each: Sequence[Family | None] = families
             for family in each or [None]:
                 number = family.socket_family if family else _NFPROTO_INET
@@ -186,22 +211,29 @@ class RuleTable:
     def __exit__(self, *exception: object) -> None:
         for nft in self.tables.values():
             nft.close()
+        self.sock.close()
 
     def delete(self) -> None:
         for nft in self.tables.values():
             nft.table("del", name=self.name)
 
-    def add(self, hook: str, *given: Match, priority: int = 0) -> None:
+    def delete_chain(self, chain: str) -> None:
+        for nft in self.tables.values():
+            nft.chain("del", table=self.name, name=chain)
+
+    def add(self, hook: str, *given: Match, priority: int = 0, chain: str = "") -> None:
+        """By default a chain is named after its hook."""
+        chain = chain or hook
         for family, nft in self.tables.items():
             found = [(x(family) if family else None) if callable(x) else x for x in given]
             parts = [part for part in found if part is not None]
             if len(parts) < len(found):
                 continue
-            if (family, hook) not in self.chains:
-                chain = {"name": hook, "hook": hook, "priority": priority, "policy": _NF_ACCEPT}
-                nft.chain("add", table=self.name, **chain)
-                self.chains.add((family, hook))
-            nft.rule("add", table=self.name, chain=hook, expressions=parts)
+            if (family, chain) not in self.chains:
+                base = {"name": chain, "hook": hook, "priority": priority, "policy": _NF_ACCEPT}
+                nft.chain("add", table=self.name, **base)
+                self.chains.add((family, chain))
+            nft.rule("add", table=self.name, chain=chain, expressions=parts)
             names = (dict(each["attrs"])["NFTA_EXPR_NAME"] for part in parts for each in part)
             logger.info("added a rule at %s of %s: %s", hook, self.node, " ".join(names))
 
@@ -226,28 +258,22 @@ class RuleTable:
             "load nft_queue, or nft_compat and xt_NFQUEUE"
         )
 
-    def count(self, hook: str, name: str, end: End, *match: Match) -> None:
-        """Count packets and bytes in the set `name`, by one address and the protocol."""
+    def counter(self, name: str) -> ByFamily:
+        """Counts packets and bytes in the set `name`, by both addresses and the protocol."""
         # pyroute2 0.9 cannot create a set that rules fill.
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER) as sock:
-            for family in filter(None, self.tables):
-                size = family.address_bytes + 4
-                list(
-                    netlink.ask(
-                        sock, netlink.new_counter_set(family.socket_family, self.name, name, size)
-                    )
-                )
+        for family in filter(None, self.tables):
+            size = 2 * family.address_bytes + 4
+            request = netlink.new_counter_set(family.socket_family, self.name, name, size)
+            list(netlink.ask(self.sock, request))
         counter = {"attrs": [("NFTA_EXPR_NAME", "counter")]}
         key = {"set_name": name, "op": 0, "sreg_key": _FIRST_WORD, "expr": counter}
 
         def tally(family: Family) -> Expressions:
-            address = _load(
-                _NETWORK_HEADER, _address_at(end, family), family.address_bytes, _FIRST_WORD
-            )
-            kind = _meta(_META_L4PROTO, _FIRST_WORD + family.address_bytes // 4)
-            return [address, kind, genex("dynset", key)]
+            size = 2 * family.address_bytes
+            addresses = _load(_NETWORK_HEADER, family.source_at, size, _FIRST_WORD)
+            return [addresses, _meta(_META_L4PROTO, _FIRST_WORD + size // 4), genex("dynset", key)]
 
-        self.add(hook, *match, tally)
+        return tally
 
 
 # A refused transaction waits out an RCU grace period, so what worked last is tried first.

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from fairbed.datapath.family import IPV6
+from fairbed.datapath.packet import TCP
 from fairbed.testbed.planning.plan import Plan
 
 EVERY_NODE = {
@@ -13,7 +14,6 @@ EVERY_NODE = {
     "ipv4/ip_default_ttl": "255",
     "ipv6/conf/default/disable_ipv6": "1",
 }
-_LOOPBACK_TRAVELS = {"ipv4/conf/all/route_localnet": "1", "ipv4/conf/all/accept_local": "1"}
 # Everything that a namespace would inherit from the machine, or that differs between kernels.
 _HOST = {
     # A namespace may default only to an allowed algorithm; BBR would leave pacing switched on.
@@ -48,20 +48,15 @@ def _of_ipv6(plan: Plan, **more: str) -> dict[str, str]:
 
 
 def of_router(plan: Plan) -> dict[str, str]:
-    return (
-        {"ipv4/ip_forward": "1"}
-        | _of_ipv6(plan, forwarding="1")
-        | (_LOOPBACK_TRAVELS if plan.outside else {})
-    )
+    return {"ipv4/ip_forward": "1"} | _of_ipv6(plan, forwarding="1")
 
 
-def _beyond(plan: Plan, host: str) -> dict[str, str]:
-    """A command under a network gives up on a connection when Linux usually would, and may ping."""
-    if plan.outside is None or host not in (plan.outside.host, plan.outside.client_host):
-        return {}
-    mapped = int(Path("/proc/self/gid_map").read_text().split()[2])
-    pings = {"ipv4/ping_group_range": f"0 {min(mapped, 2**31) - 1}"}
-    return _LOOPBACK_TRAVELS | pings | {"ipv4/tcp_syn_retries": "6", "ipv4/tcp_retries2": "15"}
+def apply(settings: dict[str, str]) -> None:
+    """To the namespace that the caller is in."""
+    for key, value in settings.items():
+        path = Path("/proc/sys/net", key)
+        if not key.startswith("ipv6") or path.exists():
+            path.write_text(value)
 
 
 def of_host(plan: Plan, host: str) -> dict[str, str]:
@@ -74,21 +69,22 @@ def of_host(plan: Plan, host: str) -> dict[str, str]:
     fragments. So there is more of it, and where that would not do either they wait less long.
     """
     largest = plan.timing.tcp_buffer_bytes
-    kinds = [flow.type for flow in plan.flows if flow.hosts[1] == host]
+    incoming = [flow for flow in plan.flows if flow.hosts[1] == host]
     buffer = _FIRST_RECEIVE_BUFFER * max(plan.mtu, 1500) // 1500
-    if any(kind.is_tcp for kind in kinds) and not any(kind.is_program for kind in kinds):
+    if any(x.type.protocol == TCP for x in incoming) and not any(
+        x.is_sent_by_user for x in incoming
+    ):
         buffer = largest
     fastest_bps = max(step.rate_bps for link in plan.links for step in link.schedule)
     incoming_bps = sum(
         min(flow.rate_bps or fastest_bps, fastest_bps)
-        for flow in plan.flows
-        if flow.hosts[1] == host and flow.fragments(plan.mtu)
+        for flow in incoming
+        if flow.fragments(plan.mtu)
     )
     wait_s = 8 * REASSEMBLY_BYTES / (_MEMORY_PER_BYTE * (incoming_bps or fastest_bps))
     return (
         _HOST
         | _of_ipv6(plan)
-        | _beyond(plan, host)
         | {
             "ipv4/tcp_rmem": f"4096 {buffer} {largest}",
             "ipv4/tcp_wmem": f"4096 16384 {largest}",

@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import permutations
 
 from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
-from fairbed.core.sffc import messages as sffc_messages
 from fairbed.datapath.family import packed
 from fairbed.datapath.link.impairments import Need
 from fairbed.datapath.nfqueue.spec import COPY_MARK, HEADER_BYTES, QueueSpec
@@ -31,7 +30,7 @@ def spare_iperf3_control(table: rules.RuleTable, hook: str, plan: Plan) -> None:
         if kinds:
             control = rules.transport_word(client, iperf3.SERVER_PORT, rules.BELOW)
             table.add(hook, at_server, rules.protocol(TCP), control, rules.accept())
-        if not all(kind.is_tcp for kind in kinds):
+        if any(kind.protocol == UDP for kind in kinds):
             handshake = rules.transport_word(rules.UDP_LENGTH, iperf3.HANDSHAKE_BYTES)
             table.add(hook, at_server, rules.protocol(UDP), handshake, rules.accept())
 
@@ -76,8 +75,8 @@ class Wiring:
         core = node.interfaces[router]
         with node.rules() as table:
             spare_iperf3_control(table, "forward", plan)
-            if any(link.signals for link in plan.links):  # a discovery that found no router
-                unanswered = rules.protocol(sffc_messages.PROTOCOL), rules.arrives_on(core)
+            for number in plan.control_protocols:  # a message that no router has taken
+                unanswered = rules.protocol(number), rules.arrives_on(core)
                 table.add("forward", *unanswered, rules.drop())
             if duties.outgoing is not None:
                 only: rules.Match = (
@@ -94,16 +93,6 @@ class Wiring:
                 self._write_marks(table)
         return EdgeRouter(node.name, node.network, outgoing, returning)
 
-    def relay(self) -> None:
-        """After the counters' rules. Only the testbed's own address answers a ping."""
-        outside = self.plan.outside
-        assert outside is not None
-        node = self.network.nodes[outside.host]
-        with node.rules("relay") as table:
-            table.add("input", rules.ping_to_other_than(outside.address), rules.drop(), priority=1)
-            for match in (rules.opens_connection(), rules.protocol(UDP)):
-                table.queue("input", 0, match, priority=1)
-
     def core(self) -> CoreConfig:
         plan = self.plan
         routers = tuple(self._core_router(self.network.nodes[each.name]) for each in plan.routers)
@@ -117,7 +106,7 @@ class Wiring:
             spare_iperf3_control(table, "forward", plan)
             own = [link for link in plan.links if link.ends[0] == node.name]
             # In a live testbed, any impairment may be switched on later.
-            whole = {x.name for x in own if self.network.live or x.need >= Need.WHOLE_PACKETS}
+            whole = {x.name for x in own if plan.is_live or x.need >= Need.WHOLE_PACKETS}
             table.add("output", rules.link_chatter, rules.accept())
             if whole:
                 table.add("output", rules.marked(COPY_MARK), rules.accept())
@@ -137,8 +126,8 @@ class Wiring:
             if any(link.rewrites for link in own):
                 self._write_marks(table)
             hosts_side = node.interfaces.get(edge_name(node.name))
-            if hosts_side and any(link.signals for link in plan.links):
-                forged = rules.protocol(sffc_messages.PROTOCOL), rules.arrives_on(hosts_side)
+            for number in plan.control_protocols if hosts_side else ():
+                forged = rules.protocol(number), rules.arrives_on(hosts_side or 0)
                 table.queue("prerouting", _GUARD, *forged)
                 guard = self._queue(_GUARD, False)
         return CoreRouter(node.name, node.network, tuple(links), guard)

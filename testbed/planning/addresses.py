@@ -26,8 +26,12 @@ def _pack(sizes: dict[str, int], start: int) -> dict[str, IPv4Network]:
 
 
 class Addresses:
-    def __init__(self, ends: dict[str, dict[str, int]]) -> None:
-        """`ends` has, for each router, how many flows end at each of its hosts."""
+    def __init__(self, ends: dict[str, dict[str, int]], sparing: bool = False) -> None:
+        """`ends` has, for each router, how many flows end at each of its hosts.
+
+        If `sparing`, the testbed takes only what it needs from the pool's end. Some proxies hand
+        out made-up addresses from its start, and a program behind the link may have to reach them.
+        """
         inner = {
             router: {host: _power_of_two(_RESERVED + 2 * count) for host, count in hosts.items()}
             | {"": _RESERVED}
@@ -36,7 +40,11 @@ class Addresses:
         sizes = {router: _power_of_two(sum(hosts.values())) for router, hosts in inner.items()}
         if sum(sizes.values()) > POOL.num_addresses:
             raise InputError(f"the hosts and flows do not fit in {POOL}; use fewer")
-        self.routers = _pack(sizes, int(POOL.network_address))
+        self.pool = POOL
+        if sparing:
+            size = _power_of_two(sum(sizes.values()))
+            self.pool = _pack({"": size}, int(POOL.broadcast_address) + 1 - size)[""]
+        self.routers = _pack(sizes, int(self.pool.network_address))
         self.own: dict[str, IPv4Network] = {}
         self.hosts: dict[str, IPv4Network] = {}
         for router, block in self.routers.items():

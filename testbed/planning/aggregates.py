@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from fairbed.datapath.link.impairments import Need
+from fairbed.datapath.packet import TCP
 from fairbed.testbed import limits
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.planning.workload import packets_per_second
@@ -44,7 +45,7 @@ def with_aggregates(
         if flow.name in most:
             segments = min(by_host[flow.hosts[0]], _LARGEST_BYTES // flow.size)
             flow = replace(flow, segments=segments, most_segments=most[flow.name])
-        if flow.segments > 1 and flow.tool == "iperf3" and not flow.type.is_tcp:
+        if flow.segments > 1 and flow.tool == "iperf3" and flow.type.protocol != TCP:
             notes["iperf3 cannot send UDP in aggregates: the built-in generator sent it"] = None
             flow = replace(flow, tool="builtin")
         elif flow.name not in most and flow.rate_bps:
@@ -59,27 +60,26 @@ def _obstacles(plan: Plan) -> Iterator[str]:
     for link in plan.links:
         if not link.aggregate_s:
             yield f"{link.scheme} does not declare that it can carry aggregates"
-        carries_tcp = any(flow.type.is_tcp for flow in plan.crossing.get(link.ends, ()))
+        carries_tcp = any(flow.type.protocol == TCP for flow in plan.crossing.get(link.ends, ()))
         for key, need in link.needs.items():
             if need >= (Need.SINGLE_TCP if carries_tcp else Need.SINGLE_PACKETS):
                 yield f"{key} would strike whole aggregates"
         if any(step.impairments.get("loss_burst") for step in link.schedule):
             yield "loss_burst counts single packets"
-    if any(flow.type.is_program for flow in plan.flows):
-        yield "the size of a command's packets is not known"
+    yield from filter(None, (flow.type.why_singly() for flow in plan.flows))
     if any(flow.emulated_vegas for flow in plan.flows):
         yield "the built-in Vegas counts single packets"
 
 
 def _can(flow: Flow, plan: Plan, keep_tool: Collection[str]) -> bool:
-    bound_to_iperf3 = flow.tool == "iperf3" and flow.session in keep_tool
-    can = flow.type.may_aggregate and flow.size <= plan.mtu and not bound_to_iperf3
-    return flow.type.is_tcp or can
+    if flow.tool == "iperf3" and flow.session in keep_tool and flow.type.protocol != TCP:
+        return False
+    return flow.type.largest_aggregate(flow, plan.mtu) > 1
 
 
 def _least_rtt_s(plan: Plan) -> float:
     nearest = sorted(plan.flows, key=lambda flow: -flow.extra_delay_s)
-    flows = {flow.routers: flow for flow in nearest if flow.type.is_tcp}.values()
+    flows = {flow.routers: flow for flow in nearest if flow.type.protocol == TCP}.values()
     return min((plan.round_trip_s(x, at) for x in flows for at in plan.changes()), default=math.inf)
 
 
@@ -99,3 +99,13 @@ def _most(flow: Flow, plan: Plan, least_rtt_s: float) -> int:
     if flow.access_bps:
         limits_bytes.append(_BUFFER_PART * flow.access_buffer_bytes)
     return max(int(min(limits_bytes) / flow.size), 1)
+
+
+def segments_by_host(plan: Plan) -> dict[str, int]:
+    """What each sender's interface may let through, now that the plan's links have changed."""
+    rtt_s, is_single = _least_rtt_s(plan), any(_obstacles(plan))
+    found: dict[str, int] = {}
+    for flow in (flow for flow in plan.flows if flow.segments > 1):
+        most = 1 if is_single else min(flow.segments, _most(flow, plan, rtt_s))
+        found[flow.hosts[0]] = min(most, found.get(flow.hosts[0], most))
+    return found

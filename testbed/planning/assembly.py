@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from random import Random
 
-from fairbed.core.sffc.discipline import Sffc
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.family import FAMILIES, IPV4, IPV6
 from fairbed.datapath.nfqueue.choice import choose_driver
+from fairbed.datapath.packet import TCP
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group
 from fairbed.datapath.system import clock, native
@@ -36,11 +36,22 @@ from fairbed.testbed.values import Spread
 def make_plan(
     checked: Checked, scheme: str, seed: int, driver: str = "auto", singly_because: str = ""
 ) -> Plan:
-    spec = checked.spec
-    plan = _Planner(checked, scheme).plan(seed, choose_driver(driver, spec.mtu))
-    plan = replace(plan, notes=(*plan.notes, *group_notes(plan)))
-    keep_tool = {name for flow in spec.flow if flow.tool for name in flow.names()}
-    return with_aggregates(plan, spec.segments, keep_tool, singly_because)
+    return aggregated(
+        plan_in_single_packets(checked, scheme, seed, driver), checked, singly_because
+    )
+
+
+def plan_in_single_packets(
+    checked: Checked, scheme: str, seed: int, driver: str, spares_addresses: bool = False
+) -> Plan:
+    planner = _Planner(checked, scheme, spares_addresses)
+    plan = planner.plan(seed, choose_driver(driver, checked.spec.mtu))
+    return replace(plan, notes=(*plan.notes, *group_notes(plan)))
+
+
+def aggregated(plan: Plan, checked: Checked, singly_because: str = "") -> Plan:
+    keep_tool = {name for flow in checked.spec.flow if flow.tool for name in flow.names()}
+    return with_aggregates(plan, checked.spec.segments, keep_tool, singly_because)
 
 
 def _with_start_delay(flow: Flow, timing: Timing, seed: int) -> Flow:
@@ -49,7 +60,7 @@ def _with_start_delay(flow: Flow, timing: Timing, seed: int) -> Flow:
 
 
 class _Planner:
-    def __init__(self, checked: Checked, scheme: str) -> None:
+    def __init__(self, checked: Checked, scheme: str, spares_addresses: bool) -> None:
         self.spec = spec = checked.spec
         self.scheme = scheme
         self.host_routers = {host.name: host.at for host in spec.host}
@@ -67,7 +78,8 @@ class _Planner:
         for flow in spec.flow:
             for node in (flow.source, *(flow.to or ())):
                 self.ends[self._router_of(node)][self._host_name(node)] += flow.count or 1
-        self.addresses = Addresses({router: dict(hosts) for router, hosts in self.ends.items()})
+        ends = {router: dict(hosts) for router, hosts in self.ends.items()}
+        self.addresses = Addresses(ends, spares_addresses)
         self.least_access_bps = min(
             (min(f.access.values) for f in spec.flow if f.access), default=1
         )
@@ -113,6 +125,7 @@ class _Planner:
             families=(IPV4, IPV6) if spec.uses_ipv6() else (IPV4,),
             iperf3_version=self.iperf3_version,
             groups=tuple(self.groups.values()),
+            pool=self.addresses.pool,
         )
 
     def _timing(self, flows: tuple[Flow, ...]) -> Timing:
@@ -156,10 +169,11 @@ class _Planner:
                     discipline=recipe,
                     rewrites=kind.rewrites(params),
                     labelled=scheme.tagger is not None,
-                    signals=issubclass(kind, Sffc),
+                    control_protocol=kind.control_protocol,
                     aggregate_s=kind.aggregate_s,
                     framing=kind.framing(params),
                     honours_groups=kind.honours_groups(params),
+                    given_name=link.name,
                 )
 
     def _hosts(self) -> Iterator[HostPlan]:
@@ -180,15 +194,13 @@ class _Planner:
                     yield HostPlan(*where, declared=False, family=FAMILIES[self.spec.ip])
 
     def _tool(self, flow: FlowSpec, kind: FlowType, emulated_vegas: bool) -> str:
-        if kind.is_program:
-            return "command"
         if emulated_vegas:
             note = "this kernel has no Vegas: the built-in sender applied its rule over Reno"
             self.notes[note] = None
-        if not kind.is_steady or flow.window or emulated_vegas:
-            return "builtin"
         tool = flow.tool or self.spec.tool or "builtin"
-        if tool == "iperf3" and (why := iperf3.unfit(self.iperf3_version, not kind.is_tcp)):
+        if tool not in kind.tools or flow.window or emulated_vegas:
+            return kind.tools[0]
+        if tool == "iperf3" and (why := iperf3.unfit(self.iperf3_version, kind.protocol != TCP)):
             self.notes[f"{why}: the built-in generator sent the traffic"] = None
             return "builtin"
         return tool
@@ -236,6 +248,7 @@ class _Planner:
                 self.notes[f"this kernel has no {cc}: a built-in sender over UDP stood in"] = None
             if dscp and any(scheme.tagger for scheme in self.link_schemes):
                 self.notes["the edge replaces each flow's dscp with that of its label"] = None
+            tool = self._tool(flow, kind, emulated_vegas)
             source = self.addresses.take(sender, odd=False)
             groups = {node: self._group(flow, index, node) for node in receivers}
             groups_differ = len(set(groups.values())) > 1
@@ -247,14 +260,14 @@ class _Planner:
                     name=name if len(receivers) == 1 else f"{name}@{node}",
                     session=name,
                     type=kind,
-                    tool=self._tool(flow, kind, emulated_vegas),
+                    tool=tool,
                     hosts=(sender, self._host_name(node)),
                     routers=routers,
                     source=family.twin(source),
                     family=family,
                     # A command's data may go either way, so both of its ends count as senders.
                     sink=family.twin(
-                        self.addresses.take(self._host_name(node), odd=not kind.is_program)
+                        self.addresses.take(self._host_name(node), odd=tool != "command")
                     ),
                     periods=tuple(defaults.periods(flow, spec)),
                     rtt_s=rtt_s or path_s,

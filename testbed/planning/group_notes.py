@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from fairbed.edge.tuf_plus import TufPlusTagger
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.routes import Ends
 
@@ -12,7 +11,7 @@ def group_notes(plan: Plan) -> Iterator[str]:
         return
     for scheme in dict.fromkeys(link.scheme for link in plan.links if not link.honours_groups):
         yield f"{scheme} ignores groups and their caps; the ideal shares follow them"
-    at_edge = plan.tagger is not None and issubclass(plan.tagger.load()[0], TufPlusTagger)
+    at_edge = plan.tagger is not None and bool(plan.tagger.load()[0].group_marker)
     for flow in (flow for flow in plan.flows if flow.is_grouped_alone and flow.group):
         if at_edge or plan.shared_links(flow, 0.0) == plan.path(flow):
             where = "at the edge" if at_edge else "on every link"

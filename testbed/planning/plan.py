@@ -20,7 +20,7 @@ from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import POOL
 from fairbed.testbed.planning.timing import Timing
 from fairbed.testbed.reading.routes import Ends, Routing
-from fairbed.testbed.traffic.flow import Flow
+from fairbed.testbed.traffic.flow import Flow, Replies
 
 _MOST_QUEUE_S = 20.0
 
@@ -59,10 +59,11 @@ class LinkPlan:
     discipline: Recipe
     rewrites: bool
     labelled: bool  # its scheme has a tagger
-    signals: bool  # it exchanges SF-FC's control packets
+    control_protocol: int  # of the messages that its scheme's routers exchange
     aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
     framing: Framing | None
     honours_groups: bool = False
+    given_name: str | None = None  # the scenario's, for both directions
 
     @cached_property
     def needs(self) -> dict[str, Need]:
@@ -110,14 +111,25 @@ class LinkPlan:
 
 
 @dataclass(frozen=True)
-class Outside:
-    """For `fairbed under`: a host whose relay stands in for every address beyond the testbed."""
+class MachinePlan:
+    """The host whose relay stands in for every address beyond the testbed."""
 
     host: str
-    address: str  # which stands for the machine's loopback
-    client_host: str
-    client_address: str
-    ports: tuple[int, ...]  # of the client's own loopback, which lead outside too
+    client: str  # the host that it serves
+    ports: tuple[int, ...]  # of the client's own loopback, which lead to the machine's too
+
+
+@dataclass(frozen=True)
+class Partition:
+    """In that time, nothing passes between hosts that are on different sides."""
+
+    start_s: float
+    end_s: float
+    sides: tuple[frozenset[str], ...]
+
+    def separates(self, one: str, other: str) -> bool:
+        sides = [side for side in self.sides if one in side or other in side]
+        return len(sides) == 2
 
 
 @dataclass(frozen=True)
@@ -140,7 +152,10 @@ class Plan:
     timing: Timing
     notes: tuple[str, ...] = ()
     iperf3_version: tuple[int, ...] = ()
-    outside: Outside | None = None
+    pool: IPv4Network = POOL  # has all of the testbed's addresses
+    is_live: bool = False  # it has no set end, and the user's programs run on its hosts
+    machine: MachinePlan | None = None
+    partitions: tuple[Partition, ...] = ()
     family: Family = IPV4  # of the routers' names
     families: tuple[Family, ...] = (IPV4,)  # that are routed
     groups: tuple[Group, ...] = ()
@@ -151,6 +166,10 @@ class Plan:
     @cached_property
     def segments(self) -> int:
         return max((flow.segments for flow in self.flows), default=1)
+
+    @cached_property
+    def control_protocols(self) -> set[int]:
+        return {link.control_protocol for link in self.links if link.control_protocol}
 
     @cached_property
     def link(self) -> dict[Ends, LinkPlan]:
@@ -193,17 +212,22 @@ class Plan:
         found |= {packed(v.twin(x.address)): x.group for x in self.hosts for v in self.families}
         return {address: group for address, group in found.items() if group}
 
+    @cached_property
+    def host(self) -> dict[str, HostPlan]:
+        return {host.name: host for host in self.hosts}
+
     def watched(self) -> Watched:
-        echoed = (x.source for x in self.flows if x.type.is_echoed or x.type.is_program)
-        addresses = frozenset(map(packed, (*echoed, *(flow.sink for flow in self.flows))))
-        return (
-            Watched(
-                addresses,
-                packed(self.outside.address),
-                tuple(x.twin_network(POOL) for x in self.families),
-            )
-            if self.outside
-            else Watched(addresses)
+        flows = [flow for flow in self.flows if not flow.is_between_hosts]
+        answered = (flow.source for flow in flows if flow.type.replies is not Replies.NOTHING)
+        addresses = frozenset(map(packed, (*answered, *(flow.sink for flow in flows))))
+        if not self.is_live:
+            return Watched(addresses)
+        hosts = {
+            packed(v.twin(x.address)): packed(x.address) for x in self.hosts for v in self.families
+        }
+        machine = packed(self.host[self.machine.host].address) if self.machine else b""
+        return Watched(
+            addresses, hosts, machine, tuple(x.twin_network(self.pool) for x in self.families)
         )
 
     def rewrites(self) -> bool:
@@ -211,17 +235,17 @@ class Plan:
             x.rewrites or x.need is Need.REWRITING for x in self.links
         )
 
-    def _routing(self, time_s: float) -> Routing:
+    def routing_at(self, time_s: float) -> Routing:
         index = bisect_right(self.routings, time_s, key=attrgetter("at_s"))
         return self.routings[max(index - 1, 0)]
 
     def path(self, flow: Flow, time_s: float = 0.0) -> list[Ends]:
         stops = pairwise((flow.routers[0], *flow.relays, flow.routers[1]))
-        return [ends for leg in stops for ends in self._routing(time_s).path(*leg)]
+        return [ends for leg in stops for ends in self.routing_at(time_s).path(*leg)]
 
     def shared_links(self, flow: Flow, time_s: float) -> list[Ends]:
         """The start of its path, where one copy serves other receivers of its session too."""
-        own = self._routing(time_s).path((flow.routers[0], *flow.relays)[-1], flow.routers[1])
+        own = self.routing_at(time_s).path((flow.routers[0], *flow.relays)[-1], flow.routers[1])
         path = self.path(flow, time_s)
         return path[: len(path) - len(own)]
 
@@ -238,26 +262,37 @@ class Plan:
 
     def way_round(self, flow: Flow, time_s: float) -> list[Ends]:
         """The path, and then the way back."""
-        return self.path(flow, time_s) + self._routing(time_s).path(*reversed(flow.routers))
+        return self.path(flow, time_s) + self.routing_at(time_s).path(*reversed(flow.routers))
 
     def round_trip_s(self, flow: Flow, time_s: float) -> float:
         """Propagation alone."""
         delays = (self.link[ends].at(time_s).delay_s for ends in self.way_round(flow, time_s))
         return flow.extra_delay_s + sum(delays)
 
+    def build_time_s(self) -> float:
+        """Far longer than building should take."""
+        return 60 + 0.5 * (len(self.hosts) + len(self.routers) ** 2) + 0.05 * len(self.flows)
+
     def drain_s(self) -> float:
         """The longest wait, after the end, for packets that their sources account for."""
         end_s = self.duration_s
         waits_s = [0.0]
-        for flow in (flow for flow in self.flows if flow.type.is_read or self.is_tapped(flow)):
+        for flow in (
+            flow for flow in self.flows if flow.type.addresses_read(flow) or self.is_tapped(flow)
+        ):
             steps = [self.link[ends].at(end_s) for ends in self.way_round(flow, end_s)]
             queues_s = sum(8 * step.buffer.in_bytes(self.mtu) / step.rate_bps for step in steps)
             waits_s.append(self.round_trip_s(flow, end_s) + min(queues_s, _MOST_QUEUE_S) + 1.0)
         return max(waits_s)
 
     def changes(self) -> list[float]:
-        """The times at which any link changes, from 0 on."""
-        return sorted({step.at_s for link in self.links for step in link.schedule})
+        """The times at which any link changes, or a partition begins or ends, from 0 on."""
+        steps = {step.at_s for link in self.links for step in link.schedule}
+        return sorted(steps.union(*((each.start_s, each.end_s) for each in self.partitions)))
+
+    def is_cut_off(self, flow: Flow, time_s: float) -> bool:
+        now = (each for each in self.partitions if each.start_s <= time_s < each.end_s)
+        return any(each.separates(*flow.hosts) for each in now)
 
     def boundaries(self) -> list[float]:
         """The times after the warm-up at which flows come or go or a link changes."""

@@ -1,5 +1,6 @@
 """How much work a plan is for the daemons."""
 
+from fairbed.datapath.packet import TCP
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.routes import Ends
 
@@ -16,7 +17,7 @@ def packets_per_second(plan: Plan) -> float:
     tcp: dict[tuple[Ends, ...], float] = {}  # flows on one path share it
     for flow in plan.flows:
         path = tuple(plan.path(flow))
-        if flow.type.is_tcp:
+        if flow.type.protocol == TCP:
             packet_rate = min(rate_bps[ends] for ends in path) / (8 * flow.size * flow.segments)
             tcp[path] = max(tcp.get(path, 0.0), packet_rate)
         else:

@@ -15,10 +15,9 @@ import time
 import psutil
 
 from fairbed.datapath.errors import InputError
-from fairbed.datapath.system import linux
 from fairbed.testbed.process import idler
-from fairbed.testbed.process.agenda import Agenda
 from fairbed.testbed.process.children import Child, Children
+from fairbed.testbed.process.event_loop import EventLoop
 
 SWITCH = "FAIRBED_AWAKE"
 LOOK_S = 0.5
@@ -49,11 +48,11 @@ class Leases:
         return {processor for processor, until in self.until.items() if until > now}
 
 
-class Vigil:
+class KeepAwake:
     """Make it before the testbed is built, so that the building shows how the host is doing."""
 
-    def __init__(self, agenda: Agenda, children: Children) -> None:
-        self.agenda, self.children = agenda, children
+    def __init__(self, loop: EventLoop, children: Children) -> None:
+        self.loop, self.children = loop, children
         self.mode = mode()
         self.processors = os.sched_getaffinity(0)
         self.leases = Leases(time.monotonic(), self._stolen_s())
@@ -71,15 +70,14 @@ class Vigil:
 
     def _look(self, time_s: float) -> None:
         self._keep(self.leases.update(time.monotonic(), self._stolen_s()))
-        self.agenda.at(time_s + LOOK_S, lambda: self._look(self.agenda.now()))
+        self.loop.at(time_s + LOOK_S, lambda: self._look(self.loop.now()))
 
     def _keep(self, awake: set[int]) -> None:
         for processor in awake - self.idlers.keys():
             argv = [sys.executable, "-E", "-P", "-S", idler.__file__, str(processor)]
-            argv += ["always"] * (self.mode == "on")
-            network = linux.current_network()
-            self.idlers[processor] = Child("a loop that keeps a processor awake", argv, network)
-            os.close(network)
+            if self.mode == "on":
+                argv.append("always")
+            self.idlers[processor] = Child("a loop that keeps a processor awake", argv, None)
             self.children.add(self.idlers[processor], gives_way=True)
         for processor, child in self.idlers.items():  # paused, it keeps its account of time
             with contextlib.suppress(ProcessLookupError):

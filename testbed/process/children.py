@@ -31,13 +31,16 @@ _PRIORITY = -10  # ahead of other work on the machine, behind the daemons
 class Child:
     """Its output goes to memory. Unless `on_exit` is set, its end is the run's failure."""
 
-    def __init__(self, title: str, argv: Sequence[str], network: int, **options: Any) -> None:
+    def __init__(
+        self, title: str, argv: Sequence[str], network: int | None, **options: Any
+    ) -> None:
+        """With no `network`, it stays in the caller's."""
         self.title = title
         self.network = network
         self.log = linux.memfd_create("log")
         self.last_output: str | None = None
         self.on_exit: Callable[[], None] | None = None
-        with linux.inside(network):
+        with contextlib.nullcontext() if network is None else linux.inside(network):
             try:
                 self.process = subprocess.Popen(
                     argv,
@@ -88,6 +91,7 @@ class Child:
     def wait_until_listening(self) -> tuple[int, int]:
         """The process that listens, and its descriptor. A probe would count as a client."""
         deadline = time.monotonic() + _LISTEN_S
+        assert self.network is not None
         with linux.inside(self.network):
             while (listener := self._listener()) is None:
                 if self.process.poll() is not None:
@@ -115,8 +119,8 @@ class Worker(Child):
         self,
         title: str,
         module: str,
-        network: int,
-        inherited: Sequence[int],
+        network: int | None = None,
+        inherited: Sequence[int] = (),
         compiled: bool = False,
     ) -> None:
         ours, theirs = socket.socketpair()

@@ -20,7 +20,7 @@ _PAUSE_S = 0.08
 _SLOW_LOOKS = 4
 
 
-class Temper:
+class SpinPolicy:
     """Whether to spin, from the time that the processor lost in each look."""
 
     def __init__(self) -> None:
@@ -82,16 +82,16 @@ def _may_spin(processor: int) -> bool:
 
 def main() -> None:
     parent, processor, always = os.getppid(), int(sys.argv[1]), "always" in sys.argv[2:]
-    may_spin, temper = _may_spin(processor), Temper()
+    may_spin, policy = _may_spin(processor), SpinPolicy()
     since, stolen_s = time.monotonic(), _stolen_s(processor)
     while os.getppid() == parent:
-        if may_spin and (always or temper.spins):
+        if may_spin and (always or policy.spins):
             sum(range(_TURN))
         else:
             time.sleep(_NAP_S)
         if (now := time.monotonic()) - since >= _NAP_S:
             before_s, stolen_s = stolen_s, _stolen_s(processor)
-            temper.update(stolen_s - before_s, now - since)
+            policy.update(stolen_s - before_s, now - since)
             since = now
 
 

@@ -2,8 +2,9 @@
 
 import os
 import pwd
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 
 def sudo_user() -> tuple[int, int] | None:
@@ -15,12 +16,19 @@ def sudo_user() -> tuple[int, int] | None:
     return None if only_root_is_mapped else (int(user), int(group))
 
 
-def without_proxies() -> dict[str, str]:
-    """The environment, less the proxies, which are out of reach inside a testbed."""
-    return {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+def without_proxies(environment: Mapping[str, str] = os.environ) -> dict[str, str]:
+    """They are out of reach inside a testbed."""
+    return {key: value for key, value in environment.items() if not key.lower().endswith("_proxy")}
 
 
-def as_invoker(environment: dict[str, str] | None = None) -> dict[str, Any]:
+class PopenOptions(TypedDict, total=False):
+    env: dict[str, str]
+    user: int
+    group: int
+    extra_groups: list[int]
+
+
+def as_invoker(environment: dict[str, str] | None = None) -> PopenOptions:
     """Options for `Popen`: under sudo, a user's command runs with that user's rights."""
     environment = without_proxies() if environment is None else dict(environment)
     invoker = sudo_user()

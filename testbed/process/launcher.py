@@ -1,6 +1,7 @@
 """Starts a supervisor, and holds the lifeline whose closing ends its whole testbed."""
 
 import contextlib
+import select
 import socket
 import subprocess
 import sys
@@ -20,8 +21,10 @@ def require_linux() -> None:
 
 def module_command(module: str, *arguments: str, compiled: bool = False) -> list[str]:
     """Runs a module's `main`. Nothing in the working folder can stand in for a module."""
-    first = "from fairbed.datapath.system.native import activate; activate(); " * compiled
-    return [sys.executable, "-P", "-c", f"{first}from {module} import main; main()", *arguments]
+    code = f"from {module} import main; main()"
+    if compiled:
+        code = f"from fairbed.datapath.system.native import activate; activate(); {code}"
+    return [sys.executable, "-P", "-c", code, *arguments]
 
 
 class Supervisor:
@@ -84,9 +87,11 @@ class Supervisor:
             raise answer
         return answer
 
-    def failure(self) -> FairbedError | None:
+    def failure(self, wait_s: float = 0.0) -> FairbedError | None:
         """Why a live testbed has ended by itself, if it has."""
-        if not self._ended and self.process.poll() is not None:
+        poll = select.poll()
+        poll.register(self.channel, select.POLLIN)
+        if not self._ended and poll.poll(1000 * wait_s):
             self._ended = True
             try:
                 self.receive(1.0)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from fairbed.datapath.family import FAMILIES, IPV4, IPV6
+from fairbed.datapath.family import FAMILIES, IPV6
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.params import suggest
 from fairbed.datapath.units import Amount, format_time
@@ -21,6 +21,7 @@ from fairbed.testbed.reading.spec import (
     StepSpec,
 )
 from fairbed.testbed.traffic import congestion
+from fairbed.testbed.traffic.flow import CommonKeys
 
 Problems = Iterator[tuple[Key, str]]
 _KEYS_OF = {name: {*kind.shared_keys, *vars(kind())} for name, kind in FLOW_TYPES.items()}
@@ -60,6 +61,10 @@ def check_link(link: LinkSpec, spec: Spec) -> Problems:
     earlier = spec.link[: next(i for i, other in enumerate(spec.link) if other is link)]
     if any({other.source, other.to} == {link.source, link.to} for other in earlier):
         yield (), "these routers already have a link, and it is two-way; see the key reverse"
+    if link.name and link.name.isdecimal():
+        yield ("name",), "links have numbers already; use a word"
+    if link.name and any(other.name == link.name for other in earlier):
+        yield ("name",), f'"{link.name}" is already another link\'s name'
     if link.rate is None and link.trace is None:
         yield (), 'needs a rate, like rate = "10Mbit", or a trace'
     steps = link.schedule or []
@@ -83,7 +88,7 @@ def check_conditions(spec: Spec) -> Problems:
     both = schedules(spec)
     for index, link in enumerate(spec.link):
         steps = (*both[link.source, link.to], *both[link.to, link.source])
-        for key, message in dict(each for step in steps for each in _check_step(step)).items():
+        for key, message in dict(each for step in steps for each in check_step(step)).items():
             yield ("link", index, key), message
         most = max(
             step.buffer.in_packets(spec.mtu) + step.rate_bps * step.delay_s / (8 * spec.mtu)
@@ -96,7 +101,7 @@ def check_conditions(spec: Spec) -> Problems:
             )
 
 
-def _check_step(step: Conditions) -> Iterator[tuple[str, str]]:
+def check_step(step: Conditions) -> Iterator[tuple[str, str]]:
     given = step.impairments
     when = f" from {format_time(step.at_s)} on" if step.at_s else ""
     if given["jitter"] > step.delay_s:
@@ -142,7 +147,9 @@ def check_flow(flow: FlowSpec, spec: Spec) -> Problems:
     for key in ("access_at", "access_buffer"):
         if getattr(flow, key) is not None and flow.access is None:
             yield (key,), "has no effect without access"
-    yield from (((key,), message) for key, message in kind.problems())
+    counts = len(flow.to or ()), len(defaults.periods(flow, spec))
+    common = CommonKeys(flow.size or spec.mtu, spec.mtu, *counts, sets_dscp=bool(flow.dscp))
+    yield from (((key,), message) for key, message in kind.problems(common))
     yield from _check_periods(flow, spec)
     yield from _check_packets(flow, spec)
     yield from _check_sender(flow, spec.clock)
@@ -167,23 +174,16 @@ def _check_periods(flow: FlowSpec, spec: Spec) -> Problems:
             ("stop",),
             f"the flow ends within the warm-up of {format_time(warmup_s)}; shorten that",
         )
-    elif flow.kind().is_program and len(periods) > 1:
-        yield ("active",), "a command runs once; give start and stop"
 
 
 def _check_packets(flow: FlowSpec, spec: Spec) -> Problems:
     size = flow.size or spec.mtu
     piece = min(size, spec.mtu)
-    if size > spec.mtu and not flow.kind().may_fragment:
-        others = " and ".join(name for name, kind in FLOW_TYPES.items() if kind.may_fragment)
-        yield ("size",), f"{size} is above the MTU of {spec.mtu}; only {others} may fragment"
     family = FAMILIES[max(versions := spec.versions_of(flow))]
     if len(versions) > 1:
         yield (), "its hosts have different values of ip; give the flow one of its own"
     if size > spec.mtu and family == IPV6:
         yield ("size",), "IPv6 fragments are joined where they cannot be counted; use ip = 4"
-    if size < IPV4.least_mtu and flow.kind().is_tcp:
-        yield ("size",), f"TCP needs packets of at least {IPV4.least_mtu} bytes"
     if flow.window is not None and flow.window.in_packets(size) < 2:
         yield ("window",), "must be at least two packets"
     if flow.access_buffer is not None and flow.access_buffer.in_packets(piece) < 1:
@@ -195,7 +195,7 @@ def _check_sender(flow: FlowSpec, clock: str) -> Problems:
     for name in dict.fromkeys(flow.cc.values if flow.cc else ()):
         if congestion.kernel_has(name, clock):
             continue
-        if (name == "vegas" and flow.kind().is_steady) or flow.kind().stand_in(name):
+        if (name == "vegas" and flow.type == "tcp") or flow.kind().stand_in(name):
             emulated = True
             if flow.window and name != "vegas":
                 yield ("window",), f"the built-in {name} has no receiver's window; remove it"
@@ -203,9 +203,7 @@ def _check_sender(flow: FlowSpec, clock: str) -> Problems:
             yield ("cc",), congestion.lack(name, clock)
     if flow.ecn is False and flow.cc and set(congestion.NEED_ECN) & set(flow.cc.values):
         yield ("ecn",), "without ECN, DCTCP and Prague fall back to Reno; remove ecn"
-    if flow.dscp and flow.kind().is_program:
-        yield ("dscp",), "a command's sockets are its own; have the program set it"
-    if flow.tool == "iperf3" and (not flow.kind().is_steady or flow.window or emulated):
+    if flow.tool == "iperf3" and ("iperf3" not in flow.kind().tools or flow.window or emulated):
         what = "an exact window" if flow.window else "that cc here" if emulated else flow.type
         yield ("tool",), f"iperf3 cannot do {what}; remove tool"
 
@@ -218,8 +216,8 @@ def check_paths(spec: Spec, flows: dict[int, FlowSpec]) -> Problems:
         if flow.source is None or not flow.to:
             yield ("flow", index), "needs from and to: a router or a host each"
             continue
-        if len(flow.to) > 1 and (not flow.kind().may_branch or len(set(flow.to)) < len(flow.to)):
-            yield ("flow", index, "to"), "only a layered flow has several receivers, all different"
+        if len(set(flow.to)) < len(flow.to):
+            yield ("flow", index, "to"), "a flow's receivers must all be different"
         ends = [("from", flow.source), *(("to", node) for node in flow.to)]
         unknown = [(key, node) for key, node in ends if node not in nodes]
         for key, node in unknown:

@@ -62,8 +62,7 @@ def spreads(flow: FlowSpec) -> dict[str, Spread]:
 
 def periods(flow: FlowSpec, spec: Spec) -> list[tuple[float, float]]:
     """When the flow is active, cut off at the end of the run."""
-    # A command may be over in a moment, and would then go unmeasured.
-    earliest = (spec.warmup or 0.0) if flow.kind().is_program else 0.0
+    earliest = flow.kind().earliest_start_s(spec.warmup or 0.0)
     start = earliest if flow.start is None else flow.start
     given = flow.active or [(start, spec.duration if flow.stop is None else flow.stop)]
     return [(begin, min(end, spec.duration)) for begin, end in given if begin < spec.duration]

@@ -67,7 +67,7 @@ class Document:
         return lines
 
     def edit(self, changes: Mapping[str, object]) -> "Document":
-        """A copy with each dotted key set. Links go by number; the others also by name."""
+        """A copy with each dotted key set. The tables of an array go by number or by name."""
         tables = copy.deepcopy(self.tables)
         edited = {_set(tables, dotted, value) for dotted, value in changes.items()}
         return replace(self, tables=tables, edited=self.edited | edited)
@@ -200,7 +200,7 @@ def _set(tables: Tables, dotted: str, value: object) -> Key:
     while True:
         part: str | int
         if isinstance(node, list):
-            part, rest = _find_item(node, rest, dotted)
+            part, rest = find_item(node, rest, dotted)
         elif isinstance(node, dict):
             word, _, rest = rest.partition(".")
             part = word.lower()
@@ -215,11 +215,12 @@ def _set(tables: Tables, dotted: str, value: object) -> Key:
         node = node[part]
 
 
-def _find_item(items: list[Any], rest: str, dotted: str) -> tuple[int, str]:
+def find_item(items: list[Any], rest: str, dotted: str) -> tuple[int, str]:
+    """The index of the table that a dotted key begins with, and the rest of that key."""
     names = {str(index): index for index in range(len(items))}
     for index, item in enumerate(items):
-        if isinstance(item, dict) and ("name" in item or "type" in item):
-            names[str(item.get("name", item.get("type")))] = index
+        if isinstance(item, dict) and (name := item.get("name") or item.get("type")):
+            names[str(name)] = index
     for name in sorted(names, key=len, reverse=True):
         if rest == name or rest.startswith(f"{name}."):
             return names[name], rest[len(name) + 1 :]

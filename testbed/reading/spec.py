@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 from fairbed.datapath.link.impairments.jitter import DISTRIBUTIONS
 from fairbed.datapath.system.clock import REAL, VIRTUAL
 from fairbed.testbed import values as v
+from fairbed.testbed.reading.document import Tables
 from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.traffic.flow import FlowType
 from fairbed.testbed.traffic.types import flow_types
@@ -28,7 +29,7 @@ class Keys(BaseModel):
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 
-    def given(self) -> dict[str, Any]:
+    def given(self) -> Tables:
         return {key: value for key, value in self if value is not None}
 
 
@@ -100,6 +101,7 @@ class DirectionSpec(_Changeable):
 
 
 class LinkSpec(DirectionSpec):
+    name: v.Name | None = _key(None, "To use in place of its number, as in `link.wan.rate`")
     source: v.Name = _key(..., "A router. Routers exist by being named.", alias="from")
     to: v.Name = _key(..., "The router at the other end")
     delay: v.Delay = _key(0.001, "The propagation delay, one way")
@@ -273,7 +275,7 @@ class Spec(Keys):
     host: list[HostSpec] = _key([], "The `[[host]]` tables")
     group: list[GroupSpec] | None = _key(None, "The `[[group]]` tables")
     flow: list[FlowSpec] = _key([], "The `[[flow]]` tables")
-    scheme: dict[str, dict[str, Any]] = _key(
+    scheme: dict[str, Tables] = _key(
         {}, "A table of parameters for each scheme, like `[scheme.red]`"
     )
     sweep: dict[str, list[Any]] = _key({}, "Dotted keys, each with a list of values to run")
@@ -293,6 +295,6 @@ class Spec(Keys):
     def router_of(self, node: str | None) -> str:
         return next((host.at for host in self.host if host.name == node), node or "")
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> Tables:
         """The scenario as a file would have it."""
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import ValidationError
 
@@ -11,7 +11,7 @@ from fairbed.datapath import params
 from fairbed.datapath.errors import InputError
 from fairbed.testbed import limits
 from fairbed.testbed.reading import checks, defaults
-from fairbed.testbed.reading.document import Document, Key
+from fairbed.testbed.reading.document import Document, Key, Tables
 from fairbed.testbed.reading.groups import check_groups
 from fairbed.testbed.reading.shorthand import written_out
 from fairbed.testbed.reading.spec import (
@@ -193,7 +193,7 @@ class _Validation:
             self.problems.append((key, str(error)))
             return None
 
-    def _parameters(self, scheme: Scheme, values: dict[str, Any]) -> None:
+    def _parameters(self, scheme: Scheme, values: Tables) -> None:
         known = scheme.parameters()
         before = len(self.problems)
         for name, value in values.items():

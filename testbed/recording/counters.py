@@ -5,6 +5,7 @@ import socket
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fairbed.datapath.family import Family
 from fairbed.datapath.system import netlink
@@ -13,8 +14,14 @@ from fairbed.testbed.network import rules
 SENT = "sent"  # wire packets, as they reach the sender's edge router
 ARRIVED, LATER_FRAGMENTS = "arrived", "later"  # wire packets, as they reach the receiver
 RECEIVED = "received"  # whole datagrams there
-HEARD = "heard"
+FIRST_IPV6_FRAGMENTS = "first"  # IPv6 joins them after all rules
 _MAPPED = bytes(10) + b"\xff\xff"  # an IPv4 address on an IPv6 socket
+
+
+class CounterKey(NamedTuple):
+    source: bytes
+    destination: bytes
+    protocol: int
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,8 @@ class PacketCounters:
         self.families = families
         self.netfilter = _netlink_socket(netlink.NETLINK_NETFILTER)
 
-    def packets(self, name: str) -> Iterator[tuple[bytes, int, int, int]]:
-        """Address, protocol, bytes and packets for each entry of a counter set."""
+    def packets(self, name: str) -> Iterator[tuple[CounterKey, int, int]]:
+        """Key, bytes and packets for each entry of a counter set."""
         seen = set()  # a dump repeats entries if the set grows meanwhile
         dumps = (netlink.set_dump(x.socket_family, rules.TABLE, name) for x in self.families)
         for body in (body for dump in dumps for body in netlink.ask(self.netfilter, dump)):
@@ -61,7 +68,8 @@ class PacketCounters:
                     seen.add(key)
                     size = int.from_bytes(counter[netlink.NFTA_COUNTER_BYTES])
                     packets = int.from_bytes(counter[netlink.NFTA_COUNTER_PACKETS])
-                    yield key[:-4], key[-4], size, packets
+                    half = len(key) // 2 - 2
+                    yield CounterKey(key[:half], key[half:-4], key[-4]), size, packets
 
 
 class TcpSockets:

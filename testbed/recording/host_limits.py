@@ -2,7 +2,6 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Collection
 from pathlib import Path
 
 from fairbed.datapath.family import packed
@@ -60,24 +59,53 @@ def protocol_counts(node: Node) -> dict[str, int]:
 class HostLimits:
     def __init__(self, network: Namespaces) -> None:
         self.network = network
-        flows, mtu = network.plan.flows, network.plan.mtu
-        self.reassembling = {host for flow in flows if flow.fragments(mtu) for host in flow.hosts}
-        read = [flow for flow in flows if flow.type.is_read or flow.type.is_program]
-        self.reading = {host for flow in read for host in flow.hosts}
+        plan, flows = network.plan, network.plan.flows
+        live = set(plan.host) if plan.is_live else set()
+        self.reassembling = live.union(*(x.hosts for x in flows if x.fragments(plan.mtu)))
+        read = [flow for flow in flows if flow.type.addresses_read(flow)]
+        self.reading = live.union(
+            *(x.hosts for x in read), *(x.hosts for x in flows if x.is_sent_by_user)
+        )
+        self.ours = {_as_listed(address) for x in read for address in x.type.addresses_read(x)}
         # These are counted as they reach the host, so nothing need read them.
-        self.unread = {_as_listed(x.sink) for x in flows} - {_as_listed(x.sink) for x in read}
+        self.unread = {_as_listed(x.sink) for x in flows if not x.is_sent_by_user} - self.ours
+        self.relaying = plan.machine.host if plan.machine else None
+        self.only_users = live.difference(*(x.hosts for x in flows if not x.is_sent_by_user))
+        self.only_users.discard(self.relaying or "")
         self.socket_drops: dict[tuple[str, str], int] = {}  # by host and inode
+        self.users_drops: dict[tuple[str, str], int] = {}  # likewise
         self.filled: set[str] = set()
 
     def look(self) -> None:
         """At what the kernel forgets: call it with each sample."""
         for name in self.reading:
-            for inode, drops in _udp_drops(self.network.nodes[name], self.unread).items():
-                self.socket_drops[name, inode] = drops
+            for address, inode, drops in _udp_drops(self.network.nodes[name]):
+                if address in self.ours or name == self.relaying:
+                    self.socket_drops[name, inode] = drops
+                elif address not in self.unread:
+                    self.users_drops[name, inode] = drops
         for name in self.reassembling:
             for words in _lines(self.network.nodes[name], "sockstat"):
                 if words[0] == "FRAG:" and int(words[-1]) > _NEARLY_FULL * REASSEMBLY_BYTES:
                     self.filled.add(name)
+
+    def program_drops(self) -> dict[str, int]:
+        """Datagrams that the user's programs did not read in time, by host."""
+        found = Counter[str]()
+        for (name, _), drops in self.users_drops.items():
+            found[name] += drops
+        for name in found:
+            found[name] = min(found[name], self._counts(self.network.nodes[name])["RcvbufErrors"])
+        return dict(+found)
+
+    def _counts(self, node: Node) -> dict[str, int]:
+        """Of both families together."""
+        counts = protocol_counts(node)
+        for key, value in _lines(node, "snmp6") if len(node.families) > 1 else ():
+            name_in_ipv4 = key.replace("Udp6InCsum", "UdpInCsum").removeprefix("Udp6")
+            if (name_in_ipv4 := name_in_ipv4.removeprefix("Ip6")) in counts:
+                counts[name_in_ipv4] += int(value)
+        return counts
 
     def drops(self) -> dict[tuple[str, HostLimit], int]:
         """Packets since the start, by node and cause."""
@@ -85,13 +113,10 @@ class HostLimits:
         for (name, _), drops in self.socket_drops.items():
             found[name, HostLimit.UDP_BUFFER] += drops
         for name, node in self.network.nodes.items():
-            counts = protocol_counts(node)
-            for key, value in _lines(node, "snmp6") if len(node.families) > 1 else ():
-                name_in_ipv4 = key.replace("Udp6InCsum", "UdpInCsum").removeprefix("Udp6")
-                if (name_in_ipv4 := name_in_ipv4.removeprefix("Ip6")) in counts:
-                    counts[name_in_ipv4] += int(value)
+            counts = self._counts(node)
             full = counts["RcvbufErrors"] + counts.get("MemErrors", 0)
-            for limit, keys in _COUNTED.items():
+            # What a user's program does to its own sockets is part of what is being tested.
+            for limit, keys in () if name in self.only_users else _COUNTED.items():
                 found[name, limit] = sum(counts.get(key, 0) for key in keys)
             # A socket also books to itself the datagrams whose checksum a link has spoilt.
             intact = found[name, HostLimit.UDP_BUFFER] - counts["UdpInCsumErrors"]
@@ -107,6 +132,7 @@ def _as_listed(address: str) -> str:
     return "".join(f"{word:08X}" for word in array("I", packed(address)))
 
 
-def _udp_drops(node: Node, but_at: Collection[str]) -> dict[str, int]:
+def _udp_drops(node: Node) -> list[tuple[str, str, int]]:
+    """The address, the inode and the drops of each socket that has any."""
     rows = (words for words in _lines(node, "udp", "udp6") if words[0] != "sl")
-    return {row[9]: int(row[-1]) for row in rows if row[1].partition(":")[0] not in but_at}
+    return [(row[1].partition(":")[0], row[9], int(row[-1])) for row in rows if row[-1] != "0"]

@@ -3,105 +3,141 @@
 Packets are counted by nftables, and TCP's own figures come from its sockets. The traffic tool's
 output plays no part, so every tool is measured alike, over the same window. What a flow sends is
 counted at its edge router, since its own host's rules would see it before it is cut to wire size.
+
+In a live testbed, the traffic from one host to another becomes a flow when it is first seen.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
-from fairbed.datapath.family import packed
-from fairbed.datapath.packet import TCP, UDP
-from fairbed.datapath.policy import Group
+from fairbed.datapath.family import IPV6, packed
+from fairbed.datapath.packet import TCP
 from fairbed.datapath.stats import Census
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import Balance, FlowSamples, Role
 from fairbed.testbed.network import rules
 from fairbed.testbed.network.namespaces import Namespaces
-from fairbed.testbed.network.rules import End
+from fairbed.testbed.network.node import LOOPBACK
+from fairbed.testbed.network.partitions import CUT_OFF, Partitions
 from fairbed.testbed.network.wiring import spare_iperf3_control
+from fairbed.testbed.planning.live import flow_between
 from fairbed.testbed.recording import counters
-from fairbed.testbed.recording.counters import PacketCounters, TcpSocket, TcpSockets
-from fairbed.testbed.recording.taps import Taps
+from fairbed.testbed.recording.counters import CounterKey, PacketCounters, TcpSocket, TcpSockets
+from fairbed.testbed.recording.taps import Taps, Trail
 from fairbed.testbed.recording.totals import Totals
 from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.traffic.flow import Flow
 
-_PROTOCOL_NAMES = {1: "icmp", 58: "icmp", TCP: "tcp", UDP: "udp"}
-
 
 class Sampler:
-    def __init__(self, network: Namespaces, flows: tuple[Flow, ...], live: bool) -> None:
-        """If `live`, what arrives at each declared host is counted too, by sender."""
-        self.network = network
-        plan = network.plan
+    def __init__(self, network: Namespaces, partitions: Partitions) -> None:
+        self.network, self.partitions = network, partitions
+        plan, flows = network.plan, network.plan.flows
         self.watched = plan.watched()
-        self.declared = {host.name for host in plan.hosts if host.declared and live}
-        self.names = {
-            packed(x.twin(node.address)): node.name
-            for node in network.nodes.values()
-            for x in plan.families
-        }
-        self.group_of = {host.name: host.group for host in plan.hosts}
-        self.heard_in: dict[str, Group] = {}  # of the traffic that is no declared flow's
-        self.taps = Taps(network, () if live else flows, self._booked_as)
-        self.totals = {flow.name: Totals(flow, self.taps.trails.get(flow.name)) for flow in flows}
-        self.by_sink = {packed(each.flow.sink): each for each in self.totals.values()}
-        self.by_source: dict[bytes, list[Totals]] = {}
-        for each in self.totals.values():
-            self.by_source.setdefault(packed(each.flow.source), []).append(each)
+        self.host_names = {packed(host.address): host.name for host in plan.hosts}
+        self.taps = Taps(network, self._trail_of)
+        self.totals: dict[str, Totals] = {}
+        self.by_key: dict[bytes, Totals | None] = {b"": None}
+        self.by_source: dict[bytes, list[Totals]] = {}  # of flows with addresses of their own
+        for flow in flows:
+            self._add(flow)
         self.sockets: dict[bytes, TcpSocket] = {}  # as last seen, by cookie
         self.counters: dict[str, PacketCounters] = {}
-        self.edges = {network.gateway(flow.routers[0]) for flow in flows}
-        for edge in self.edges:
-            neighbours = network.nodes[edge].interfaces.items()
-            routers = [i for name, i in neighbours if network.nodes[name].role is not Role.HOST]
-            self._count(edge, "prerouting", counters.SENT, End.SOURCE, but_from=routers)
         self.at_receivers: list[tuple[str, str]] = []
-        for host in {flow.hosts[1] for flow in flows}:
-            self._count_arriving(host, "input", counters.RECEIVED)
-        for host in {flow.hosts[1] for flow in flows if flow.fragments(plan.mtu)}:
-            self._count_arriving(host, "prerouting", counters.ARRIVED)
-            self._count_arriving(host, "prerouting", counters.LATER_FRAGMENTS, rules.later_fragment)
-        for host in self.declared:
-            self._count(host, "prerouting", counters.HEARD, End.SOURCE)
-        commanded = {host for flow in flows if flow.type.is_program for host in flow.hosts}
+        live = set(plan.host) if plan.is_live else set()
+        senders = live | {flow.hosts[0] for flow in flows}
+        self.gateways = sorted({network.gateway(plan.host[host].router) for host in senders})
+        for gateway in self.gateways:
+            self._count_sent(gateway)
+        fragmented = live | {flow.hosts[1] for flow in flows if flow.fragments(plan.mtu)}
+        for host in sorted(live | {flow.hosts[1] for flow in flows}):
+            self._count_arriving(host, host in fragmented)
+        users = live | {host for flow in flows if flow.is_sent_by_user for host in flow.hosts}
         self.tcp: list[TcpSockets] = []
-        for host in {host for flow in flows if flow.type.is_tcp for host in flow.hosts}:
+        for host in sorted(live.union(*(x.hosts for x in flows if x.type.protocol == TCP))):
             with linux.inside(network.nodes[host].network):
-                self.tcp.append(TcpSockets(dual_stack=host in commanded or len(plan.families) > 1))
+                self.tcp.append(TcpSockets(dual_stack=host in users or len(plan.families) > 1))
 
-    def _count(
-        self,
-        node: str,
-        hook: str,
-        name: str,
-        end: End,
-        *match: rules.Match,
-        but_from: Iterable[int] = (),
-    ) -> None:
-        with self.network.nodes[node].rules() as table:
-            for interface in but_from:
-                table.add(hook, rules.arrives_on(interface), rules.accept())
-            spare_iperf3_control(table, hook, self.network.plan)
-            table.count(hook, name, end, *match)
-            if node not in self.counters:
-                self.counters[node] = PacketCounters(self.network.plan.families)
+    def _add(self, flow: Flow) -> None:
+        totals = self.totals[flow.name] = Totals(flow, self.taps.follow(flow))
+        self.by_key[flow.key] = totals
+        if not flow.is_between_hosts:
+            self.by_source.setdefault(packed(flow.source), []).append(totals)
 
-    def _count_arriving(self, host: str, hook: str, name: str, *match: rules.Match) -> None:
-        self._count(host, hook, name, End.DESTINATION, *match)
-        self.at_receivers.append((host, name))
+    def totals_of(self, source: bytes, destination: bytes) -> Totals | None:
+        key = self.watched.booked_as(source, destination)
+        if key not in self.by_key:
+            self.by_key[key] = None
+            if key not in self.watched.addresses:
+                plan = self.network.plan
+                flow = flow_between(plan, self.host_names[key[:4]], self.host_names[key[4:]])
+                if plan.path(flow):
+                    self._add(flow)
+        return self.by_key[key]
+
+    def _trail_of(self, source: bytes, destination: bytes) -> Trail | None:
+        totals = self.totals_of(source, destination)
+        return totals.trail if totals else None
+
+    def _leave_out(self, table: rules.RuleTable, hook: str, interfaces: Iterable[int]) -> None:
+        for interface in interfaces:
+            table.add(hook, rules.arrives_on(interface), rules.accept())
+        spare_iperf3_control(table, hook, self.network.plan)
+
+    def _open_counters(self, node: str) -> None:
+        with linux.inside(self.network.nodes[node].network):
+            self.counters[node] = PacketCounters(self.network.plan.families)
+
+    def _count_sent(self, gateway: str) -> None:
+        nodes = self.network.nodes
+        neighbours = nodes[gateway].interfaces.items()
+        routers = [index for name, index in neighbours if nodes[name].role is not Role.HOST]
+        with nodes[gateway].rules() as table:
+            self._leave_out(table, "prerouting", routers)
+            table.add("prerouting", table.counter(counters.SENT))
+        self._open_counters(gateway)
+
+    def _count_arriving(self, host: str, gets_fragments: bool) -> None:
+        plan = self.network.plan
+        wanted: dict[str, dict[str, rules.Match]] = {"input": {counters.RECEIVED: []}}
+        if gets_fragments:
+            wanted["prerouting"] = {
+                counters.ARRIVED: [],
+                counters.LATER_FRAGMENTS: rules.later_fragment,
+            }
+            if IPV6 in plan.families:
+                wanted["prerouting"][counters.FIRST_IPV6_FRAGMENTS] = rules.first_ipv6_fragment
+        with self.network.nodes[host].rules() as table:
+            for hook, matches in wanted.items():
+                self._leave_out(table, hook, [LOOPBACK] if plan.is_live else [])
+                for name, match in matches.items():
+                    table.add(hook, match, table.counter(name))
+                    self.at_receivers.append((host, name))
+        self._open_counters(host)
 
     def _read_receivers(self) -> None:
         for host, name in self.at_receivers:
-            for address, protocol, size, packets in self.counters[host].packets(name):
-                totals = self.by_sink.get(self._booked_as(address))
+            for entry, size, packets in self.counters[host].packets(name):
+                totals = self.totals_of(entry.source, entry.destination)
                 if totals and totals.flow.hosts[1] == host:
-                    totals.counts.setdefault(name, {})[address, protocol] = size, packets
+                    totals.counts.setdefault(name, {})[entry] = size, packets
 
     def _read_senders(self) -> None:
-        for edge in self.edges:
-            for address, protocol, size, packets in self.counters[edge].packets(counters.SENT):
-                for totals in self.by_source.get(self._booked_as(address), ()):
-                    totals.counts.setdefault(counters.SENT, {})[address, protocol] = size, packets
+        for name, gateways in ((counters.SENT, self.gateways), (CUT_OFF, self.partitions.gateways)):
+            for entry, size, packets in self._entries(gateways, name):
+                for totals in self._sent_by(entry, name):
+                    totals.counts.setdefault(name, {})[entry] = size, packets
+
+    def _entries(self, nodes: Iterable[str], name: str) -> Iterator[tuple[CounterKey, int, int]]:
+        for node in nodes:
+            yield from self.counters[node].packets(name)
+
+    def _sent_by(self, entry: CounterKey, counter: str) -> list[Totals]:
+        """What a multicast source sends counts for each of its receivers."""
+        if counter == counters.SENT and entry.source in self.by_source:
+            return self.by_source[entry.source]
+        totals = self.totals_of(entry.source, entry.destination)
+        return [totals] if totals and (totals.flow.is_between_hosts or counter == CUT_OFF) else []
 
     def read(self) -> None:
         self._read_receivers()  # first, so that they are nearest to the sample's time
@@ -116,34 +152,12 @@ class Sampler:
         for totals in self.totals.values():
             totals.settle()
 
-    def balances(self, take_census: Callable[[], list[Census]]) -> dict[str, Balance]:
-        """Call it once the daemons are halted."""
-        self._read_senders()
-        before = {name: each.queued(counters.SENT) for name, each in self.totals.items()}
-        dropped, held = Counter[bytes](), Counter[bytes]()
-        for census in take_census():
-            dropped.update(census.dropped)
-            held.update(census.held)
-        self._read_receivers()
-        self._read_senders()
-        return {
-            name: Balance(
-                sent_before=before[name],
-                arrived=each.queued(each.arrivals()),
-                dropped=dropped[packed(each.flow.sink)],
-                held=held[packed(each.flow.sink)],
-                sent_after=each.queued(counters.SENT),
-                echoes_held=held[packed(each.flow.source)],
-            )
-            for name, each in self.totals.items()
-        }
-
     def _see(self, sock: TcpSocket, is_open: bool) -> None:
         before = self.sockets.pop(sock.cookie, None)
-        own, peer = self._booked_as(sock.own), self._booked_as(sock.peer)
-        sending, receiving = self.by_sink.get(peer), self.by_source.get(peer, [None])[0]
+        sending = self.totals_of(sock.own, sock.peer)
+        receiving = self.totals_of(sock.peer, sock.own)
         totals = sending or receiving
-        if totals is None or own == peer:
+        if totals is None or sock.own == sock.peer:
             return
         if totals.flow.tool == "iperf3" and iperf3.is_control(sock.ports):
             return
@@ -154,38 +168,53 @@ class Sampler:
         if receiving:
             receiving.see_receiver(sock, before)
 
-    def _booked_as(self, address: bytes) -> bytes:
-        return (self.watched.outside and self.watched.booked_as(address)) or address
+    def received(self) -> Iterator[tuple[str, CounterKey, int]]:
+        """The bytes that each host has got so far, whoever sent them."""
+        for host, name in self.at_receivers:
+            if name == counters.RECEIVED:
+                for entry, size, _ in self.counters[host].packets(name):
+                    yield host, entry, size
 
-    def arrivals(self) -> dict[str, int]:
-        """Bytes received so far: by each declared flow, and between hosts for all other traffic."""
-        self.read()
-        found = {name: round(totals.received_bytes) for name, totals in self.totals.items()}
-        for host in sorted(self.declared):
-            for address, protocol, size, _ in self.counters[host].packets(counters.HEARD):
-                if address in self.names:
-                    kind = _PROTOCOL_NAMES.get(protocol, f"protocol {protocol}")
-                    name = f"{self.names[address]} > {host} {kind}"
-                    found[name] = found.get(name, 0) + size
-                    if group := self.group_of.get(self.names[address]) or self.group_of.get(host):
-                        self.heard_in[name] = group
-        return found
+    def under_way(self, dropped: Counter[bytes]) -> Census:
+        """In place of a census of daemons that go on: what has neither arrived nor been dropped."""
+        booked_as, held = self.watched.booked_as, Counter[bytes]()
+        for entry, _, packets in self._entries(self.gateways, counters.SENT):
+            held[booked_as(entry.source, entry.destination)] += packets
+        hosts = (host for host, name in self.at_receivers if name == counters.ARRIVED)
+        gone = (
+            *self._entries(hosts, counters.ARRIVED),
+            *self._entries(self.partitions.gateways, CUT_OFF),
+        )
+        for entry, _, packets in gone:
+            held[booked_as(entry.source, entry.destination)] -= packets
+        return Census(dropped, held - dropped)
 
-    def by_group(self, arrivals: dict[str, int]) -> dict[str, int]:
-        """A multicast session counts once, as its best receiver."""
-        plan = self.network.plan
-        sessions: dict[tuple[str, Group], int] = {}
-        for flow in (each.flow for each in self.totals.values()):
-            if flow.group:
-                key = flow.session, flow.group
-                sessions[key] = max(sessions.get(key, 0), arrivals[flow.name])
-        sessions |= {(name, group): arrivals.get(name, 0) for name, group in self.heard_in.items()}
-        found = {group.name: 0 for group in plan.groups}
-        for (_, own), size in sessions.items():
-            for group in own.lineage():
-                found[group.name] += size
-        return found
+    def balances(self, take_census: Callable[[], list[Census]]) -> dict[str, Balance]:
+        self._read_senders()
+        before = {name: each.queued(counters.SENT) for name, each in self.totals.items()}
+        dropped, held = Counter[bytes](), Counter[bytes]()
+        for census in take_census():
+            dropped.update(census.dropped)
+            held.update(census.held)
+        self._read_receivers()
+        self._read_senders()
+        return {
+            name: Balance(
+                sent_before=before.get(name, 0),
+                arrived=each.queued(each.arrivals()),
+                dropped=dropped[each.flow.key] + each.queued(CUT_OFF),
+                held=held[each.flow.key],
+                sent_after=each.queued(counters.SENT),
+                echoes_held=held[packed(each.flow.source)],
+            )
+            for name, each in self.totals.items()
+        }
 
-    def append_to(self, samples: dict[str, FlowSamples]) -> None:
+    def append_to(self, samples: dict[str, FlowSamples], count: int) -> None:
+        """This is the sample of that number. A flow that is new had nothing in the earlier ones."""
         for name, totals in self.totals.items():
-            totals.append_to(samples.get(name) or samples.setdefault(name, FlowSamples()))
+            if name not in samples:
+                samples[name], nothing = FlowSamples(), Totals(totals.flow, None)
+                for _ in range(count - 1):
+                    nothing.append_to(samples[name])
+            totals.append_to(samples[name])

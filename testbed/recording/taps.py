@@ -7,15 +7,17 @@ a path both hosts are tapped, and a packet is known by its content, whichever pr
 import contextlib
 import socket
 import struct
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
-from fairbed.datapath.crafting import is_intact, without_checksum
 from fairbed.datapath.family import IPV4, IPV6, UDP_HEADER_BYTES, packed
+from fairbed.datapath.headers.crafting import is_intact, without_checksum
+from fairbed.datapath.link.impairments import Need
 from fairbed.datapath.packet import FRAGMENT_BITS, TCP, UDP, Packet
 from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import linux, netlink
-from fairbed.testbed.measurement import FlowSamples, Ledger
+from fairbed.testbed.measurement import Ledger
 from fairbed.testbed.network.namespaces import Namespaces
 from fairbed.testbed.traffic import iperf3
 from fairbed.testbed.traffic.flow import Flow
@@ -80,31 +82,32 @@ class Trail:
         ):
             self.datagram_bytes += len(datagram) - UDP_HEADER_BYTES
 
-    def close(self) -> Ledger:
+    def balanced(self) -> Ledger:
         """A program may send the same bytes again and again, which cannot be told from copies."""
-        self.ledger.is_loss_known = self.alike_datagrams <= _MOST_ALIKE_PART * self.sent
-        self.ledger.is_goodput_known = self.ledger.is_loss_known or not self.is_copied
-        return self.ledger
+        if self.alike_datagrams <= _MOST_ALIKE_PART * self.sent:
+            return self.ledger
+        why = "sent the same bytes again and again"
+        return replace(self.ledger, unknown_because=why, is_goodput_known=not self.is_copied)
 
 
 class Taps:
     def __init__(
-        self, network: Namespaces, flows: Sequence[Flow], booked_as: Callable[[bytes], bytes]
+        self, network: Namespaces, trail_of: Callable[[bytes, bytes], Trail | None]
     ) -> None:
+        """`trail_of` finds the flow of a source and a destination."""
         plan = network.plan
-        self.booked_as = booked_as
+        self.plan = plan
+        self.trail_of = trail_of
         self.counts = False  # the warm-up is over, and the run is not
         self.forget_at_s = _PATIENCE_S
-        self.trails = {
-            flow.name: Trail(flow, plan.mtu, plan.meets(flow, "duplicate"), plan.tagger is None)
-            for flow in flows
-            if plan.is_tapped(flow)
-        }
-        self.by_sink = {packed(each.flow.sink): each for each in self.trails.values()}
+        self.trails: list[Trail] = []
+        hosts = {host for flow in plan.flows if plan.is_tapped(flow) for host in flow.hosts}
+        if plan.is_live and any(link.need >= Need.WHOLE_PACKETS for link in plan.links):
+            hosts = set(plan.host)
         self.arrivals: list[tuple[Trail, Packet]] = []
         self.wires: dict[str, socket.socket] = {}
         self.datagrams: list[tuple[str, socket.socket]] = []
-        for host in sorted({host for each in self.trails.values() for host in each.flow.hosts}):
+        for host in sorted(hosts):
             with linux.inside(network.nodes[host].network):
                 every_kind = socket.htons(_ETH_P_ALL)
                 self.wires[host] = _opened(socket.AF_PACKET, socket.SOCK_DGRAM, every_kind)
@@ -114,11 +117,21 @@ class Taps:
                         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
                     self.datagrams.append((host, sock))
 
+    def follow(self, flow: Flow) -> Trail | None:
+        """None if counting its packets will do."""
+        plan = self.plan
+        if not plan.is_tapped(flow):
+            return None
+        self.trails.append(
+            Trail(flow, plan.mtu, plan.meets(flow, "duplicate"), plan.tagger is None)
+        )
+        return self.trails[-1]
+
     def _trail(
-        self, destination: bytes, host: str, end: int, protocol: int, body: bytes
+        self, source: bytes, destination: bytes, host: str, end: int, protocol: int, body: bytes
     ) -> Trail | None:
         """That of a packet which was seen at the flow's sender (0) or receiver (1)."""
-        trail = self.by_sink.get(self.booked_as(destination))
+        trail = self.trail_of(source, destination)
         if trail is None or trail.flow.hosts[end] != host:
             return None
         return (
@@ -129,10 +142,14 @@ class Taps:
         # A packet can be sent and arrive between two reads, so arrivals wait for the next turn.
         arrivals, self.arrivals = self.arrivals, []
         for host, sock in self.wires.items():
-            for data, _, (_, _, way, *_) in _waiting(sock):
+            for data, _, (interface, _, way, *_) in _waiting(sock):
+                if interface == "lo":
+                    continue
                 packet, end = Packet(data, len(data)), int(way != socket.PACKET_OUTGOING)
                 body = b"" if _fragment_bits(packet) else data[packet.transport_at :]
-                trail = self._trail(packet.destination, host, end, packet.protocol, body)
+                trail = self._trail(
+                    packet.source, packet.destination, host, end, packet.protocol, body
+                )
                 if trail is not None and end:
                     self.arrivals.append((trail, packet))
                 elif trail is not None:
@@ -142,7 +159,7 @@ class Taps:
         self._read_datagrams()
         if now_s >= self.forget_at_s:
             self.forget_at_s = now_s + _PATIENCE_S
-            for trail in self.trails.values():
+            for trail in self.trails:
                 trail.under_way = [{}, trail.under_way[0]]
 
     def _read_datagrams(self) -> None:
@@ -157,15 +174,11 @@ class Taps:
                         packet.ident,
                         data[packet.transport_at :],
                     )
-                if trail := self._trail(destination, host, 1, UDP, data):
+                if trail := self._trail(packed(source), destination, host, 1, UDP, data):
                     trail.receive(packed(source), destination, data, ident)
 
-    def close(self, samples: Mapping[str, FlowSamples]) -> int:
-        """Gives each flow its ledger, and returns how many packets a tap had no room for."""
-        for _ in range(2):
-            self.read(0.0)
-        for name, trail in self.trails.items():
-            samples[name].ledger = trail.close()
+    def missed(self) -> int:
+        """How many packets a tap had no room for."""
         sockets = (*self.wires.values(), *(sock for _, sock in self.datagrams))
         facts = (sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size) for sock in sockets)
         return sum(_MEMINFO.unpack(each)[0] for each in facts)

@@ -1,7 +1,9 @@
 """A flow's running totals, from the kernel's counters and from its sockets, which they outlive."""
 
-from fairbed.datapath.packet import UDP
+from fairbed.datapath.family import IPV4, UDP_HEADER_BYTES, family_of
+from fairbed.datapath.packet import TCP, UDP
 from fairbed.testbed.measurement import FlowSamples
+from fairbed.testbed.network.partitions import CUT_OFF
 from fairbed.testbed.recording import counters
 from fairbed.testbed.recording.counters import TcpSocket
 from fairbed.testbed.recording.taps import Trail
@@ -19,7 +21,7 @@ class Totals:
         self.flow = flow
         self.trail = trail
         self.ran_tcp = False
-        self.counts: dict[str, dict[tuple[bytes, int], tuple[int, int]]] = {}  # bytes and packets
+        self.counts: dict[str, dict[counters.CounterKey, tuple[int, int]]] = {}  # bytes and packets
         self.whole_bytes = 0
         self.received_bytes = 0.0
         self.tcp_bytes = self.returned_bytes = self.retransmits = 0
@@ -33,17 +35,20 @@ class Totals:
 
     def on_wire(self, name: str) -> tuple[int, int]:
         """Bytes and packets. The kernel has counted only one header for each aggregate."""
-        flow, queued = self.flow, self.queued(name)
-        size = sum(size for size, _ in self.counts.get(name, {}).values())
-        if flow.segments == 1:
+        flow, counts = self.flow, self.counts.get(name, {})
+        size, queued = sum(size for size, _ in counts.values()), self.queued(name)
+        own = {key: x for key, x in counts.items() if key.protocol == flow.type.protocol}
+        if flow.segments == 1 or not own:
             return size, queued
-        if flow.type.is_tcp:
-            header = flow.size - flow.family.tcp_payload(flow.size)
-            packets = max(self.tcp_out if name == counters.SENT else self.tcp_in, queued)
+        own_size, own_queued = (sum(column) for column in zip(*own.values(), strict=True))
+        family = family_of(max(own, key=own.__getitem__).source)
+        if flow.type.protocol == TCP:
+            header = -family.tcp_payload(0)
+            packets = max(self.tcp_out if name == counters.SENT else self.tcp_in, own_queued)
         else:
-            header = flow.size - flow.family.udp_payload(flow.size)
-            packets = (size - header * queued) // (flow.size - header)
-        return size + header * (packets - queued), packets
+            header = -family.udp_payload(0)
+            packets = (own_size - header * own_queued) // (flow.size - header)
+        return size + header * (packets - own_queued), queued + packets - own_queued
 
     def size(self, name: str) -> int:
         return self.on_wire(name)[0]
@@ -56,13 +61,13 @@ class Totals:
         return counters.ARRIVED if counters.ARRIVED in self.counts else counters.RECEIVED
 
     def is_under_way(self) -> bool:
-        """Or has lost packets."""
+        """Whether more of its packets were sent than have arrived. They may have been lost."""
         return self.queued(counters.SENT) > self.queued(self.arrivals())
 
     def settle(self) -> None:
         """Book the datagrams that have become whole, with the headers that their fragments had."""
         whole_bytes, wire_bytes = self.size(counters.RECEIVED), self.size(counters.ARRIVED)
-        extra_bytes = self.flow.family.header_bytes * self.queued(counters.LATER_FRAGMENTS)
+        extra_bytes = IPV4.header_bytes * self.queued(counters.LATER_FRAGMENTS)
         on_wire = wire_bytes / (wire_bytes - extra_bytes) if wire_bytes > extra_bytes else 1.0
         self.received_bytes += on_wire * (whole_bytes - self.whole_bytes)
         self.whole_bytes = whole_bytes
@@ -71,9 +76,14 @@ class Totals:
         """Unless its path copies or damages, each datagram that its host gets is a socket's."""
         if self.trail is not None:
             return self.tcp_bytes + self.trail.datagram_bytes
-        udp = (x for (_, kind), x in self.counts.get(counters.RECEIVED, {}).items() if kind == UDP)
-        headers = -self.flow.family.udp_payload(0)
-        return self.tcp_bytes + sum(size - packets * headers for size, packets in udp)
+        data_bytes = self.tcp_bytes
+        for key, (size, packets) in self.counts.get(counters.RECEIVED, {}).items():
+            if key.protocol == UDP:  # an IPv6 fragment's own header is as long as UDP's
+                data_bytes += size + packets * family_of(key.source).udp_payload(0)
+        return data_bytes - UDP_HEADER_BYTES * self.queued(counters.FIRST_IPV6_FRAGMENTS)
+
+    def has_udp(self) -> bool:
+        return any(key.protocol == UDP for key in self.counts.get(counters.RECEIVED, ()))
 
     def see_receiver(self, sock: TcpSocket, before: TcpSocket | None) -> None:
         # A socket that is aborted forgets its counts, so they may seem to fall.
@@ -93,6 +103,11 @@ class Totals:
         if is_open and (self.sender is None or sock.has_data):
             self.sender = sock
 
+    def cut_off_packets(self) -> int:
+        """On the wire, of those that a partition has dropped."""
+        size = sum(size for size, _ in self.counts.get(CUT_OFF, {}).values())
+        return max(self.queued(CUT_OFF), size // self.flow.size if self.flow.segments > 1 else 0)
+
     def append_to(self, flow: FlowSamples) -> None:
         sender = self.sender
         flow.received_bytes.append(round(self.received_bytes))
@@ -105,5 +120,6 @@ class Totals:
         flow.has_data.append(sender is not None and sender.has_data)
         flow.sent_packets.append(self.packets(counters.SENT))
         flow.ran_tcp = self.ran_tcp
+        flow.has_ipv6_fragments = counters.FIRST_IPV6_FRAGMENTS in self.counts
         flow.cc = sender.cc if sender and sender.rtt_s else flow.cc
         flow.returned_bytes = self.returned_bytes

@@ -3,15 +3,36 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import ClassVar, Generic, Self, TypeVar
 
-from fairbed.datapath.family import IPV4, Family
+from fairbed.datapath.family import IPV4, Family, packed
+from fairbed.datapath.packet import UDP
 from fairbed.datapath.policy import Group
 from fairbed.testbed.measurement import Span
 from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.observation import Observation, Series
 
 Kind = TypeVar("Kind", bound="FlowType", covariant=True)
+
+
+class Replies(Enum):
+    """What a flow's receiver sends."""
+
+    NOTHING = auto()
+    ANSWERS = auto()  # such as ACKs or echoes
+    DATA = auto()  # traffic of its own
+
+
+@dataclass(frozen=True)
+class CommonKeys:
+    """What a scenario asks of a flow, beside its type's own keys."""
+
+    size: int
+    mtu: int
+    receivers: int
+    periods: int
+    sets_dscp: bool
 
 
 @dataclass(frozen=True)
@@ -32,24 +53,27 @@ class FlowType:
     shared_keys: ClassVar[Mapping[str, object]] = {"size": None}
     required: ClassVar[Mapping[str, str]] = {}  # keys, each with an example
 
-    is_tcp: ClassVar[bool] = False
-    is_steady: ClassVar[bool] = False  # it always has something to send; iperf3 can stand in
-    is_program: ClassVar[bool] = False  # the user's own, of whose packets nothing is known
-    is_echoed: ClassVar[bool] = False  # its datagrams come back
-    talks_back: ClassVar[bool] = False  # its receiver sends more than answers
-    is_read: ClassVar[bool] = False  # its receiver counts datagrams, so the last are waited for
+    protocol: ClassVar[int] = UDP
+    tools: ClassVar[tuple[str, ...]] = ("builtin",)  # that can send it, the usual one first
+    replies: ClassVar[Replies] = Replies.NOTHING
     contends: ClassVar[bool] = True  # it counts in Jain's index
-    may_fragment: ClassVar[bool] = False
-    may_branch: ClassVar[bool] = False  # to several receivers
-    may_aggregate: ClassVar[bool] = False  # a UDP sender that heeds `segments`; TCP always does
 
     def completed(self) -> Self:
         """With the defaults that follow from other keys."""
         return self
 
-    def problems(self) -> Iterator[tuple[str, str]]:
+    def problems(self, keys: CommonKeys) -> Iterator[tuple[str, str]]:
         """Each key that is at fault, and the remedy."""
-        yield from ()
+        if keys.size > keys.mtu:
+            yield (
+                "size",
+                f"{keys.size} is above the MTU of {keys.mtu}; only udp and onoff may fragment",
+            )
+        if keys.receivers > 1:
+            yield "to", "only a layered flow has several receivers, all different"
+
+    def earliest_start_s(self, warmup_s: float) -> float:
+        return 0.0
 
     def programs(self) -> list[list[str]]:
         """The command lines that it runs."""
@@ -70,6 +94,26 @@ class FlowType:
     def writes_labels(self) -> bool:
         return False
 
+    def largest_aggregate(self, flow: "Flow", mtu: int) -> int:
+        """The most wire packets that its sender can send as one."""
+        return 1
+
+    def why_singly(self) -> str:
+        """Why no flow beside it may travel in aggregates, if that is so."""
+        return ""
+
+    def route_metrics(self, flow: "Flow", mtu: int, ecn: bool) -> dict[str, object]:
+        """For the routes between its two ends, where the hosts' usual ones will not do."""
+        return {}
+
+    def addresses_read(self, flow: "Flow") -> tuple[str, ...]:
+        """Those at which its datagrams are read. The last datagrams of a run are waited for."""
+        return ()
+
+    def longest_pause_s(self, flow: "Flow") -> float:
+        """In which a sender that works has nothing to send."""
+        return math.inf
+
     def sender(self, flow: "FlowPlan[Self]") -> type:
         """A subclass of `Sender`, or of `Program`."""
         raise NotImplementedError
@@ -80,11 +124,12 @@ class FlowType:
         return Demand(packet_bytes, flow.rate_bps or math.inf, flow.window_bits)
 
     def demand_back(self, flow: "Flow", seen: Observation) -> Demand | None:
-        """What its receiver would send. By default, TCP's ACK for every second packet."""
-        if not self.is_tcp:
-            return None
-        ack_bytes = flow.size - flow.family.tcp_payload(flow.size)
-        return Demand(ack_bytes, answers=ack_bytes / (max(flow.segments, 2) * flow.size))
+        """What its receiver would send."""
+        return None
+
+    def transport_figures(self, seen: Observation) -> Figures:
+        """Those that its protocol gives, whichever program sends."""
+        return Figures()
 
     def figures(self, flow: "FlowPlan[Self]", seen: Observation) -> Figures:
         return Figures()
@@ -121,8 +166,21 @@ class FlowPlan(Generic[Kind]):
     rate_bps: float = 0.0
     relays: tuple[str, ...] = ()  # routers that copy a multicast session's packets for it
     family: Family = IPV4
+    is_between_hosts: bool = False  # it has its hosts' own addresses, and is all that they send
     segments: int = 1  # the most wire packets that it sends as one aggregate
     most_segments: int = 1  # that would leave the result as it is
+
+    @property
+    def is_sent_by_user(self) -> bool:
+        """By the user's own programs, of whose packets nothing is known beforehand."""
+        return self.tool not in ("builtin", "iperf3")
+
+    @property
+    def key(self) -> bytes:
+        """Under which its packets are counted; see `Watched.booked_as`."""
+        if self.is_between_hosts:
+            return packed(self.source)[-4:] + packed(self.sink)[-4:]
+        return packed(self.sink)
 
     @property
     def kernel_cc(self) -> str:
@@ -155,7 +213,7 @@ class FlowPlan(Generic[Kind]):
         return 8 * self.segments * self.family.wire_bytes(self.size, mtu) / self.rate_bps
 
     def fragments(self, mtu: int) -> bool:
-        return self.size > mtu or self.type.is_program
+        return self.size > mtu or self.is_sent_by_user
 
 
 Flow = FlowPlan[FlowType]

@@ -9,7 +9,7 @@ from fairbed.datapath.stats import LATE_S
 from fairbed.datapath.system import linux
 from fairbed.datapath.system.channel import Channel, Progress
 from fairbed.testbed.measurement import Punctuality, SenderLog
-from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.process.event_loop import EventLoop
 from fairbed.testbed.traffic.flow import FlowType, Session
 from fairbed.testbed.traffic.sender import Sender, Site
 
@@ -22,18 +22,18 @@ class Generator:
     def __init__(self, sessions: list[Session], site: Site) -> None:
         if site.real_time:
             linux.prefer_punctuality()
-        self.agenda = agenda = Agenda(site.tick_s)
+        self.loop = loop = EventLoop(site.tick_s)
         self.punctuality = Punctuality()
         self.senders: list[Sender[FlowType]] = [
-            each[0].type.sender(each[0])(each, site, agenda) for each in sessions
+            each[0].type.sender(each[0])(each, site, loop) for each in sessions
         ]
-        agenda.at(site.warmup_s, lambda: setattr(agenda, "on_late", self._count))
-        agenda.at(site.duration_s, lambda: setattr(agenda, "on_late", None))
+        loop.at(site.warmup_s, lambda: setattr(loop, "on_late", self._count))
+        loop.at(site.duration_s, lambda: setattr(loop, "on_late", None))
         self.window_began_s = self.busy_s = 0.0
-        agenda.on_busy = self._add_work
+        loop.on_busy = self._add_work
 
     def _add_work(self, start_s: float, end_s: float) -> None:
-        """A window begins with a turn of the agenda, and ends with the first after `_WINDOW_S`."""
+        """A window begins with a turn of the loop, and ends with the first after `_WINDOW_S`."""
         if start_s - self.window_began_s > _WINDOW_S:
             self.window_began_s, self.busy_s = start_s, 0.0
         self.busy_s += end_s - start_s
@@ -60,8 +60,8 @@ class Stop:
     stop_s: float
 
     def perform(self, generator: Generator) -> None:
-        for sender in generator.senders:  # by the agenda, so that an overdue start comes first
-            generator.agenda.at(generator.agenda.now(), partial(sender.stop, self.stop_s))
+        for sender in generator.senders:  # by the event loop, so that an overdue start comes first
+            generator.loop.at(generator.loop.now(), partial(sender.stop, self.stop_s))
 
 
 class TakeLogs:
@@ -78,11 +78,11 @@ def main() -> None:
         if (answer := channel.receive().perform(generator)) is not None:
             channel.send(answer)
 
-    generator.agenda.watch(channel.fileno(), obey)
+    generator.loop.watch(channel.fileno(), obey)
     gc.freeze()
     channel.send(Progress.READY)
-    generator.agenda.epoch = channel.receive()
+    generator.loop.epoch = channel.receive()
     try:
-        generator.agenda.run()
+        generator.loop.run()
     except FairbedError as error:
         raise SystemExit(str(error)) from error

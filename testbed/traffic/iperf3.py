@@ -79,9 +79,10 @@ def server_command(flow: Flow, duration_s: float, numbers: tuple[int, ...]) -> l
 def client_command(flow: Flow, period: int, mtu: int) -> list[str]:
     argv = ["iperf3", "-c", flow.sink, "-B", flow.source, "-t", "0", "-i", "0"]
     argv += ["-p", str(SERVER_PORT), "--cport", str(SERVER_PORT + 1 + period)]
-    if tos := flow.dscp << 2 | _ECT * (flow.ecn and not flow.type.is_tcp):
+    is_tcp = flow.type.protocol == socket.IPPROTO_TCP
+    if tos := flow.dscp << 2 | (_ECT if flow.ecn and not is_tcp else 0):
         argv += ["-S", str(tos)]
-    if flow.type.is_tcp:
+    if is_tcp:
         return [*argv, "-C", flow.cc]
     payload, gap_s = flow.family.udp_payload(flow.size), flow.gap_s(mtu)
     timer_us = min(max(round(gap_s * 1e6 / 2), 1000), 100_000)
@@ -98,7 +99,10 @@ class Iperf3(Program[FlowType]):
         """An impatient server must not be handed a connection before its first bytes are there."""
         assert self.server is not None
         pid, fd = self.server.wait_until_listening()
-        if self.flow.type.is_tcp and self.site.iperf3_version >= _IMPATIENT_FROM:
+        if (
+            self.flow.type.protocol == socket.IPPROTO_TCP
+            and self.site.iperf3_version >= _IMPATIENT_FROM
+        ):
             with contextlib.suppress(OSError), socket.socket(fileno=linux.copy_fd(pid, fd)) as sock:
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_DEFER_ACCEPT, int(limits.DURATION_S))
 

@@ -22,17 +22,20 @@ class Observation:
 
     @property
     def is_goodput_known(self) -> bool:
+        if self.samples.has_ipv6_fragments and self.balance.dropped:  # some may never be joined
+            return False
         return self.samples.ledger is None or self.samples.ledger.is_goodput_known
 
     def mean_packet_bytes(self) -> float:
         sent = self.samples.sent_packets[-1]
         return self.samples.sent_bytes[-1] / sent if sent else self.mtu
 
-    def of_a_programs_tcp(self, usual_cc: str) -> dict[str, object]:
-        """A program may choose its congestion control, or use no TCP at all."""
-        if not self.samples.ran_tcp:
-            return {"cc": None, "retransmits": None}
-        return {"cc": self.samples.cc or usual_cc}
+    def growth(self, counts: Sequence[float]) -> float:
+        """Of a cumulative count, in the flow's windows."""
+        times_s = self.times_s
+        return sum(
+            count_at(times_s, counts, b) - count_at(times_s, counts, a) for a, b in self.windows
+        )
 
     def completion_ms(
         self, tasks: Sequence[tuple[float, float | None]]
@@ -74,3 +77,12 @@ def percentiles_ms(samples_s: Sequence[float]) -> dict[str, float] | None:
     ordered, last = sorted(samples_s), len(samples_s) - 1
     parts = _PERCENTILES.items() if ordered else ()
     return {name: round(1000 * ordered[round(part * last)], 3) for name, part in parts} or None
+
+
+def count_at(times_s: Sequence[float], counts: Sequence[float], time_s: float) -> float:
+    """Between two samples, a count is taken to grow evenly."""
+    after = bisect_right(times_s, time_s)
+    if after == 0 or after == len(times_s):
+        return counts[min(after, len(times_s) - 1)]
+    part = (time_s - times_s[after - 1]) / (times_s[after] - times_s[after - 1])
+    return counts[after - 1] + part * (counts[after] - counts[after - 1])

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Generic
 
 from fairbed.testbed.measurement import SenderLog
-from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.process.event_loop import EventLoop
 from fairbed.testbed.traffic.flow import FlowPlan, Kind
 from fairbed.testbed.traffic.sender import Site
 
@@ -17,11 +17,11 @@ class Program(Generic[Kind]):
     """A server that is up before each period, and a client that runs during it."""
 
     def __init__(
-        self, flow: FlowPlan[Kind], site: Site, agenda: Agenda, children: "Children"
+        self, flow: FlowPlan[Kind], site: Site, loop: EventLoop, children: "Children"
     ) -> None:
         self.flow = flow
         self.site = site
-        self.agenda = agenda
+        self.loop = loop
         self.children = children
         self.sender, self.receiver = (site.networks[host] for host in flow.hosts)
         self.client: Child | None = None
@@ -46,8 +46,8 @@ class Program(Generic[Kind]):
     def begin(self, on_end: Callable[[], None]) -> None:
         self.on_end = on_end  # for a client that ends by itself
         for index, (start, stop) in enumerate(self.flow.periods):
-            self.agenda.at(self.flow.delayed(start, stop), partial(self._start, index))
-            self.agenda.at(stop, partial(self._stop, index))
+            self.loop.at(self.flow.delayed(start, stop), partial(self._start, index))
+            self.loop.at(stop, partial(self._stop, index))
 
     def _start(self, period: int) -> None:
         if period:

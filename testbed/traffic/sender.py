@@ -8,7 +8,7 @@ from typing import Generic
 
 from fairbed.datapath.system import linux
 from fairbed.testbed.measurement import SenderLog
-from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.process.event_loop import EventLoop
 from fairbed.testbed.traffic.flow import FlowPlan, Kind
 
 PORT = 5001
@@ -33,11 +33,11 @@ class Site:
 class Sender(Generic[Kind]):
     """Both ends of one flow."""
 
-    def __init__(self, session: list[FlowPlan[Kind]], site: Site, agenda: Agenda) -> None:
+    def __init__(self, session: list[FlowPlan[Kind]], site: Site, loop: EventLoop) -> None:
         self.session = session
         self.flow = session[0]
         self.site = site
-        self.agenda = agenda
+        self.loop = loop
         self.rng = Random(f"{site.seed} traffic {self.flow.session}")
         self.setup()
         for start_s, stop_s in self.flow.periods:
@@ -47,7 +47,7 @@ class Sender(Generic[Kind]):
         """Open what must be there before the run begins."""
 
     def schedule(self, start_s: float, stop_s: float) -> None:
-        self.agenda.at(start_s, partial(self.start, start_s, stop_s))
+        self.loop.at(start_s, partial(self.start, start_s, stop_s))
 
     def start(self, start_s: float, stop_s: float) -> None:
         """Begin one active period."""

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 from fairbed.datapath.system.clock import WallClock, to_monotonic
 from fairbed.datapath.system.netlink import SO_TIMESTAMP
-from fairbed.testbed.process.agenda import Agenda
+from fairbed.testbed.process.event_loop import EventLoop
 
 _TIMEVAL = struct.Struct("@ll")
 
 
 class Arrival(NamedTuple):
     data: bytes
-    time_s: float  # on the agenda's clock
+    time_s: float  # on the event loop's clock
     sender: Any
     tos: int  # if the socket has asked for it
 
 
 class Stamps:
-    def __init__(self, agenda: Agenda, *sockets: socket.socket) -> None:
-        self.agenda = agenda
+    def __init__(self, loop: EventLoop, *sockets: socket.socket) -> None:
+        self.loop = loop
         self.wall = WallClock()
         self.wall_steps = dict.fromkeys(sockets, 0)  # when each was last read empty
         for sock in sockets:
@@ -37,5 +37,5 @@ class Stamps:
                 stepped = self.wall.steps != self.wall_steps[sock]
                 arrived = now if stepped else seconds - self.wall.offset_s + microseconds / 1e6
                 tos = max(ancillary[1][2]) if len(ancillary) > 1 else 0  # a byte, or one in an int
-                yield Arrival(data, to_monotonic(arrived) - self.agenda.epoch, sender, tos)
+                yield Arrival(data, to_monotonic(arrived) - self.loop.epoch, sender, tos)
         self.wall_steps[sock] = self.wall.steps

@@ -7,8 +7,8 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_Router_Alert
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrHopByHop, fragment6
 
 from fairbed.datapath import labels
-from fairbed.datapath.crafting import crafted
 from fairbed.datapath.family import IPV4, IPV6, packed
+from fairbed.datapath.headers.crafting import crafted
 from fairbed.datapath.packet import Packet
 
 words = st.integers(0, 0xFFFF)

@@ -60,3 +60,10 @@ def test_the_notebook_runs(tmp_path, faithful):
     cells = json.loads((ROOT / "examples/results.ipynb").read_text())["cells"]
     code = "\n".join("".join(each["source"]) for each in cells if each["cell_type"] == "code")
     follow([("python", "", code)], tmp_path, faithful)
+
+
+@pytest.mark.parametrize("file", sorted(path.name for path in ROOT.glob("examples/test_*.py")))
+def test_the_example_passes(file):
+    argv = ["pytest", "--fairbed-require", "-p", "no:cacheprovider", ROOT / "examples" / file]
+    done = subprocess.run(argv, env=os.environ | {"PATH": PATH}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

@@ -59,9 +59,9 @@ def test_a_command_does_not_outlive_its_relay(cli, descendant, until):
     command = cli.start("under", "lte", "--", "sh", "-c", "echo; sleep 60")
     command.stdout.readline()
     everyone = command.children(recursive=True)
-    descendant(command, "under.relay").kill()
+    descendant(command, "relay.daemon").kill()
     _, err = command.communicate(timeout=15)
-    assert (command.returncode, "the relay died" in err) == (1, True), err
+    assert (command.returncode, "the relay was killed" in err) == (1, True), err
     until(lambda: not alive(everyone), 3)
 
 

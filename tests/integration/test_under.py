@@ -1,5 +1,6 @@
 """`fairbed under`, against servers that these tests start on loopback."""
 
+import json
 import os
 import pty
 import re
@@ -218,3 +219,176 @@ def test_over_ipv6_the_host_and_a_local_port_both_answer(under, server):
     outcome = under(code, "fios", ip=6, ports=[server.port], scheme="tuf")
     assert outcome.stdout.split() == ["True", "50000", "50000", "111"]
     assert outcome.download.data_bytes == pytest.approx(100_000, abs=2)
+
+
+def serve_datagrams(answer, address="127.0.0.1"):
+    sock = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM)
+    sock.bind((address, 0))
+    threading.Thread(target=answer, args=(sock,), daemon=True).start()
+    return sock.getsockname()[1]
+
+
+@pytest.mark.parametrize("ip", [4, 6])
+def test_dscp_and_ecn_cross_the_relay_both_ways(under, ip):
+    def answer(sock):
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0x23)
+        _, ((_, _, tos),), _, peer = sock.recvmsg(9, 64)
+        sock.sendto(tos, peer)
+
+    code = """
+family, level, tos, tell = (10, 41, 67, 66) if ":" in HOST else (2, 0, 1, 13)
+sock = socket.socket(family, socket.SOCK_DGRAM)
+sock.setsockopt(level, tos, 0xB9); sock.setsockopt(level, tell, 1); sock.sendto(b"?", (HOST, PORT))
+seen, extra, _, _ = sock.recvmsg(9, 64)
+print(hex(seen[0]), hex(int.from_bytes(extra[0][2], sys.byteorder)))
+"""
+    said = under(code, "fios", serve_datagrams(answer), scheme="dualpi2", ip=ip).stdout
+    assert said.split() == ["0xb9", "0x23"]
+
+
+def test_a_server_may_answer_from_another_port(under):
+    def answer(sock):
+        with socket.socket(type=socket.SOCK_DGRAM) as other:
+            other.sendto(b"block", sock.recvfrom(9)[1])
+            other.sendto(*other.recvfrom(9))
+
+    code = """
+sock = socket.socket(type=socket.SOCK_DGRAM); sock.sendto(b"?", (HOST, PORT))
+_, peer = sock.recvfrom(9); sock.sendto(b"ack", peer); print(peer[1] != PORT, sock.recv(9).decode())
+"""
+    assert under(code, "fios", serve_datagrams(answer)).stdout.split() == ["True", "ack"]
+
+
+def test_large_datagrams_reach_a_server_on_ipv6s_loopback_by_every_name(under):
+    port = serve_datagrams(lambda sock: [sock.sendto(*sock.recvfrom(9999)) for _ in "123"], "::1")
+    code = """
+for host in ("::1", "127.0.0.1", HOST):
+    sock = socket.socket(10 if ":" in host else 2, socket.SOCK_DGRAM); sock.connect((host, PORT))
+    sock.send(bytes(4000)); print(len(sock.recv(9999)))
+"""
+    outcome = under(code, "fios", port, ports=[port], ip=6)
+    assert outcome.stdout.split() == ["4000"] * 3
+    assert outcome.upload.data_bytes == 12_000
+    assert outcome.download.data_bytes == 12_000
+
+
+def test_a_programs_own_full_socket_is_a_note_and_no_fault(under):
+    def answer(sock):
+        peer = sock.recvfrom(9)[1]
+        for _ in range(50):
+            sock.sendto(bytes(1000), peer)
+
+    code = """
+sock = socket.socket(type=socket.SOCK_DGRAM)
+sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+sock.sendto(b"?", (HOST, PORT)); time.sleep(0.6)
+"""
+    (note,) = under(code, "fios", serve_datagrams(answer)).run.notes
+    assert "its own UDP socket dropped" in note
+
+
+TWO_LINKS = (
+    fairbed.Scenario(schemes="fifo")
+    .link("srv", "isp", rate="50Mbit", delay="20ms")
+    .link("isp", "client", rate="5Mbit", delay="5ms", buffer="500ms")
+)
+
+
+@pytest.mark.in_guest
+def test_over_two_links_the_round_trip_is_whole_and_the_queue_is_the_longest(cli, server):
+    (cli.folder / "two.json").write_text(json.dumps(TWO_LINKS.resolved()))
+    code = PRELUDE + 'os.system("ping -c 1 " + HOST); drain(ask(b"send 3000000\\n"))'
+    done = cli("under", "two.json", "--rtt", "100ms", "--", sys.executable, "-c", code, server.port)
+    assert float(re.search(r"time=([\d.]+)", done.stdout)[1]) == pytest.approx(100, abs=1.5)
+    assert float(re.search(r"queue ([\d.]+) ms", done.stderr)[1]) > 100
+
+
+def test_a_netem_line_holds_in_both_directions_of_a_preset():
+    with fairbed.Testbed.under("lte", netem="rate 1mbit") as bed:
+        assert [link["rate_bps"] for link in bed.status()["links"]] == [1e6, 1e6]
+
+
+OTHER_MACHINE = """
+ip link set lo up; ip address add 198.18.0.2/32 dev lo; ip address add 2001:db8::53/128 dev lo
+echo nameserver 2001:db8::53 >resolv.conf; mount --bind resolv.conf /etc/resolv.conf
+echo 'hosts: files resolve [!UNAVAIL=return] dns' >nss; mount --bind nss /etc/nsswitch.conf
+echo hello >page; "$1" -m http.server 80 -b 198.18.0.2 >/dev/null 2>&1 &
+"$1" -c '
+import socket
+sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM); sock.bind(("2001:db8::53", 53))
+while True:
+    query, peer = sock.recvfrom(512)
+    answer = bytes.fromhex("c00c00010001000000090004c6120002")
+    sock.sendto(query[:2] + bytes.fromhex("81800001000100000000") + query[12:] + answer, peer)
+' &
+export no_proxy="*"
+until curl -so /dev/null 198.18.0.2; do sleep 0.1; done
+"$1" -m fairbed under lte -- sh -c 'curl -4s site.test/page; grep -c resolve /etc/nsswitch.conf; :'
+"""
+
+
+def test_an_ipv6_nameserver_and_a_proxys_made_up_address_are_reached(cli):
+    script = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "sh", "-c"]
+    done = type(cli)(cli.folder, [*script, OTHER_MACHINE, "-"])(sys.executable)
+    assert done.stdout.split() == ["hello", "0"]
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "$RUN cat <(echo x)",
+        "$RUN sh -c 'echo three >&3' 3>&1",
+        "$RUN no-such-program 2>/dev/null; echo $?",
+        "$RUN /etc/passwd 2>/dev/null; echo $?",
+        "echo 'echo no first line' >plain; chmod +x plain; $RUN ./plain",
+        "trap '' HUP INT; $RUN grep -E 'SigIgn|SigBlk' /proc/self/status",
+        "$RUN ls /proc/self/fd",
+        f"{sys.executable} -c \"import os; print(os.system('exec $RUN sh -c \\'kill \\$\\$\\''))\"",
+    ],
+)
+def test_descriptors_signals_and_statuses_are_as_under_env(cli, script):
+    def output(wrapper):
+        environment = os.environ | {"RUN": wrapper}
+        return type(cli)(cli.folder, ["bash", "-c"])(script, env=environment).stdout
+
+    assert output(" ".join([*cli.argv, "under", "fios", "--"])) == output("env")
+
+
+def test_a_published_server_is_reached_across_the_link(cli):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    code = f"""
+import socket
+server = socket.create_server(("127.0.0.1", {port})); print(flush=True)
+server.accept()[0].sendall(bytes(9000))
+"""
+    options = "--publish", port, "--out", "out"
+    command = cli.start("under", "lte", *options, "--", sys.executable, "-c", code)
+    command.stdout.readline()
+    with socket.create_connection(("localhost", port)) as sock:
+        assert len(sock.recv(9000, socket.MSG_WAITALL)) == 9000
+    assert command.wait(20) == 0
+
+
+@pytest.mark.in_guest
+def test_a_fast_download_uses_aggregates_until_the_link_no_longer_allows_them(server):
+    with fairbed.Testbed.under(rate="2Gbit", rtt="4ms") as bed:
+
+        def download(size):
+            with bed.socket("client") as sock:
+                sock.connect((bed.address("machine"), server.port))
+                sock.sendall(b"send %d\n" % size)
+                while sock.recv(1 << 20):
+                    pass
+
+        download(50_000_000)
+        fast = bed.result()
+        with pytest.raises(fairbed.InputError, match="segments=1"):
+            bed.set("link.0.duplicate", "1%")
+        bed.set({"link.0.rate": "10Mbit", "link.0.buffer": "2p"})  # no aggregate would fit
+        download(200_000)
+    assert fast.segments > 1
+    assert fast.fidelity.reasons == []
+    wire_bits = fast.flow("download").throughput_bps * fast.time_s[-1]
+    assert wire_bits == pytest.approx(8 * 50e6 * 1500 / 1448, rel=0.002)

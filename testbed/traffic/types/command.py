@@ -1,5 +1,6 @@
 """`command`: the user's own server and client."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -8,10 +9,10 @@ from fairbed.datapath.errors import InputError, RunError
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.process.invoker import as_invoker
 from fairbed.testbed.traffic.demand import Demand
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import CommonKeys, Figures, Flow
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.program import Program
-from fairbed.testbed.traffic.types.tcp import TCP_KEYS
+from fairbed.testbed.traffic.types.over_tcp import UserTraffic
 from fairbed.testbed.values import End, Reader
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _Argv = Annotated[list[str], Reader(_arguments, schema={"type": "array"})]
 
 
 @dataclass(frozen=True)
-class Command(FlowType):
+class Command(UserTraffic):
     """Your own `server` and `client`."""
 
     server: _Argv | None = None
@@ -40,18 +41,28 @@ class Command(FlowType):
     client_at: End = "to"
 
     name = "command"
-    shared_keys = TCP_KEYS
     required = {"client": '["curl", "http://{server}/"]'}
-    is_tcp = is_program = True
+    tools = ("command",)
+
+    def problems(self, keys: CommonKeys) -> Iterator[tuple[str, str]]:
+        yield from super().problems(keys)
+        if keys.periods > 1:
+            yield "active", "a command runs once; give start and stop"
+        if keys.sets_dscp:
+            yield "dscp", "a command's sockets are its own; have the program set it"
+
+    def earliest_start_s(self, warmup_s: float) -> float:
+        """It may be over in a moment, and would then go unmeasured."""
+        return warmup_s
+
+    def why_singly(self) -> str:
+        return "the size of a command's packets is not known"
 
     def programs(self) -> list[list[str]]:
         return [argv for argv in (self.client, self.server) if argv]
 
     def sender(self, flow: Flow) -> type:
         return _Pair
-
-    def demand(self, flow: Flow, seen: Observation) -> Demand:
-        return Demand(seen.mean_packet_bytes())
 
     def demand_back(self, flow: Flow, seen: Observation) -> Demand | None:
         return super().demand_back(flow, seen) if seen.samples.ran_tcp else None
@@ -66,7 +77,7 @@ class Command(FlowType):
             )
         outputs = {"output": seen.log.client, "server_output": seen.log.server}
         outcome = {"finished": seen.log.ended_s is not None, **outputs}
-        return Figures({"command": outcome, **seen.of_a_programs_tcp(flow.cc)})
+        return Figures({"command": outcome})
 
 
 @dataclass(frozen=True)
@@ -102,7 +113,7 @@ class _Pair(Program[Command]):
 
     def _ended(self, client: "Child") -> None:
         client.require_success()
-        if (now := self.agenda.now()) <= self.site.warmup_s:
+        if (now := self.loop.now()) <= self.site.warmup_s:
             raise RunError(f"{client.title} ended within the warm-up; start it later")
         self.ended_s = now
         self.on_end()

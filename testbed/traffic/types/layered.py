@@ -13,15 +13,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Self
 
-from fairbed.datapath.crafting import crafted, is_intact, send_raw
 from fairbed.datapath.family import IPV6, UDP_HEADER_BYTES, packed
+from fairbed.datapath.headers.crafting import crafted, is_intact, send_raw
 from fairbed.datapath.packet import UDP, Packet
 from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import netlink
 from fairbed.edge.layer_tags import LayerTags, tagged_datagram
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import CommonKeys, Figures, Flow, FlowType
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.rlm import Rlm
 from fairbed.testbed.traffic.sender import PORT, Sender
@@ -45,14 +45,17 @@ class Layered(FlowType):
 
     name = "layered"
     required = {"layers": '["1Mbit", "1Mbit"]'}
-    is_read = may_branch = True
 
     def completed(self) -> Self:
         return replace(self, join_timer=self.join_timer or 5.0) if self.rlm else self
 
-    def problems(self) -> Iterator[tuple[str, str]]:
+    def problems(self, keys: CommonKeys) -> Iterator[tuple[str, str]]:
+        yield from super().problems(replace(keys, receivers=1))  # it may have any number
         if self.join_timer is not None and not self.rlm:
             yield "join_timer", "has no effect without rlm = true"
+
+    def addresses_read(self, flow: Flow) -> tuple[str, ...]:
+        return (flow.sink,)
 
     def own_rate_bps(self, size: int) -> float:
         return sum(self.layers)
@@ -124,7 +127,7 @@ class _Stream(Sender[Layered]):
         netlink.enlarge_receive_buffer(sock, _SOCKET_BYTES)
         layers = len(self.layers_bps)
         receiver = _Receiver(flow, sock, layers, [0] * layers, [0] * layers)
-        self.agenda.watch(sock.fileno(), partial(self._receive, receiver))
+        self.loop.watch(sock.fileno(), partial(self._receive, receiver))
         return receiver
 
     def _branch(self, router: str, receivers: list[_Receiver]) -> _Branch:
@@ -155,7 +158,7 @@ class _Stream(Sender[Layered]):
         netlink.enlarge_receive_buffer(tap, _SOCKET_BYTES)
         netlink.enlarge_send_buffer(out, _RELAY_BYTES)
         self.kept.append(port)
-        self.agenda.watch(
+        self.loop.watch(
             tap.fileno(), partial(self._relay, tap, out, port.getsockname()[1], branches)
         )
         return _Branch(port.getsockname()[:2], receivers)
@@ -187,14 +190,12 @@ class _Stream(Sender[Layered]):
     def start(self, start_s: float, stop_s: float) -> None:
         for layer, rate_bps in enumerate(self.layers_bps):
             times = timing.jittered(start_s, stop_s, 8 * self.flow.size / rate_bps, self.rng)
-            self.agenda.at_each(times, partial(self._send, layer))
+            self.loop.at_each(times, partial(self._send, layer))
         if timer_s := self.flow.type.join_timer:
             for receiver in self.receivers:
                 receiver.rlm = Rlm(len(self.layers_bps), timer_s, self.rng, start_s)
             self._adapt(start_s)
-            self.agenda.at_each(
-                timing.jittered(start_s, stop_s, _RLM_TICK_S, self.rng), self._adapt
-            )
+            self.loop.at_each(timing.jittered(start_s, stop_s, _RLM_TICK_S, self.rng), self._adapt)
 
     def _adapt(self, now: float) -> None:
         for receiver in self.receivers:
@@ -233,7 +234,7 @@ class _Stream(Sender[Layered]):
                 lost = max(sequence - expected, 0)
                 receiver.expected[layer] = max(sequence + 1, expected)
                 if receiver.rlm is not None and layer < receiver.level:
-                    receiver.rlm.packet(lost, self.agenda.now())
+                    receiver.rlm.packet(lost, self.loop.now())
 
     def log(self, name: str) -> SenderLog:
         (each,) = (receiver for receiver in self.receivers if receiver.flow.name == name)

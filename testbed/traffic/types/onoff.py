@@ -1,5 +1,6 @@
 """`onoff`: datagrams at a constant rate, in periods of exponential length."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,7 +20,10 @@ class OnOff(Udp):
     off: Interval = 0.1
 
     name = "onoff"
-    is_steady = False
+    tools = ("builtin",)
+
+    def longest_pause_s(self, flow: Flow) -> float:
+        return math.inf
 
     def sender(self, flow: Flow) -> type:
         return _Bursts

@@ -13,17 +13,18 @@ from functools import partial
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.demand import Demand, transfer_bits
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import Figures, Flow, Replies
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.sender import PORT
-from fairbed.testbed.traffic.types.tcp import TCP_KEYS, Bulk
+from fairbed.testbed.traffic.types.over_tcp import OverTcp
+from fairbed.testbed.traffic.types.tcp import Bulk
 from fairbed.testbed.values import Bytes, Count, Interval
 
 _REQUEST_BYTES = 400
 
 
 @dataclass(frozen=True)
-class Page(FlowType):
+class Page(OverTcp):
     """Web pages of `objects` objects, each of `transfer` bytes. The browser, at `to`, fetches one
     and then the others over its `connections`. A page starts whether or not the last has loaded.
     """
@@ -34,8 +35,7 @@ class Page(FlowType):
     every: Interval = 2.0
 
     name = "page"
-    shared_keys = TCP_KEYS
-    is_tcp = talks_back = True
+    replies = Replies.DATA
 
     def sender(self, flow: Flow) -> type:
         return _Browser
@@ -95,7 +95,7 @@ class _Browser(Bulk[Page]):
         self.answered: dict[socket.socket, int] = {}
         self.listener = self._socket(0, (self.flow.source, PORT))
         self.listener.listen(4096)
-        self.agenda.watch(self.listener.fileno(), self._accept)
+        self.loop.watch(self.listener.fileno(), self._accept)
 
     def _socket(self, side: int, address: tuple[str, int]) -> socket.socket:
         sock = self.open(self.flow.hosts[side], socket.SOCK_STREAM, address)
@@ -105,20 +105,20 @@ class _Browser(Bulk[Page]):
 
     def start(self, start_s: float, stop_s: float) -> None:
         times = timing.jittered(start_s, stop_s, self.flow.type.every, self.rng)
-        self.agenda.at_each(times, self._visit)
+        self.loop.at_each(times, self._visit)
 
     def stop(self, stop_s: float) -> None:
         """Pages that have begun go on loading."""
 
     def _visit(self, due_s: float) -> None:
         objects = self.flow.type.objects
-        self.visits.append(_Visit(self.agenda.now(), objects, objects))
+        self.visits.append(_Visit(self.loop.now(), objects, objects))
         self._connect(self.visits[-1])
 
     def _connect(self, visit: _Visit) -> None:
         sock = self._socket(1, (self.flow.sink, 0))
         sock.connect_ex((self.flow.source, PORT))
-        self.agenda.watch(sock.fileno(), partial(self._ask, sock, visit), select.EPOLLOUT)
+        self.loop.watch(sock.fileno(), partial(self._ask, sock, visit), select.EPOLLOUT)
 
     def _ask(self, sock: socket.socket, visit: _Visit) -> None:
         if not visit.unasked:
@@ -128,14 +128,14 @@ class _Browser(Bulk[Page]):
         visit.unasked -= 1
         self.unread[sock] = self.flow.type.transfer
         self.send(sock, _REQUEST_BYTES)
-        self.agenda.watch(sock.fileno(), partial(self._fetch, sock, visit))
+        self.loop.watch(sock.fileno(), partial(self._fetch, sock, visit))
 
     def _fetch(self, sock: socket.socket, visit: _Visit) -> None:
         self.unread[sock] -= self.read(sock, 0)
         if self.unread[sock]:
             return
         keys, visit.missing = self.flow.type, visit.missing - 1
-        if not visit.missing and (now := self.agenda.now()) <= self.site.duration_s:
+        if not visit.missing and (now := self.loop.now()) <= self.site.duration_s:
             visit.took_s = now - visit.start_s
         for _ in range(min(keys.connections, keys.objects - 1) - 1):
             if visit.missing == keys.objects - 1:
@@ -146,7 +146,7 @@ class _Browser(Bulk[Page]):
         sock, _ = self.listener.accept()
         sock.setblocking(False)
         self.asked[sock] = self.answered[sock] = 0
-        self.agenda.watch(sock.fileno(), partial(self._serve, sock))
+        self.loop.watch(sock.fileno(), partial(self._serve, sock))
 
     def _serve(self, sock: socket.socket) -> None:
         self.asked[sock] += self.read(sock, 0)
@@ -157,7 +157,7 @@ class _Browser(Bulk[Page]):
         if due > self.answered[sock]:
             self.answered[sock] += self.send(sock, due - self.answered[sock])
         events = select.EPOLLIN | select.EPOLLOUT * (due > self.answered[sock])
-        self.agenda.watch(sock.fileno(), partial(self._serve, sock), events)
+        self.loop.watch(sock.fileno(), partial(self._serve, sock), events)
 
     def log(self, name: str) -> SenderLog:
         timed = [(x.start_s, x.start_s + x.took_s) for x in self.visits if x.took_s is not None]

@@ -14,11 +14,11 @@ from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import netlink
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic.demand import Demand
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import Figures, Flow
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.scalable import LEAST_WINDOW, VIRTUAL_RTT_S, PragueWindow
 from fairbed.testbed.traffic.stamps import Stamps
-from fairbed.testbed.traffic.types.udp import Datagrams
+from fairbed.testbed.traffic.types.udp import Datagrams, Echoed
 
 _ECT_1 = 1
 _DATA = struct.Struct("=Qd")  # its number from 1, and when it was sent
@@ -29,9 +29,8 @@ _NOTE_S = 0.005
 
 
 @dataclass(frozen=True)
-class PragueOverUdp(FlowType):
+class PragueOverUdp(Echoed):
     name = "tcp"
-    is_echoed = is_read = True
 
     def sender(self, flow: Flow) -> type:
         return _Prague
@@ -62,9 +61,9 @@ class _Prague(Datagrams[PragueOverUdp]):
         self.sink.setsockopt(*family.tell_tos, 1)
         for sock in (self.sock, self.sink):
             netlink.enlarge_receive_buffer(sock, 4 << 20)
-        self.stamps = Stamps(self.agenda, self.sink, self.sock)
-        self.agenda.watch(self.sink.fileno(), self._answer)
-        self.agenda.watch(self.sock.fileno(), self._hear)
+        self.stamps = Stamps(self.loop, self.sink, self.sock)
+        self.loop.watch(self.sink.fileno(), self._answer)
+        self.loop.watch(self.sock.fileno(), self._hear)
         self.rule, self.notes = PragueWindow(), list[tuple[float, float, int]]()
         self.received = self.marked = self.highest = 0  # at the receiver
         self.recent = Recent()
@@ -79,7 +78,7 @@ class _Prague(Datagrams[PragueOverUdp]):
         self._pace()
 
     def _pace(self) -> None:
-        now, rule = self.agenda.now(), self.rule
+        now, rule = self.loop.now(), self.rule
         if now >= self.stop_s:
             return
         if now > self.heard_s + _TIMEOUT_S + 2 * rule.srtt_s:  # all that was on its way is lost
@@ -90,16 +89,14 @@ class _Prague(Datagrams[PragueOverUdp]):
             self.sent += 1
             self.next_s += gap_s
             with contextlib.suppress(OSError):
-                self.sock.send(
-                    _DATA.pack(self.sent, self.agenda.now()) + self.payload[_DATA.size :]
-                )
+                self.sock.send(_DATA.pack(self.sent, self.loop.now()) + self.payload[_DATA.size :])
         wake_s = self.next_s if self.next_s > now else now + _TIMEOUT_S / 10
         if not now < self.wake_s <= wake_s:
             self.wake_s = wake_s
-            self.agenda.at(wake_s, self._wake)
+            self.loop.at(wake_s, self._wake)
 
     def _wake(self) -> None:
-        if self.agenda.now() >= self.wake_s:
+        if self.loop.now() >= self.wake_s:
             self._pace()
 
     def _answer(self) -> None:
@@ -109,7 +106,7 @@ class _Prague(Datagrams[PragueOverUdp]):
                 self.received += 1
                 self.marked += each.tos & ECN_BITS == CONGESTION_EXPERIENCED
             self.highest = max(self.highest, number)
-            origin_s = sent_s + self.agenda.now() - each.time_s
+            origin_s = sent_s + self.loop.now() - each.time_s
             with contextlib.suppress(OSError):
                 counts = self.received, self.marked, self.highest
                 self.sink.sendto(_FEEDBACK.pack(origin_s, *counts), each.sender)

@@ -12,24 +12,23 @@ from typing import Any
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.demand import Demand
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import Figures, Flow
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.stamps import Stamps
-from fairbed.testbed.traffic.types.udp import Datagrams
+from fairbed.testbed.traffic.types.udp import Datagrams, Echoed
 from fairbed.testbed.values import Interval
 
 _STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spent in the echo
 
 
 @dataclass(frozen=True)
-class Probe(FlowType):
+class Probe(Echoed):
     """Small echoes that show the delay under load. It is left out of Jain's index."""
 
     every: Interval = 0.05
 
     name = "probe"
     shared_keys = {"size": 64}
-    is_echoed = is_read = True
     contends = False
 
     def sender(self, flow: Flow) -> type:
@@ -79,23 +78,23 @@ class _Prober(Datagrams[Probe]):
 
     def setup(self) -> None:
         super().setup()
-        self.stamps = Stamps(self.agenda, self.sink, self.sock)
+        self.stamps = Stamps(self.loop, self.sink, self.sock)
         self.echoes: list[tuple[float, float]] = []
-        self.agenda.watch(self.sink.fileno(), self._echo)
-        self.agenda.watch(self.sock.fileno(), self._returned)
+        self.loop.watch(self.sink.fileno(), self._echo)
+        self.loop.watch(self.sock.fileno(), self._returned)
 
     def times(self, start_s: float, stop_s: float) -> Iterator[float]:
         return timing.jittered(start_s, stop_s, self.flow.type.every, self.rng)
 
     def send(self, due_s: float) -> None:
-        now = self.agenda.now()
+        now = self.loop.now()
         self.sent += now >= self.site.warmup_s
         with contextlib.suppress(OSError):
             self.sock.send(_STAMPS.pack(now, now) + self.payload[_STAMPS.size :])
 
     def _echo(self) -> None:
         for sent_s, age_s, sender in self._receive(self.sink):
-            stamps = _STAMPS.pack(sent_s, self.agenda.now() - age_s)
+            stamps = _STAMPS.pack(sent_s, self.loop.now() - age_s)
             with contextlib.suppress(OSError):
                 self.sink.sendto(stamps + self.payload[_STAMPS.size :], sender)
 

@@ -11,8 +11,9 @@ from fairbed.datapath.units import parse_number
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
 from fairbed.testbed.traffic.demand import Demand, transfer_bits
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import Figures, Flow
 from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.types.over_tcp import OverTcp
 from fairbed.testbed.traffic.types.tcp import Bulk, Tcp
 from fairbed.testbed.values import Bytes, bounded
 
@@ -21,7 +22,7 @@ _Shape = Annotated[float, bounded(parse_number, 1.001, 100, "above 1, or the mea
 
 
 @dataclass(frozen=True)
-class Short(FlowType):
+class Short(OverTcp):
     """TCP transfers that begin at random, `arrivals` times a second. Each has `transfer` bytes, or
     that mean with a `pareto` shape, and is timed from its SYN to its last byte's arrival.
     """
@@ -32,7 +33,6 @@ class Short(FlowType):
 
     name = "short"
     shared_keys = Tcp.shared_keys
-    is_tcp = True
 
     def sender(self, flow: Flow) -> type:
         return _ShortSender
@@ -78,15 +78,15 @@ class _ShortSender(Bulk[Short]):
 
     def start(self, start_s: float, stop_s: float) -> None:
         arrivals = timing.poisson(start_s, stop_s, self.flow.type.arrivals, self.rng)
-        self.agenda.at_each(arrivals, self._begin_transfer)
+        self.loop.at_each(arrivals, self._begin_transfer)
 
     def _begin_transfer(self, due_s: float) -> None:
         size = timing.transfer_bytes(self.flow.type.transfer, self.flow.type.pareto, self.rng)
-        self.transfers.append(_Transfer(self.agenda.now(), size, size))
+        self.transfers.append(_Transfer(self.loop.now(), size, size))
         sender = self.connect()
         self.by_port[sender.getsockname()[1]] = self.transfers[-1]
         self.unsent[sender] = size
-        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+        self.loop.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
 
     def write(self, sender: socket.socket) -> None:
         self.unsent[sender] -= self.send(sender, self.unsent[sender])
@@ -100,7 +100,7 @@ class _ShortSender(Bulk[Short]):
             transfer.unread -= count
             if transfer.unread > 0:
                 self.by_port[port] = transfer
-            elif (now := self.agenda.now()) <= self.site.duration_s:
+            elif (now := self.loop.now()) <= self.site.duration_s:
                 transfer.took_s = now - transfer.start_s
         return count
 

@@ -17,11 +17,10 @@ from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic.flow import Figures, Flow, FlowType, Kind
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.sender import PORT, Sender
+from fairbed.testbed.traffic.types.over_tcp import TCP_KEYS, OverTcp
 from fairbed.testbed.traffic.types.prague import PragueOverUdp
 from fairbed.testbed.traffic.vegas import Vegas
-from fairbed.testbed.values import Spread
 
-TCP_KEYS = {"cc": Spread(("cubic",)), "size": None, "ecn": None}
 _DATA = memoryview(bytes(1 << 18))
 _SCRATCH = mmap.mmap(-1, 1 << 24)  # never written: MSG_TRUNC discards
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -29,12 +28,15 @@ _VEGAS_POLL_S = 0.001
 
 
 @dataclass(frozen=True)
-class Tcp(FlowType):
+class Tcp(OverTcp):
     """A bulk transfer that always has something to send."""
 
     name = "tcp"
     shared_keys = TCP_KEYS | {"window": None}
-    is_tcp = is_steady = True
+    tools = ("builtin", "iperf3")
+
+    def longest_pause_s(self, flow: Flow) -> float:
+        return 0.0
 
     def stand_in(self, cc: str) -> FlowType | None:
         return PragueOverUdp() if cc == "prague" else None
@@ -61,7 +63,7 @@ class Bulk(Sender[Kind]):
         self.choose_control(self.listener)  # DCTCP falls back to Reno unless both ends have it
         self.clamp(self.listener)
         self.listener.listen(4096)
-        self.agenda.watch(self.listener.fileno(), self._accept)
+        self.loop.watch(self.listener.fileno(), self._accept)
         self.senders: dict[float, socket.socket] = {}  # by the end of their period
 
     def schedule(self, start_s: float, stop_s: float) -> None:
@@ -81,7 +83,7 @@ class Bulk(Sender[Kind]):
 
     def start(self, start_s: float, stop_s: float) -> None:
         sender = self.senders[stop_s] = self.connect()
-        self.agenda.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
+        self.loop.watch(sender.fileno(), partial(self.write, sender), select.EPOLLOUT)
 
     def connect(self) -> socket.socket:
         flow = self.flow
@@ -112,7 +114,7 @@ class Bulk(Sender[Kind]):
             self.close(sender)
 
     def close(self, sock: socket.socket) -> None:
-        self.agenda.forget(sock.fileno())
+        self.loop.forget(sock.fileno())
         sock.close()
 
     def _accept(self) -> None:
@@ -122,7 +124,7 @@ class Bulk(Sender[Kind]):
             except (BlockingIOError, ConnectionError):
                 return
             receiver.setblocking(False)
-            self.agenda.watch(receiver.fileno(), partial(self.read, receiver, port))
+            self.loop.watch(receiver.fileno(), partial(self.read, receiver, port))
             self.read(receiver, port)
 
     def read(self, receiver: socket.socket, port: int) -> int:
@@ -149,12 +151,12 @@ class _EmulatedVegas(Bulk[Tcp]):
     def start(self, start_s: float, stop_s: float) -> None:
         sender = self.senders[stop_s] = self.connect()
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.agenda.at(start_s, partial(self._poll, sender, Vegas()))
+        self.loop.at(start_s, partial(self._poll, sender, Vegas()))
 
     def _poll(self, sender: socket.socket, vegas: Vegas) -> None:
         if sender not in self.senders.values():
             return
-        now = self.agenda.now()
+        now = self.loop.now()
         info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, netlink.TCP_INFO.size)
         mss, rtt_us, _, retransmits, *_, min_rtt_us, _, _ = netlink.TCP_INFO.unpack(info)
         if rtt_us:
@@ -164,7 +166,7 @@ class _EmulatedVegas(Bulk[Tcp]):
             (in_flight,) = struct.unpack("i", fcntl.ioctl(sender, termios.TIOCOUTQ, bytes(4)))
             if (room := window - -(-in_flight // mss)) > 0:
                 self.send(sender, min(room, len(_DATA) // mss) * mss)
-        self.agenda.at(now + _VEGAS_POLL_S, partial(self._poll, sender, vegas))
+        self.loop.at(now + _VEGAS_POLL_S, partial(self._poll, sender, vegas))
 
     def read(self, receiver: socket.socket, port: int) -> int:
         # A delayed ACK would look like a queue.

@@ -3,10 +3,12 @@
 import socket
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
+from fairbed.testbed import limits
 from fairbed.testbed.traffic import timing
-from fairbed.testbed.traffic.flow import Flow, FlowType, Kind
+from fairbed.testbed.traffic.flow import CommonKeys, Flow, FlowType, Kind, Replies
 from fairbed.testbed.traffic.sender import PORT, Sender
 
 _ECT = 2
@@ -23,10 +25,30 @@ class Udp(FlowType):
     name = "udp"
     shared_keys = dict.fromkeys(("rate", "size", "ecn"))
     required = {"rate": '"5Mbit"'}
-    is_steady = may_fragment = may_aggregate = True
+    tools: ClassVar[tuple[str, ...]] = ("builtin", "iperf3")
+
+    def problems(self, keys: CommonKeys) -> Iterator[tuple[str, str]]:
+        """It may be fragmented."""
+        return super().problems(replace(keys, size=min(keys.size, keys.mtu)))
+
+    def largest_aggregate(self, flow: Flow, mtu: int) -> int:
+        return limits.SEGMENTS if flow.size <= mtu else 1
+
+    def longest_pause_s(self, flow: Flow) -> float:
+        return 8 * flow.size / flow.rate_bps
 
     def sender(self, flow: Flow) -> type:
         return Datagrams
+
+
+@dataclass(frozen=True)
+class Echoed(FlowType):
+    """The base of the types whose datagrams are read, and answered."""
+
+    replies = Replies.ANSWERS
+
+    def addresses_read(self, flow: Flow) -> tuple[str, ...]:
+        return flow.source, flow.sink
 
 
 class Datagrams(Sender[Kind]):
@@ -50,7 +72,7 @@ class Datagrams(Sender[Kind]):
         return timing.jittered(start_s, stop_s, self.flow.gap_s(self.site.mtu), self.rng)
 
     def start(self, start_s: float, stop_s: float) -> None:
-        self.agenda.at_each(self.times(start_s, stop_s), self.send)
+        self.loop.at_each(self.times(start_s, stop_s), self.send)
 
     def send(self, due_s: float) -> None:
         self.sent += 1

@@ -13,10 +13,11 @@ from statistics import fmean
 from fairbed.datapath.family import Family
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic.demand import Demand
-from fairbed.testbed.traffic.flow import Figures, Flow, FlowType
+from fairbed.testbed.traffic.flow import Figures, Flow, Replies
 from fairbed.testbed.traffic.observation import Observation, percentiles_ms
 from fairbed.testbed.traffic.sender import PORT, Sender
 from fairbed.testbed.traffic.stamps import Stamps
+from fairbed.testbed.traffic.types.udp import Echoed
 
 _PAYLOAD_BYTES, _GAP_S = 172, 0.02
 _SENT_AT = struct.Struct("=d")
@@ -40,12 +41,12 @@ def mos(delay_ms: float, loss: float) -> float:
 
 
 @dataclass(frozen=True)
-class Voice(FlowType):
+class Voice(Echoed):
     """A call: 172 bytes of UDP every 20 ms in each direction. It gets a score."""
 
     name = "voice"
     shared_keys = {}
-    is_echoed = is_read = talks_back = True
+    replies = Replies.DATA
 
     def own_size(self, family: Family) -> int:
         return _PAYLOAD_BYTES - family.udp_payload(0)
@@ -96,20 +97,20 @@ class _Call(Sender[Voice]):
             self.open(host, socket.SOCK_DGRAM, end)
             for host, end in zip(self.flow.hosts, ends, strict=True)
         ]
-        self.stamps, self.ways = Stamps(self.agenda, *self.phones), [_Way(), _Way()]
+        self.stamps, self.ways = Stamps(self.loop, *self.phones), [_Way(), _Way()]
         for side, phone in enumerate(self.phones):
             phone.connect(ends[1 - side])
-            self.agenda.watch(phone.fileno(), partial(self._hear, phone, self.ways[1 - side]))
+            self.loop.watch(phone.fileno(), partial(self._hear, phone, self.ways[1 - side]))
 
     def start(self, start_s: float, stop_s: float) -> None:
         for phone, way in zip(self.phones, self.ways, strict=True):
             times = takewhile(
                 float(stop_s).__gt__, count(start_s + _GAP_S * self.rng.random(), _GAP_S)
             )
-            self.agenda.at_each(times, partial(self._speak, phone, way))
+            self.loop.at_each(times, partial(self._speak, phone, way))
 
     def _speak(self, phone: socket.socket, way: _Way, due_s: float) -> None:
-        now = self.agenda.now()
+        now = self.loop.now()
         way.sent += now >= self.site.warmup_s
         with contextlib.suppress(OSError):
             phone.send(_SENT_AT.pack(now).ljust(_PAYLOAD_BYTES, b"\0"))

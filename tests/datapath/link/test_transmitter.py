@@ -76,11 +76,14 @@ def test_a_change_of_rate_applies_to_the_packet_that_is_leaving():
     assert [each.time for each in link.release(3, 3)] == pytest.approx([2.010875, 2.011875])
 
 
-def test_a_step_of_the_schedule_keeps_what_was_set_by_hand():
+def test_a_new_schedule_applies_at_once_and_replaces_the_old():
     link = make(BASE, replace(BASE, rate_bps=4e6, at_s=2.0))
-    link.apply(BASE.changed({"loss": 0.5}), 1.0)
+    link.advance(1.0)
+    link.reschedule((replace(BASE, rate_bps=2e6), replace(BASE, rate_bps=3e6, at_s=2.5)), 1.0)
+    link.advance(2.2)
+    assert link.conditions.rate_bps == 2e6
     link.advance(3.0)
-    assert (link.conditions.rate_bps, link.conditions.impairments["loss"]) == (4e6, 0.5)
+    assert link.conditions.rate_bps == 3e6
 
 
 def test_a_link_that_is_down_loses_its_buffer_what_is_leaving_and_its_arrivals():

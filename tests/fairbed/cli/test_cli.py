@@ -46,7 +46,6 @@ def cli(tmp_path):
         ('run curl --allow-commands --sweep flow.1.client=["true"],["absent"]', '"absent" to run'),
         ("run --expect jian>1", 'did you mean "jain"'),
         ("under 3gg -- true", 'did you mean "3g"'),
-        ("under 3g -- ture", 'no program "ture"; did you mean "true"'),
         ("under 3g true", "put -- before"),
         ("under --port 80 --port 80 -- true", "in use"),
         ("under --netem slot -- true", "not supported"),
@@ -216,3 +215,8 @@ def test_decode_looks_inside_pppoe_and_mpls_and_says_what_it_left_out(cli, tmp_p
     wrpcap(str(tmp_path / "line.pcap"), [*(each / labelled for each in carriers), frame / b"x"])
     said = cli("decode", "line.pcap")
     assert (said.count("TUF tag 640"), "1 packets in which no IPv4" in said) == (2, True)
+
+
+def test_an_unknown_command_exits_as_under_env_and_names_at_most_a_near_one(cli):
+    assert 'did you mean "true"' in cli("under", "3g", "--", "ture", status=127).stderr
+    assert cli("under", "--", "zqzqzqzq", status=127).stderr.count(",") == 0

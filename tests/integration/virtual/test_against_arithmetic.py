@@ -141,7 +141,7 @@ class Planted(fairbed.Discipline):
     [
         ("port.stage.rate_bps = 4.7e6", {"backlog"}),
         ("port.stage.rate_bps = 5.4e6", {"link_capacity", "flow_capacity"}),
-        ("port.mishaps.clear()", {"conservation"}),
+        ("port.counters.clear()", {"conservation"}),
         ("port.stage.delay_s = 0.0", {"round_trips"}),
     ],
 )

@@ -153,7 +153,7 @@ def test_the_crosscheck_compares_with_the_guests_own_qdisc(cli):
     assert medians[0]["fairbed"] == pytest.approx(medians[0]["linux"], abs=1)
 
 
-@pytest.mark.parametrize("file", ["live", "live_features", "standalone", "under"])
+@pytest.mark.parametrize("file", ["handle", "live", "live_features", "standalone", "under"])
 def test_the_tests_that_time_a_live_network_pass_in_a_guest(cli, root, file):
     tests = root / f"tests/integration/test_{file}.py", "-m", "in_guest", "--fairbed-require"
     said = cli("virtual", "--", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *tests)

@@ -1,7 +1,7 @@
 import pytest
 
 from fairbed.testbed.process.awake import Leases
-from fairbed.testbed.process.idler import Temper, has_quota
+from fairbed.testbed.process.idler import SpinPolicy, has_quota
 
 
 def test_only_a_processor_that_loses_a_tenth_of_its_time_is_kept_awake():
@@ -40,10 +40,10 @@ def test_a_quota_is_found_on_the_group_or_above_it(tmp_path, groups, file, text,
 def test_a_loop_rests_after_a_long_pause_and_spins_again_when_wake_ups_are_slow():
     def after(*losses):
         for lost_s in losses:
-            temper.update(lost_s, 0.1)
-        return temper.spins
+            policy.update(lost_s, 0.1)
+        return policy.spins
 
-    temper = Temper()
+    policy = SpinPolicy()
     assert after(0.0, 0.01, 0.02)
     assert not after(0.1)
     assert not after(0.0, 0.1, 0.0, 0.1, 0.0)

@@ -1,0 +1,1 @@
+"""Reading and writing the headers that the packet view leaves alone."""

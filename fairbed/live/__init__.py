@@ -1,0 +1,1 @@
+"""Live testbeds as their users hold them: the handle, `up`, `exec` and `under`."""

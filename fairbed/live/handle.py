@@ -1,0 +1,279 @@
+"""The handle on a live testbed: run commands in it, change it, cut it and reach into it."""
+
+import asyncio
+import contextlib
+import inspect
+import os
+import secrets
+import socket
+import subprocess
+import warnings
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from fairbed.analysis.results.result import Run
+from fairbed.datapath.errors import FairbedError, InputError, NotUpError, RunError
+from fairbed.live import commands
+from fairbed.live.jobs import launch, live_jobs, under_job
+from fairbed.live.results import Recording, new_folder, save
+from fairbed.live.under_options import UnderOptions
+from fairbed.scenario import Scenario, document_of
+from fairbed.testbed.control import requests
+from fairbed.testbed.control.client import LiveClient
+from fairbed.testbed.job import StayUp
+from fairbed.testbed.planning.live import CLIENT, MACHINE
+from fairbed.testbed.process.launcher import Supervisor, require_linux
+
+_LOOPBACK = "127.0.0.1"
+_NO_VALUE: Any = inspect.Parameter.empty
+
+
+class _Block:
+    """Makes a context manager work with `async with` too, without holding up the event loop."""
+
+    def __init__(self, block: AbstractContextManager[None]) -> None:
+        self._block = block
+
+    def __enter__(self) -> None:
+        self._block.__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        self._block.__exit__(*exception)
+
+    async def __aenter__(self) -> None:
+        await asyncio.to_thread(self.__enter__)
+
+    async def __aexit__(self, *exception: Any) -> None:
+        await asyncio.to_thread(self.__exit__, *exception)
+
+
+class Testbed:
+    """A live testbed that is up inside a `with` or `async with` block, and dies with this process.
+
+    With `traffic`, the scenario's own flows run in the background. With `out`, a result and a
+    report are saved there at the end. The calling process never enters a namespace, so this is
+    safe in threads and beside an event loop.
+    """
+
+    __test__ = False  # not a pytest class, whatever its name suggests
+
+    def __init__(
+        self,
+        scenario: Scenario | str | Path,
+        scheme: str | None = None,
+        *,
+        name: str | None = None,
+        traffic: bool = False,
+        driver: str = "auto",
+        allow_commands: bool = False,
+        out: str | Path | None = None,
+    ) -> None:
+        document, name = document_of(scenario), name or f"python-{secrets.token_hex(6)}"
+        jobs = live_jobs(document, scheme, name, traffic, driver, allow_commands)
+        self._prepare(jobs, out, Path(document.name).stem, "fairbed up results.json")
+
+    @classmethod
+    def under(
+        cls,
+        network: Scenario | str | Path | None = None,
+        *,
+        rate: str | None = None,
+        uplink: str | None = None,
+        rtt: str | None = None,
+        loss: str | float | None = None,
+        buffer: str | None = None,
+        trace: str | Path | None = None,
+        netem: str | None = None,
+        scheme: str | None = None,
+        against: str | None = None,
+        ports: Sequence[int] = (),
+        ip: int | None = None,
+        seed: int | None = None,
+        out: str | Path | None = None,
+        name: str | None = None,
+        publish: Sequence[int] = (),
+        set: Mapping[str, object] | None = None,
+    ) -> Self:
+        """The network of `fairbed.under`. It has the nodes "client" and "machine"."""
+        link, rivals = (rate, uplink, rtt, loss, buffer, trace, netem), [against] if against else []
+        options = UnderOptions(
+            network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {}
+        )
+        job, bed = under_job(options, name or f"python-{secrets.token_hex(6)}"), cls.__new__(cls)
+        bed._prepare([job], out, options.title(), options.command_line(job.plan.seed, ()))
+        bed._published = options.publish
+        return bed
+
+    def _prepare(
+        self, jobs: list[StayUp], out: str | Path | None, title: str, command: str
+    ) -> None:
+        self.name = jobs[0].name
+        self._jobs, self._out, self._title, self._command = jobs, out, title, command
+        self._published: Sequence[int] = ()
+        self._supervisor: Supervisor | None = None
+        self._recording: Recording | None = None
+        self._processes: list[subprocess.Popen[Any]] = []
+        self._sockets = weakref.WeakSet[socket.socket]()
+
+    def __enter__(self) -> Self:
+        require_linux()
+        if self._supervisor is not None:
+            raise RunError("the testbed is up already")
+        with ExitStack() as stack:
+            self._folder = stack.enter_context(new_folder(self._out))
+            self._supervisor, _ = launch(self._jobs, warnings.warn)
+            stack.callback(self._close, self._supervisor)
+            for port in self._published:
+                self._call(requests.Publish(CLIENT, port, local_port=port))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if (supervisor := self._supervisor) is None:
+            return
+        with self._stack:
+            self._recording = None
+            with contextlib.suppress(FairbedError):
+                self._recording = Recording(*self._call(requests.Measure()))
+            if self._recording is not None and self._folder is not None:
+                self._close(supervisor)
+                save(self._recording.result(self._title, self._command), self._folder)
+            elif error is None and (failure := supervisor.failure()):
+                raise failure
+
+    async def __aenter__(self) -> Self:
+        return await asyncio.to_thread(self.__enter__)
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        await asyncio.to_thread(self.__exit__, kind, error, trace)
+
+    def _close(self, supervisor: Supervisor) -> None:
+        self._supervisor = None
+        supervisor.cut()
+        for sock in list(self._sockets):  # each would keep its node's namespace alive
+            sock.close()
+        while self._processes:  # a PID namespace ends only once they have been waited for
+            self._processes.pop().wait()
+        supervisor.close()
+
+    @contextlib.contextmanager
+    def _client(self) -> Iterator[LiveClient]:
+        if (supervisor := self._supervisor) is None:
+            raise RunError("the testbed is not up; use it in a `with` block")
+        try:
+            yield LiveClient(self.name, os.geteuid())
+        except NotUpError as error:
+            for process in self._processes:
+                process.poll()
+            raise supervisor.failure(wait_s=1.0) or error from None
+
+    def _call(self, request: Any) -> Any:
+        with self._client() as client:
+            return client.call(request)
+
+    @contextlib.contextmanager
+    def _holding(self, request: requests.Outage | requests.Separate) -> Iterator[None]:
+        with ExitStack() as stack:
+            with self._client() as client:
+                stack.enter_context(client.holding(request))
+            yield
+
+    def address(self, node: str) -> str:
+        """A node's address. In a testbed of a scenario, its name resolves too."""
+        found: str = self._call(requests.Locate(node))[0]
+        return found
+
+    def run(
+        self, node: str, argv: Sequence[str | Path], **options: Any
+    ) -> "subprocess.CompletedProcess[Any]":
+        """Run a command on a node, with `subprocess.run`'s options. It captures text by default."""
+        check = options.pop("check", False)
+        done = commands.run_to_its_end(partial(self.popen, node, argv), **options)
+        if check:
+            done.check_returncode()
+        return done
+
+    def popen(
+        self, node: str, argv: Sequence[str | Path], **options: Any
+    ) -> "subprocess.Popen[Any]":
+        """Start a command on a node, with `Popen`'s options. It ends with the testbed."""
+        words = commands.words_of(argv, '["ping", "-c", "1", "bob"]')
+        with self._client() as client:
+            process = commands.start(client, node, words, **options)
+        self._processes.append(process)
+        for each in [each for each in self._processes if each.returncode is not None]:
+            with contextlib.suppress(ValueError):  # another thread has done it
+                self._processes.remove(each)
+        return process
+
+    def set(self, key: str | Mapping[str, object], value: object = _NO_VALUE) -> None:
+        """Change a link, like `set("link.0.rate", "5Mbit")`, or give a dictionary of such keys to
+        change them all at one instant. Held packets are kept.
+        """
+        if isinstance(key, Mapping) != (value is _NO_VALUE):
+            raise InputError('give a key and a value, or one dictionary like {"link.0.loss": "2%"}')
+        values = key if isinstance(key, Mapping) else {key: value}
+        if values:
+            self._call(requests.Change({str(name): _plain(each) for name, each in values.items()}))
+
+    def outage(self, *links: int | str) -> _Block:
+        """Inside the block these links, by number or name, carry nothing. By default, all."""
+        return _Block(self._holding(requests.Outage([str(link) for link in links])))
+
+    def partition(self, *sides: str | Sequence[str]) -> _Block:
+        """Inside the block, hosts on different sides cannot hear each other. A router stands for
+        its hosts, and a single side is cut off from all other hosts.
+        """
+        names = [[side] if isinstance(side, str) else [*map(str, side)] for side in sides]
+        return _Block(self._holding(requests.Separate(names)))
+
+    def forward(self, port: int) -> tuple[str, int]:
+        """An address on this machine's loopback, for TCP and UDP, that crosses the link and
+        reaches the machine's own `port`. It needs a testbed from `Testbed.under`.
+        """
+        if self._jobs[0].plan.machine is None:
+            raise InputError(
+                "only Testbed.under leads to the machine; to reach a node, use publish"
+            )
+        return self.publish(MACHINE, port, via=CLIENT)
+
+    def publish(self, node: str, port: int, via: str | None = None) -> tuple[str, int]:
+        """An address on this machine's loopback, for TCP and UDP, that enters the testbed at `via`
+        and reaches that port of `node`. With two hosts, `via` is by default the other.
+        """
+        return _LOOPBACK, self._call(requests.Publish(node, _plain(port), via))
+
+    def socket(
+        self, node: str, family: int | None = None, type: int = socket.SOCK_STREAM, proto: int = 0
+    ) -> socket.socket:
+        """A real socket on a node, by default of the node's family. It closes with the testbed."""
+        family = None if family is None else int(family)
+        (fd,) = self._call(requests.OpenSocket(node, family, int(type), int(proto)))
+        sock = socket.socket(fileno=fd)
+        self._sockets.add(sock)
+        return sock
+
+    def status(self) -> dict[str, Any]:
+        """Nodes, daemons and counters, as `fairbed status --json` prints them."""
+        with self._client() as client:
+            return dict(client.status())
+
+    def result(self) -> Run:
+        """Flows, links, changes and fidelity so far. After the block, those of its whole time."""
+        if self._supervisor is None and self._recording is not None:
+            return self._recording.run()
+        return Recording(*self._call(requests.Measure())).run()
+
+
+def _plain(value: Any) -> Any:
+    """The supervisor has none of the caller's own classes."""
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    for kind in (bool, int, float):
+        if isinstance(value, kind):
+            return kind(value)
+    return None if value is None else str(value)

@@ -1,0 +1,80 @@
+"""What `fairbed under` has to say when its command has ended."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fairbed.analysis.results.result import FlowResult, Run
+from fairbed.analysis.views import Result
+from fairbed.datapath.units import Amount, rounded_rate
+from fairbed.testbed.planning.live import DOWNLOAD, UPLOAD
+from fairbed.testbed.planning.plan import Plan
+
+_MOST_CHANGES = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A command that has run under a network. The first four are as `subprocess.run` gives them."""
+
+    args: list[str]
+    returncode: int
+    stdout: Any
+    stderr: Any
+    result: Result
+
+    @property
+    def run(self) -> Run:
+        """The one run of `result`."""
+        return self.result.runs[0]
+
+    @property
+    def download(self) -> FlowResult:
+        """The traffic towards the command."""
+        return self.run.flow(DOWNLOAD)
+
+    @property
+    def upload(self) -> FlowResult:
+        """The traffic away from it."""
+        return self.run.flow(UPLOAD)
+
+    @property
+    def seconds(self) -> float:
+        """How long the command ran."""
+        return self.run.time_s[-1]
+
+
+def _longest_queue_ms(run: Run, plan: Plan, name: str) -> float | None:
+    """The median, at the link of that flow's path where it is longest."""
+    path = plan.path(next(flow for flow in plan.flows if flow.name == name))
+    queues = (x.queue_delay_ms for x in run.links if (x.source, x.to) in path)
+    return max((each.p50 for each in queues if each), default=None)
+
+
+def summary(outcome: Outcome, plan: Plan) -> Iterator[str]:
+    run, own = outcome.run, (outcome.download, outcome.upload)
+    yield f"fairbed: {outcome.seconds:.2f} s under {run.scheme}, with seed {run.seed}"
+    for flow in own:
+        size = Amount(float(f"{flow.data_bytes or 0:.3g}"))
+        goodput = flow.goodput_bps
+        parts = ["bytes not known" if goodput is None else f"{size} at {rounded_rate(goodput)}"]
+        if flow is max(own, key=lambda each: each.sent_bps) and flow.data_bytes and flow.ideal_bps:
+            parts.append(f"{flow.throughput_bps / flow.ideal_bps:.0%} of its share")
+        if flow.rtt_ms:
+            parts.append(f"RTT {flow.rtt_ms:.0f} ms")
+        if (queue_ms := _longest_queue_ms(run, plan, flow.name)) is not None:
+            parts.append(f"queue {queue_ms:.1f} ms")
+        if flow.loss is not None:
+            parts.append(f"loss {flow.loss:.1%}")
+        yield f"  {flow.name:<9} {', '.join(parts)}"
+    if others := [flow for flow in run.flows if flow.name not in (DOWNLOAD, UPLOAD)]:
+        together = rounded_rate(sum(flow.throughput_bps for flow in others))
+        index = "" if run.jain is None else f", Jain's index {run.jain:.3f}"
+        yield f"  rivals    {len(others)} with {together} in all{index}"
+    for change in run.changes[:_MOST_CHANGES]:
+        yield f"  change    at {change.time_s:.2f} s: {change.what}"
+    if len(run.changes) > _MOST_CHANGES:
+        yield f"  change    and {len(run.changes) - _MOST_CHANGES} more"
+    verdict = "ok" if run.fidelity.ok else f"UNFAITHFUL: {'; '.join(run.fidelity.reasons)}"
+    yield f"  fidelity  {verdict}"
+    yield from (f"  note      {note}" for note in run.notes)

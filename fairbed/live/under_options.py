@@ -1,0 +1,164 @@
+"""From the options of `fairbed under` to a checked scenario, with the machine and its client."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fairbed.datapath import units
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import suggest
+from fairbed.live.rivals import rivals
+from fairbed.scenario import Scenario, document_of
+from fairbed.testbed import limits
+from fairbed.testbed.planning.live import CLIENT, MACHINE
+from fairbed.testbed.reading.document import Document, Tables, bundled, from_tables
+from fairbed.testbed.reading.netem import netem_keys
+from fairbed.testbed.reading.presets import PRESETS
+from fairbed.testbed.reading.routes import routings
+from fairbed.testbed.reading.schedules import schedules
+from fairbed.testbed.reading.spec import Spec
+from fairbed.testbed.reading.validation import validate
+
+_USUAL_RATE = "100Mbit"
+
+
+@dataclass(frozen=True)
+class UnderOptions:
+    network: Scenario | str | Path | None = None
+    rate: str | None = None
+    uplink: str | None = None
+    rtt: str | None = None
+    loss: str | float | None = None
+    buffer: str | None = None
+    trace: str | Path | None = None
+    netem: str | None = None
+    scheme: str | None = None
+    against: Sequence[str] = ()
+    ports: Sequence[int] = ()
+    seed: int | None = None
+    ip: int | None = None
+    publish: Sequence[int] = ()
+    set: Mapping[str, object] = field(default_factory=dict)
+
+    def title(self) -> str:
+        return Path(self.network).stem if isinstance(self.network, str | Path) else "under"
+
+    def command_line(self, seed: int, argv: Sequence[str]) -> str:
+        words = ["fairbed", "under"]
+        if isinstance(self.network, str | Path):
+            words.append(str(self.network))
+        settings = [f"{key}={value}" for key, value in self.set.items()]
+        for name, value in (vars(self) | {"network": None, "seed": seed, "set": settings}).items():
+            for each in value if isinstance(value, list | tuple) else [value]:
+                if each is not None:
+                    words += ["--port" if name == "ports" else f"--{name}", str(each)]
+        return shlex.join([*words, "--", *argv] if argv else words)
+
+    def check_ports(self) -> None:
+        seen: dict[int, str] = {}
+        for flag, ports in (("--port", self.ports), ("--publish", self.publish)):
+            for port in ports:
+                if not 0 < port < 1 << 16:
+                    raise InputError(f"{flag} {port}: a port is from 1 to 65535")
+                if port in seen:
+                    raise InputError(f"{flag} {port} is in use already, by an earlier {seen[port]}")
+                seen[port] = flag
+
+
+def _network(name: Scenario | str | Path | None) -> Document:
+    link = {"from": "server", "to": "user"}
+    if name is None:
+        return from_tables({"link": link, "schemes": "fifo"}, "under")
+    if (word := str(name).strip().lower()) in PRESETS:
+        return from_tables({"link": link | {"preset": word}, "schemes": "fifo"}, word)
+    if isinstance(name, str) and name not in bundled() and not Path(name).exists():
+        advice = suggest(name, [*PRESETS, *bundled()])
+        raise InputError(f'"{name}" is neither a preset nor a scenario; {advice}')
+    return document_of(name)
+
+
+def _half_rtt_s(options: UnderOptions) -> float | None:
+    try:
+        return None if options.rtt is None else units.parse_time(options.rtt) / 2
+    except InputError as error:
+        raise InputError(f"--rtt: {error}") from error
+
+
+def _first_link(options: UnderOptions, given: Tables) -> dict[str, object]:
+    """The keys that the options set there."""
+    try:
+        keys = netem_keys(options.netem) if options.netem is not None else {}
+    except InputError as error:
+        raise InputError(f"--netem: {error}") from error
+    half_s = _half_rtt_s(options)
+    delay = None if half_s is None else units.format_time(half_s)
+    trace = None if options.trace is None else str(Path(options.trace).absolute())
+    own = {"rate": options.rate, "delay": delay, "loss": options.loss, "buffer": options.buffer}
+    own = {key: x for key, x in (own | {"trace": trace}).items() if x is not None}
+    if twice := sorted(keys.keys() & own.keys()):
+        raise InputError(f"--netem and another option both set the link's {twice[0]}; keep one")
+    both_ways = keys | {key: own[key] for key in ("delay", "loss") if key in own}
+    back = given["reverse"] if isinstance(given.get("reverse"), dict) else {}
+    own_way_back = {*back, "rate"} if "preset" in given else set(back)
+    keys |= own | {f"reverse.{key}": x for key, x in both_ways.items() if key in own_way_back}
+    if options.uplink is not None:
+        keys["reverse.rate"] = options.uplink
+    if not {"rate", "trace", "preset", "netem"} & {*keys, *given}:
+        keys["rate"] = _USUAL_RATE
+    if options.network is None and "buffer" not in keys:  # as for a preset
+        rtt_s = 2 * units.parse_time(keys.get("delay", 0))
+        keys["buffer"] = units.format_time(min(max(2 * rtt_s, 0.1), limits.DELAY_S))
+    return keys
+
+
+def _rest_of_the_round_trip(options: UnderOptions, spec: Spec) -> dict[str, object]:
+    """The first link gets what the others leave of `--rtt`."""
+    links, first, last = schedules(spec), spec.link[0], spec.link[-1]
+    routing = routings(links)[0]
+    way = routing.path(first.source, last.to) + routing.path(last.to, first.source)
+    if not way:
+        raise InputError(f'no path of links leads from "{first.source}" to "{last.to}"')
+    others = [ends for ends in way if set(ends) != {first.source, first.to}]
+    if (half_s := _half_rtt_s(options)) is None or not others:
+        return {}
+    others_s = sum(links[ends][0].delay_s for ends in others)
+    if len(others) == len(way) or others_s > 2 * half_s:
+        raise InputError(
+            f"--rtt sets the first link's delay, but the others take {units.format_time(others_s)} "
+            "by themselves; set their delays with --set"
+        )
+    delay = units.format_time(round(half_s - others_s / 2, 9))
+    has_own = first.reverse is not None and first.reverse.delay is not None
+    return {"link.0.delay": delay} | ({"link.0.reverse.delay": delay} if has_own else {})
+
+
+def document_for(options: UnderOptions) -> Document:
+    """Its last two hosts are the machine, at the first link's `from`, and the client, at the last
+    link's `to`.
+    """
+    if options.scheme and "," in options.scheme:
+        raise InputError("a command runs under one scheme; run it again for another")
+    document = _network(options.network)
+    links = document.tables.get("link")
+    if isinstance(links, list) and links and isinstance(links[0], dict):
+        keys = _first_link(options, links[0])
+        document = document.edit({f"link.0.{key}": value for key, value in keys.items()})
+    fixed = {"duration": limits.DURATION_S, "warmup": 0, "tool": "builtin", "sweep": {}}
+    document = document.edit(fixed | ({} if options.ip is None else {"ip": options.ip}))
+    document = document.edit(options.set)
+    spec = validate(document, [options.scheme] if options.scheme else [], live=True).spec
+    first, last, both = spec.link[0], spec.link[-1], schedules(spec)
+    rates_bps = both[first.source, first.to][0].rate_bps, both[first.to, first.source][0].rate_bps
+    text = ",".join(options.against)
+    others = rivals(text, (first.source, last.to), rates_bps) if options.against else []
+    taken = {*spec.routers(), *(host.name for host in spec.host)}
+    hosts = [
+        {"name": f"the {name}" if name in taken else name, "at": router}
+        for name, router in ((MACHINE, first.source), (CLIENT, last.to))
+    ]
+    changes = {
+        "host": [*document.tables.get("host", []), *hosts],
+        "flow": [*document.tables.get("flow", []), *others],
+    }
+    return document.edit(_rest_of_the_round_trip(options, spec) | changes)

@@ -1,1 +1,0 @@
-"""`fairbed under`: one command under one network, from its options to its result."""

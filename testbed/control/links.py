@@ -1,0 +1,87 @@
+"""The links' conditions and the routes over time, with all that has been done to them so far."""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from operator import attrgetter
+
+from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.impairments import Settings
+from fairbed.testbed.planning.plan import Plan
+from fairbed.testbed.reading.routes import Ends, Routing, Schedules, routings
+
+Steps = tuple[Conditions, ...]
+
+
+def _index(steps: Sequence[Conditions], time_s: float) -> int:
+    return max(bisect_right(steps, time_s, key=attrgetter("at_s")) - 1, 0)
+
+
+def _from(steps: Steps, time_s: float) -> Steps:
+    index = _index(steps, time_s)
+    return replace(steps[index], at_s=time_s), *steps[index + 1 :]
+
+
+class LinkHistory:
+    """An outage lies over a link's own conditions, which go on changing beneath it."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.past: dict[Ends, list[Conditions]] = {link.ends: [] for link in plan.links}
+        self.own: Schedules = {
+            link.ends: link.schedule for link in plan.links
+        }  # from the last change
+        self.coming = dict(self.own)  # those, with the outages
+        self.outages = Counter[Ends]()
+        self.routings = list(plan.routings)
+        self.changed_s = 0.0
+
+    def proposed(self, values: Mapping[Ends, Settings], now_s: float) -> Schedules:
+        """A value holds until the link's schedule changes that key."""
+        found: Schedules = {}
+        for ends, changes in values.items():
+            planned = self.plan.link[ends].schedule
+            steps = [_from(self.own[ends], now_s)[0].changed(changes)]
+            for before, after in pairwise(planned[_index(planned, now_s) :]):
+                steps.append(replace(steps[-1].stepped(before, after), at_s=after.at_s))
+            found[ends] = tuple(steps)
+        return found
+
+    def with_outages(self, schedules: Schedules) -> Schedules:
+        return {
+            ends: tuple(replace(x, up=False) for x in steps) if self.outages[ends] else steps
+            for ends, steps in schedules.items()
+        }
+
+    def record(self, schedules: Schedules, time_s: float) -> list[Routing]:
+        """They came into force at that time. Returns the routes from then on, if those changed."""
+        self.changed_s, moves_routes = time_s, False
+        for ends, steps in self.with_outages(schedules).items():
+            old, new = self.coming[ends], _from(steps, time_s)
+            self.past[ends] += (step for step in old if step.at_s < time_s)
+            self.own[ends], self.coming[ends] = _from(schedules[ends], time_s), new
+            moves_routes |= [x.up for x in _from(old, time_s)] != [x.up for x in new]
+        if not moves_routes:
+            return []
+        links = {
+            x.ends: (x.schedule[0], *_from(self.coming[x.ends], time_s)) for x in self.plan.links
+        }
+        found = routings(links)
+        now = [each for each in found if each.at_s <= time_s][-1]
+        coming = [replace(now, at_s=time_s), *(each for each in found if each.at_s > time_s)]
+        del self.routings[bisect_right(self.routings, time_s, key=attrgetter("at_s")) :]
+        self.routings += coming
+        return coming
+
+    def routing_at(self, time_s: float) -> Routing:
+        return self.routings[bisect_right(self.routings, time_s, key=attrgetter("at_s")) - 1]
+
+    def with_schedules(self, schedules: Schedules) -> Plan:
+        links = tuple(replace(x, schedule=schedules[x.ends]) for x in self.plan.links)
+        return replace(self.plan, links=links, routings=tuple(self.routings))
+
+    def amended_plan(self) -> Plan:
+        """As if every change had been in its schedules."""
+        return self.with_schedules({x: (*self.past[x], *self.coming[x]) for x in self.past})

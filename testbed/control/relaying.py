@@ -1,0 +1,101 @@
+"""The supervisor's side of the relay, which is the only way across a testbed's border."""
+
+import contextlib
+import os
+import signal
+from functools import partial
+from pathlib import Path
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.family import IPV6
+from fairbed.datapath.system.channel import Descriptors
+from fairbed.testbed.control.controller import Controller
+from fairbed.testbed.network.names import resolve_across_the_link
+from fairbed.testbed.network.node import Node
+from fairbed.testbed.planning.live import UPLOAD
+from fairbed.testbed.process.children import Worker
+from fairbed.testbed.relay import calls
+
+_LOOK_S = 0.02
+_LINGER_S, _LINGER_BITS = 10.0, 5e6  # and as long as the uplink needs for a full socket
+
+
+class Relaying:
+    controller: Controller
+
+    def __init__(self) -> None:
+        """Make it while the supervisor is still in the machine's network."""
+        self.worker = Worker("the relay", "fairbed.testbed.relay.daemon")
+        self.numbers: dict[str, int] = {}  # by which the relay knows nodes
+
+    def connect(self, controller: Controller) -> None:
+        self.controller = controller
+        controller.emulation.children.add(self.worker)
+        if (machine := controller.emulation.machine) is None:
+            return
+        plan, host = controller.plan, machine.host
+        stand_ins = resolve_across_the_link(plan.host[host.name].block)
+        own = tuple(family.twin(host.address) for family in plan.families)
+        self.worker.call(calls.StandInForMachine(self.number(host), own, stand_ins))
+        if machine.relays_ipv6_loopback():
+            self.worker.call(
+                calls.RelayLoopback(self.number(machine.client), IPV6.twin(host.address))
+            )
+
+    def number(self, node: Node) -> int:
+        if node.name not in self.numbers:
+            self.worker.send(Descriptors([node.network]))
+            self.numbers[node.name] = self.worker.receive()
+        return self.numbers[node.name]
+
+    def publish(self, node: Node, port: int, via: Node | None, local_port: int) -> int:
+        if isinstance(port, bool) or not isinstance(port, int) or not 0 < port < 1 << 16:
+            raise InputError(f"{port!r} is no port; a port is a number from 1 to 65535")
+        via = via or self._other_end(node)
+        if via is node:
+            raise InputError(f'traffic that enters at "{via.name}" would cross no link to reach it')
+        machine = self.controller.emulation.machine
+        server = None if machine and node is machine.host else self.number(node)
+        return self.worker.call(
+            calls.Listen(local_port, self.number(via), server, node.address, port)
+        )
+
+    def _other_end(self, node: Node) -> Node:
+        plan, nodes = self.controller.plan, self.controller.network.nodes
+        if plan.machine:
+            return nodes[
+                plan.machine.client if node.name == plan.machine.host else plan.machine.host
+            ]
+        others = [host.name for host in plan.hosts if host.name != node.name]
+        if len(others) != 1:
+            raise InputError(f"say with via where the traffic enters: at {' or '.join(others[:9])}")
+        return nodes[others[0]]
+
+    def stop_when_sent(self) -> None:
+        """As on a real machine, what the client's programs have written still goes out."""
+        controller, plan = self.controller, self.controller.plan
+        assert controller.emulation.machine is not None
+        client = os.fstat(controller.emulation.machine.client.network)
+        for process in Path("/proc").glob("[0-9]*"):  # only the testbed's own are listed here
+            with contextlib.suppress(OSError):
+                if os.path.samestat((process / "ns/net").stat(), client):
+                    os.kill(int(process.name), signal.SIGKILL)
+        now_s, amended = controller.loop.now(), controller.links.amended_plan()
+        upload = controller.recorder.sampler.totals[UPLOAD].flow
+        way = [amended.link[ends].at(now_s) for ends in amended.path(upload, now_s)]
+        way_s = sum(
+            x.delay_range_s()[1] + 8 * x.buffer.in_bytes(plan.mtu) / x.rate_bps for x in way
+        )
+        latest_s = now_s + _LINGER_S + _LINGER_BITS / min(x.rate_bps for x in way)
+        self._linger(now_s + way_s + _LOOK_S, latest_s)
+
+    def _linger(self, datagrams_s: float, latest_s: float) -> None:
+        loop, sampler = self.controller.loop, self.controller.recorder.sampler
+        sampler.read()
+        upload, now_s = sampler.totals[UPLOAD], loop.now()
+        is_writing = upload.sender is not None and upload.sender.has_data
+        is_under_way = now_s < datagrams_s and upload.is_under_way()
+        if now_s < latest_s and (is_writing or is_under_way or self.worker.call(calls.HasUnsent())):
+            loop.at(now_s + _LOOK_S, partial(self._linger, datagrams_s, latest_s))
+        else:
+            self.controller.stop()

@@ -1,0 +1,108 @@
+"""What `fairbed status` and `watch` show. It is plain data, as JSON has it."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypedDict
+
+from fairbed.datapath.family import packed
+from fairbed.datapath.packet import TCP, UDP
+from fairbed.datapath.policy import Group
+from fairbed.datapath.stats import Counters
+from fairbed.testbed.measurement import Role
+from fairbed.testbed.reading.document import Tables
+
+if TYPE_CHECKING:
+    from fairbed.testbed.control.server import Server
+
+_PROTOCOL_NAMES = {1: "icmp", 58: "icmp", TCP: "tcp", UDP: "udp"}
+
+
+class DaemonStatus(TypedDict):
+    role: str
+    pid: int | None
+    queues: dict[str, Counters]
+
+
+class FlowStatus(TypedDict):
+    name: str
+    received_bytes: int
+
+
+class Status(TypedDict):
+    name: str
+    owner: int
+    pid: int
+    scheme: str
+    uptime_s: float
+    nodes: list[dict[str, str]]
+    links: list[Counters]
+    daemons: list[DaemonStatus]
+    flows: list[FlowStatus]
+    groups: list[FlowStatus]  # each with all the traffic below it
+    scenario: Tables
+    derived: Sequence[str]
+
+
+def status_of(server: "Server") -> Status:
+    emulation, plan = server.controller.emulation, server.controller.plan
+    ports = {
+        role: {name: port.public() for name, port in emulation.snapshot(role, True).ports.items()}
+        for role in emulation.daemons
+    }
+    flows, groups = _received(server)
+    return Status(
+        name=server.name,
+        owner=server.owner,
+        pid=os.getpid(),
+        scheme=plan.scheme,
+        uptime_s=emulation.loop.now(),
+        nodes=[
+            {"name": node.name, "role": str(node.role), "address": node.address}
+            for node in emulation.network.nodes.values()
+        ],
+        links=[
+            {
+                "from": link.ends[0],
+                "to": link.ends[1],
+                "name": link.given_name,
+                "scheme": link.scheme,
+            }
+            | ports[Role.CORE].pop(link.name)
+            for link in plan.links
+        ],
+        daemons=[
+            {"role": str(role), "pid": daemon.process.pid, "queues": ports[role]}
+            for role, daemon in emulation.daemons.items()
+        ],
+        flows=[{"name": name, "received_bytes": size} for name, size in flows.items()],
+        groups=[{"name": name, "received_bytes": size} for name, size in groups.items()],
+        scenario=server.scenario,
+        derived=list(server.derived),
+    )
+
+
+def _received(server: "Server") -> tuple[dict[str, int], dict[str, int]]:
+    """Bytes so far by flow, and by group. A multicast session counts once, as its best receiver."""
+    plan, sampler = server.controller.plan, server.controller.recorder.sampler
+    nodes = server.controller.network.nodes.values()
+    names = {packed(x.twin(node.address)): node.name for node in nodes for x in plan.families}
+    sampler.read()
+    flows: dict[str, int] = {}
+    sessions: dict[tuple[str, Group | None], int] = {}
+    for flow in plan.flows:
+        size = flows[flow.name] = round(sampler.totals[flow.name].received_bytes)
+        sessions[flow.session, flow.group] = max(size, sessions.get((flow.session, flow.group), 0))
+    planned = {flow.key for flow in plan.flows}
+    for host, entry, size in sampler.received():
+        sender = names.get(entry.source)
+        if sender and sampler.watched.booked_as(entry.source, entry.destination) not in planned:
+            protocol = _PROTOCOL_NAMES.get(entry.protocol, f"protocol {entry.protocol}")
+            name = f"{sender} > {host} {protocol}"
+            flows[name] = flows.get(name, 0) + size
+            own = plan.host[sender].group if sender in plan.host else None
+            sessions[name, own or plan.host[host].group] = flows[name]
+    groups = {group.name: 0 for group in plan.groups}
+    for (_, group), size in sessions.items():
+        for each in group.lineage() if group else ():
+            groups[each.name] += size
+    return flows, groups

@@ -1,0 +1,1 @@
+"""The relay: the one process that carries traffic between a testbed and the machine."""

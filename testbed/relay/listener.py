@@ -1,0 +1,89 @@
+"""Listens on one port, for TCP and for UDP, and carries what comes to one destination."""
+
+import contextlib
+import errno
+import socket
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fairbed.datapath.packet import Packet
+from fairbed.testbed.process.event_loop import EventLoop
+from fairbed.testbed.relay import datagrams, streams
+from fairbed.testbed.relay.datagrams import Conversation
+from fairbed.testbed.relay.sockets import Address, Stack
+
+_TCP_SAVE_SYN, _TCP_SAVED_SYN = 27, 28
+_TRIES = 20  # for a port that is free for both protocols
+
+
+def _bound(stack: Stack, address: Address) -> tuple[socket.socket, socket.socket]:
+    with contextlib.ExitStack() as on_failure:
+        tcp = on_failure.enter_context(stack.socket(socket.SOCK_STREAM, address[0]))
+        udp = on_failure.enter_context(datagrams.opened(stack, address[0]))
+        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        tcp.setsockopt(socket.IPPROTO_TCP, _TCP_SAVE_SYN, 1)
+        tcp.bind(address)
+        tcp.listen(4096)
+        udp.bind(tcp.getsockname())
+        on_failure.pop_all()
+    return tcp, udp
+
+
+class Listener:
+    def __init__(
+        self,
+        loop: EventLoop,
+        stack: Stack,
+        at: Address,
+        onward: Stack,
+        to: Callable[[int], Address],
+    ) -> None:
+        """With a port of 0 it takes any. `to` gives the destination for a kind of socket."""
+        self.loop, self.onward, self.to = loop, onward, to
+        for tries_left in reversed(range(1 if at[1] else _TRIES)):
+            try:
+                self.tcp, self.udp = _bound(stack, at)
+                break
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE or not tries_left:
+                    raise
+        self.port: int = self.tcp.getsockname()[1]
+        self.clients: dict[Any, tuple[Conversation, int]] = {}  # each with the server's port
+        loop.watch(self.tcp.fileno(), self._accept)
+        loop.watch(self.udp.fileno(), self._receive)
+
+    def _accept(self) -> None:
+        try:
+            accepted, _ = self.tcp.accept()
+        except OSError:
+            return
+        accepted.setblocking(False)
+        syn = accepted.getsockopt(socket.IPPROTO_TCP, _TCP_SAVED_SYN, 512)
+        choices, then = [self.to(socket.SOCK_STREAM)], partial(self._join, accepted)
+        streams.connect(self.loop, self.onward, choices, Packet(syn, len(syn)).tos, then)
+
+    def _join(self, accepted: socket.socket, outcome: socket.socket | OSError) -> None:
+        if isinstance(outcome, OSError):
+            streams.reset(accepted)
+        else:
+            streams.Connection(self.loop, accepted, outcome)
+
+    def _receive(self) -> None:
+        for data, tos, client in datagrams.waiting(self.udp):
+            with contextlib.suppress(OSError):
+                conversation, port = self.clients.get(client) or self._begin(client)
+                conversation.send(data, tos, port)
+
+    def _begin(self, client: Any) -> tuple[Conversation, int]:
+        def answer(data: bytes, tos: int, port: int) -> None:
+            self.clients[client] = conversation, port  # the client can only write to our one port
+            datagrams.send(self.udp, data, tos, client)
+
+        def forget() -> None:
+            del self.clients[client]
+
+        server, port = self.to(socket.SOCK_DGRAM)
+        conversation = Conversation(self.loop, self.onward, server, answer, lambda *_: None, forget)
+        self.clients[client] = conversation, port
+        return conversation, port

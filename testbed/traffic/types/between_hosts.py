@@ -1,0 +1,39 @@
+"""All that programs send from one host of a live testbed to another. No scenario can name these."""
+
+from dataclasses import dataclass
+
+from fairbed.testbed import limits
+from fairbed.testbed.traffic.demand import Demand
+from fairbed.testbed.traffic.flow import Figures, Flow
+from fairbed.testbed.traffic.observation import Observation
+from fairbed.testbed.traffic.types.over_tcp import UserTraffic
+
+
+@dataclass(frozen=True)
+class BetweenHosts(UserTraffic):
+    name = "command"
+
+    def demand_back(self, flow: Flow, seen: Observation) -> None:
+        """The other direction is a flow of its own."""
+
+    def figures(self, flow: Flow, seen: Observation) -> Figures:
+        data_bytes = seen.samples.application_bytes[-1] if seen.is_goodput_known else None
+        return Figures({"data_bytes": data_bytes})
+
+
+@dataclass(frozen=True)
+class Relayed(BetweenHosts):
+    """What the machine's relay sends. Its TCP fills each packet, so it may use aggregates."""
+
+    def largest_aggregate(self, flow: Flow, mtu: int) -> int:
+        return limits.SEGMENTS
+
+
+@dataclass(frozen=True)
+class LighterDirection(BetweenHosts):
+    """It is mostly ACKs and requests, and wants no more than it sent."""
+
+    contends = False
+
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        return Demand(seen.mean_packet_bytes(), sent_bytes=seen.samples.sent_bytes)
