@@ -139,7 +139,7 @@ class Verdict:
         return f"{stand_in}: {self.control.figure()}" if self.control else ""
 
     def word(self) -> str:
-        return self.outcome + " (quick look)" * self.quick_look
+        return f"{self.outcome} (quick look)" if self.quick_look else self.outcome
 
 
 def judge(claim: Claim, results: Mapping[str, SavedResult]) -> Verdict:

@@ -216,8 +216,10 @@ class Cake(Discipline):
         if self.by_flow:
             return packet.flow
         isolation: str = self.params.isolation
-        source = self._host(packet.source) * (isolation in ("hosts", "srchost"))
-        return source + self._host(packet.destination) * (isolation in ("hosts", "dsthost"))
+        key = self._host(packet.source) if isolation in ("hosts", "srchost") else b""
+        if isolation in ("hosts", "dsthost"):
+            key += self._host(packet.destination)
+        return key
 
     def enqueue(self, packet: Packet, now: float) -> None:
         tin = self.tin_of[packet.tos >> 2]

@@ -140,7 +140,7 @@ class Packet:
         if self._is_ipv6():
             protocol, start, is_fragment = self._behind_extensions()
             has_ports = protocol in (TCP, UDP) and not is_fragment
-            return data[8:40] + data[start : start + 4 * has_ports] + bytes([protocol])
+            return data[8:40] + (data[start : start + 4] if has_ports else b"") + bytes([protocol])
         return b""
 
     def _is_ipv6(self) -> bool:

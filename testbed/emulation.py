@@ -39,14 +39,8 @@ class Emulation:
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
         self.network = Namespaces(plan)
-        self.machine = MachineNode(self.network, plan.machine) if plan.machine else None
-        if self.machine is None:  # with one, names must mean what they mean on the machine
-            name_nodes(self.network.nodes.values())
-        self.network.reroute(plan.routings[0])
-        attach_qdiscs(self.network)
-        self.partitions = Partitions(self.network)
-        self.daemons: dict[Role, Worker] = {}
         wiring = Wiring(self.network, captures_folder)
+        self.daemons: dict[Role, Worker] = {}
         core = wiring.core()
         captures = [
             fd for each in core.routers for link in each.links for fd in link.captures or ()
@@ -54,6 +48,13 @@ class Emulation:
         self._start_daemon(Role.CORE, core, captures)
         if edge := wiring.edge():
             self._start_daemon(Role.EDGE, edge, [])
+        self.network.configure()  # while the daemons load
+        self.machine = MachineNode(self.network, plan.machine) if plan.machine else None
+        if self.machine is None:  # with one, names must mean what they mean on the machine
+            name_nodes(self.network.nodes.values())
+        self.network.reroute(plan.routings[0])
+        attach_qdiscs(self.network)
+        self.partitions = Partitions(self.network)
         site = Site(
             networks={name: node.network for name, node in self.network.nodes.items()},
             routers={router.name: router.address for router in plan.routers},

@@ -8,10 +8,13 @@ lost, nothing is left behind, and there is no clean-up code to get wrong.
 """
 
 import contextlib
+import gc
+import importlib.util
 import os
 import resource
 import select
 import signal
+import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -22,6 +25,7 @@ from fairbed.datapath.system.channel import Channel
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # loading makes many objects, and no garbage
     channel = Channel.to_parent()
     owner = os.geteuid()
     try:
@@ -35,6 +39,7 @@ def main() -> None:
         if select.select([guard], [], [], 0)[0]:  # it died before that could take effect
             return
         _mount_proc()
+        _load_pyroute2_lazily()
         from fairbed.testbed.supervisor import supervise
 
         supervise(channel, owner, partial(_leave_network, owner), lambda: os.write(detach, b"."))
@@ -44,6 +49,13 @@ def main() -> None:
     except (EOFError, ConnectionError):  # the caller is gone
         pass
     os._exit(0)
+
+
+def _load_pyroute2_lazily() -> None:
+    """Its `__init__` loads all that it has, which takes longer than building a small testbed."""
+    spec = importlib.util.find_spec("pyroute2")
+    if spec is not None:
+        sys.modules["pyroute2"] = importlib.util.module_from_spec(spec)
 
 
 def _leave_machine() -> None:

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from pyroute2 import NetlinkError
+from pyroute2.netlink.exceptions import NetlinkError
 
 from fairbed.datapath.errors import PrerequisiteError, SetupError
 from fairbed.datapath.system.channel import Channel, Progress

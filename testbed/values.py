@@ -4,7 +4,7 @@ pydantic applies them, but is not imported here: flow types use them, and the ge
 """
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -36,7 +36,7 @@ class Reader:
 
     read: Callable[[object], Any]
     write: Callable[[Any], Any] = lambda value: value
-    schema: dict[str, Any] = field(default_factory=lambda: _SCALAR)
+    schema: Mapping[str, object] = field(default_factory=lambda: _SCALAR)
 
     def __get_pydantic_core_schema__(self, source: object, handler: object) -> Any:
         from pydantic_core import core_schema as core

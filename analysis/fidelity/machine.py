@@ -52,7 +52,9 @@ def host_drops(audit: Audit) -> Iterator[str]:
     drops = audit.measurement.host_drops
     for limit in dict.fromkeys(limit for _, limit in drops):
         counts = {node: count for (node, each), count in drops.items() if each is limit}
-        where = f'"{next(iter(counts))}"' + (f" and {len(counts) - 1} more" * (len(counts) > 1))
+        where = f'"{next(iter(counts))}"'
+        if len(counts) > 1:
+            where += f" and {len(counts) - 1} more"
         yield f"{where} dropped {sum(counts.values())} packets itself, because {limit}"
     if audit.measurement.lost_socket_reports:
         yield "connections closed faster than they could be counted, so goodput is too low"

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.patches import Ellipse
 
 from fairbed.analysis.report.highlights import is_probe, measured
-from fairbed.analysis.report.style import Chart, Palette, legend, new_chart
-from fairbed.analysis.results.result import FlowResult, Run
+from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_chart
+from fairbed.analysis.results.result import FlowResult, Run, SavedTable
 
 _BLOCK_S = 1.0
 _SMOOTHING = 10  # samples, as in Flent
@@ -28,7 +27,7 @@ def latency_cdf(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
             x for flow in run.flows if is_probe(flow) for x in measured(flow, run, "rtt_ms")
         )
         if rtts:
-            look: dict[str, Any] = {
+            look: Look = {
                 "color": palette.colour(run.scheme),
                 "marker": palette.marker(run.scheme),
             }
@@ -82,7 +81,7 @@ def goodput_against_delay(runs: Sequence[Run], palette: Palette, title: str = ""
     return chart
 
 
-def rrul(runs: Sequence[Run], scenario: dict[str, Any], palette: Palette) -> Iterator[Chart]:
+def rrul(runs: Sequence[Run], scenario: SavedTable, palette: Palette) -> Iterator[Chart]:
     """For runs with bulk TCP both ways and a probe. Downloads go the way of the first link."""
     router_of = {host["name"]: host["at"] for host in scenario["host"]}
     server = scenario["link"][0]["from"]

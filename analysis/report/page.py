@@ -92,7 +92,7 @@ def _details(result: SavedResult, summaries: list[Summary], palette: Palette) ->
     return [
         Section(
             "Who got the bandwidth",
-            "Means, with 95% confidence intervals." * repeated,
+            "Means, with 95% confidence intervals." if repeated else "",
             shares,
             extras(runs),
         ),

@@ -37,6 +37,8 @@ _SETTINGS: Any = {
     "lines.linewidth": 1.4,
 }
 
+Look = dict[str, Any]  # matplotlib's keyword arguments
+
 
 @dataclass(frozen=True)
 class Chart:

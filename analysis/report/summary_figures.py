@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from fairbed.analysis.report.style import GREY, Chart, Palette, legend, new_chart, short
+from fairbed.analysis.report.style import GREY, Chart, Look, Palette, legend, new_chart, short
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
 from fairbed.analysis.results.summary import groups, point_label, usable
 from fairbed.datapath import units
@@ -22,7 +22,7 @@ def scheme_label(summary: Summary) -> str:
     return summary.scheme + ("" if summary.faithful else " (unfaithful)")
 
 
-def _marks(palette: Palette, summary: Summary) -> dict[str, Any]:
+def _marks(palette: Palette, summary: Summary) -> Look:
     colour = palette.colour(summary.scheme)
     face = colour if summary.faithful else "white"
     return {"color": colour, "marker": palette.marker(summary.scheme), "markerfacecolor": face}
@@ -121,7 +121,7 @@ def drops(runs: Sequence[Run], palette: Palette) -> Chart:
     ]
     for place, (run, reason, count) in enumerate(rows):
         bars = axes.barh(
-            place, count, color=palette.colour(run.scheme), hatch="//" * (reason == "marked")
+            place, count, color=palette.colour(run.scheme), hatch="//" if reason == "marked" else ""
         )
         axes.bar_label(bars, [f"{count:,}"], padding=3, fontsize=8)
     labels = [f"{short(_run_label(run))}: {reason.replace('_', ' ')}" for run, reason, _ in rows]
@@ -215,7 +215,11 @@ def folders_side_by_side(results: dict[str, SavedResult], palette: Palette) -> I
             if value is None:
                 continue
             axes.barh(
-                place, value.mean, xerr=value.ci95, color=colour, hatch="//" * (not each.faithful)
+                place,
+                value.mean,
+                xerr=value.ci95,
+                color=colour,
+                hatch="" if each.faithful else "//",
             )
         axes.set_yticks(range(len(rows)), labels, fontsize=9)
         axes.invert_yaxis()

@@ -1,14 +1,14 @@
 """Draws a scenario's routers, links and where its flows start and end."""
 
 from collections import Counter
-from typing import Any
 
 from fairbed.analysis.report.style import GREY, Chart, new_chart, short
+from fairbed.analysis.results.result import SavedTable
 
 _LABELLED_LINKS = 5
 
 
-def _places(links: list[dict[str, Any]]) -> dict[str, tuple[float, float]]:
+def _places(links: list[SavedTable]) -> dict[str, tuple[float, float]]:
     """Columns by distance from the first router; routers in one column are stacked."""
     depth: dict[str, int] = {}
     for first in (link["from"] for link in links):
@@ -28,21 +28,22 @@ def _places(links: list[dict[str, Any]]) -> dict[str, tuple[float, float]]:
     return places
 
 
-def _link_text(link: dict[str, Any], brief: bool) -> str:
+def _link_text(link: SavedTable, brief: bool) -> str:
     rate = "trace" if "trace" in link else str(link.get("rate", "")) + "/s"
-    rate += ", changing" * ("schedule" in link)
+    if "schedule" in link:
+        rate += ", changing"
     details = ", ".join(str(link[key]) for key in ("delay", "buffer", "scheme") if key in link)
     return rate if brief else f"{rate}\n{details}"
 
 
-def _count(flow: dict[str, Any]) -> int:
+def _count(flow: SavedTable) -> int:
     """A sweep's scenario leaves out a count that follows from a list."""
     lists = (flow.get(key) for key in ("rtt", "rate", "weight", "access", "cc", "dscp"))
     count: int = flow.get("count") or max(len(x) if isinstance(x, list) else 1 for x in lists)
     return count
 
 
-def topology(scenario: dict[str, Any]) -> Chart:
+def topology(scenario: SavedTable) -> Chart:
     title = "Topology, before the sweep's changes" if scenario["sweep"] else "Topology"
     chart, axes = new_chart("topology", title, "", "")
     links = scenario["link"]

@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 FORMAT = 1
 Series = dict[str, list[float | None]]
-Point = dict[str, Any]  # the swept keys' values, as the user wrote them
+SavedTable = dict[str, Any]  # of a scenario, as results.json has it
+Point = SavedTable  # the swept keys' values, as the user wrote them
 
 
 class Record(BaseModel):
@@ -256,7 +257,7 @@ class SavedResult(Record):
 
     format: Literal[1] = 1
     name: str
-    scenario: dict[str, Any]
+    scenario: SavedTable
     host: Machine
     seed: int
     repeats: int

@@ -269,7 +269,8 @@ class Link(Stage):
         if not fate.keeps_order:
             packet.time = self.free_at + self.delay_s + self.leaving_jitter_s
             latest = max(self.last_due, self.last_stray_due)
-            self.impaired["reordered"] += packet.segments * (packet.time < latest)
+            if packet.time < latest:
+                self.impaired["reordered"] += packet.segments
             self.last_stray_due = max(self.last_stray_due, packet.time)
             self.in_flight_packets += packet.segments
             heappush(self.strays, (packet.time, self.discipline.sent, packet))

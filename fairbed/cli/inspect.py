@@ -72,7 +72,7 @@ def check(
         "flow": flows,
     }
     parts = ", ".join(
-        f"{count} {what}{'s' * (count != 1)}" for what, count in counts.items() if count
+        f"{count} {what}{'' if count == 1 else 's'}" for what, count in counts.items() if count
     )
     compared = ", ".join(spec.schemes)
     print(f"{scenario} is valid: {parts}; {format_time(spec.duration)} under {compared}")

@@ -186,7 +186,8 @@ def down(
 
 
 def _save(name: str, out: Path) -> None:
-    from fairbed.live.results import Recording, new_folder, save
+    from fairbed.live.results import Recording
+    from fairbed.live.saving import new_folder, save
     from fairbed.testbed.control.requests import Measure
 
     recording = Recording(*_client(name).call(Measure()))

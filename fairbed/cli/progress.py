@@ -72,7 +72,7 @@ def watching(tasks: Sequence[Task]) -> Iterator[Watcher]:
             console.print(Text(f"warning: {message}", "yellow"))
 
         if tasks:
-            console.print(Text(f"{tally.count} run{'s' * (tally.count > 1)} to do"))
+            console.print(Text(f"{tally.count} run{'s' if tally.count > 1 else ''} to do"))
         yield Watcher(on_progress, on_finish, on_warning)
 
 

@@ -86,7 +86,8 @@ def bench(
         list[str] | None,
         typer.Argument(
             metavar="PART",
-            help="throughput, limit, rtt, load, cost, startup, memory. Default: all but memory.",
+            help="throughput, limit, rtt, load, cost, startup, under, memory. "
+            "Default: all but memory.",
         ),
     ] = None,
     rounds: Annotated[int, typer.Option(metavar="N", help="Rounds of each measure.")] = 3,

@@ -37,7 +37,7 @@ def show(result: SavedResult) -> None:
     headers = ["scheme", "Jain", "utilisation", "queue p50 ms", "p99 ms", "fidelity"]
     rows: Iterable[list[str | Text]] = (
         [
-            *[point_label(each.point)] * swept,
+            *([point_label(each.point)] if swept else []),
             each.scheme,
             written(each.jain, 3),
             written(each.utilization, 3),
@@ -47,7 +47,9 @@ def show(result: SavedResult) -> None:
         ]
         for each in result.summary
     )
-    console.print(table([*["point"] * swept, *headers], rows, left=1 + swept), "")
+    console.print(
+        table(["point", *headers] if swept else headers, rows, left=2 if swept else 1), ""
+    )
     if not swept:
         console.print(_flows(result.summary), "")
         for title, extra in extras(result.runs).items():

@@ -89,30 +89,28 @@ def under(
 
     Inside, $FAIRBED_HOST is this machine's loopback, on the far side of the link.
     """
-    from fairbed.testbed.process.launcher import Supervisor
-
     if context.args:
         raise InputError("put -- before the command, like: fairbed under 3g -- curl example.org")
-    with Supervisor.spare():
-        from fairbed.live.commands import CommandError
-        from fairbed.live.outcome import summary
-        from fairbed.live.under import run_under
-        from fairbed.live.under_options import UnderOptions
-        from fairbed.testbed.process import foreground
+    from fairbed.live.commands import CommandError
+    from fairbed.live.under import run_under
+    from fairbed.live.under_options import UnderOptions
+    from fairbed.testbed.process import foreground
 
-        link = rate, uplink, rtt, loss, buffer, trace, netem
-        more = against or [], port or [], seed, ip, publish or [], options.settings(changes)
-        wanted = UnderOptions(network, *link, scheme, *more)
-        argv, environment = context.meta["command"], foreground.own_environment()
-        if is_shell := not argv:
-            argv = [environment.get("SHELL") or "/bin/sh"]
-            environment |= _prompting(f"[fairbed {wanted.title()}] ")
-        run = partial(foreground.run, ignored=options.ignored_signals, is_shell=is_shell)
-        try:
-            outcome, plan = run_under(wanted, argv, run, name, out, environment)
-        except CommandError as error:
-            print(f"fairbed: {error}", file=sys.stderr)
-            raise typer.Exit(error.args[1]) from error
+    link = rate, uplink, rtt, loss, buffer, trace, netem
+    more = against or [], port or [], seed, ip, publish or [], options.settings(changes)
+    wanted = UnderOptions(network, *link, scheme, *more)
+    argv, environment = context.meta["command"], foreground.own_environment()
+    if is_shell := not argv:
+        argv = [environment.get("SHELL") or "/bin/sh"]
+        environment |= _prompting(f"[fairbed {wanted.title()}] ")
+    run = partial(foreground.run, ignored=options.ignored_signals, is_shell=is_shell)
+    try:
+        outcome, plan = run_under(wanted, argv, run, name, out, environment)
+    except CommandError as error:
+        print(f"fairbed: {error}", file=sys.stderr)
+        raise typer.Exit(error.args[1]) from error
+    from fairbed.live.outcome import summary
+
     print(*summary(outcome, plan), sep="\n", file=sys.stderr)
     if out:
         print(f"  saved in  {out}", file=sys.stderr)

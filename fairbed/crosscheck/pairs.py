@@ -6,7 +6,6 @@ sides therefore have the same hosts, senders and counters.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
@@ -17,7 +16,7 @@ _FAST = {"from": "r1", "to": "r2", "rate": "200Mbit", "buffer": "10000p"}
 _RUN = {"duration": "18s", "warmup": "5s", "tool": "builtin", "segments": 1}
 _PROBE = {"name": "probe", "type": "probe"}
 # Each scheme's parameters here, and its qdisc's. To tc, RED's burst of 100 is a weight of 1/512.
-_SCHEMES: dict[str, tuple[dict[str, Any], str]] = {
+_SCHEMES: dict[str, tuple[Tables, str]] = {
     "fifo": ({}, "pfifo limit 100"),
     "red": (
         {"min_th": "18kB", "max_th": "54kB", "w_q": 2**-9, "ecn": True}

@@ -81,6 +81,9 @@ def perform_parcel(parcel: _Parcel) -> str:
     return run.model_dump_json()
 
 
+_Future = Any  # Dask's, which has no types
+
+
 class _Pool:
     """The scheduler's workers, each examined once as it appears."""
 
@@ -89,7 +92,7 @@ class _Pool:
         self.clocks = clocks
         self.warn = warn
         self.able: dict[str, bool] = {}
-        self.exams: dict[str, Any] = {}
+        self.exams: dict[str, _Future] = {}
 
     def refresh(self) -> list[str]:
         present = self.client.nthreads()

@@ -97,14 +97,18 @@ class Experiment:
         ]
         used = {run_key(run)[:2]: run.segments for run in earlier.runs}
         planned = {task.key()[:2]: task.outline.segments for task in self.first_repeats()}
-        differences += ["segments"] * any(planned.get(key, n) != n for key, n in used.items())
-        differences += ["a trace or plug-in file"] * (earlier.inputs != self.inputs)
-        differences += ["the seed"] * (earlier.seed != self.seed)
+        if any(planned.get(key, n) != n for key, n in used.items()):
+            differences.append("segments")
+        if earlier.inputs != self.inputs:
+            differences.append("a trace or plug-in file")
+        if earlier.seed != self.seed:
+            differences.append("the seed")
         clocks = {task.key(): task.clock for task in self.tasks}
         if any(clocks.get(run_key(run), run.clock) != run.clock for run in earlier.runs):
             differences = list(dict.fromkeys([*differences, "clock"]))
         driver = choose_driver(self.request.driver, 0)
-        differences += ["the driver"] * any(run.host.driver != driver for run in earlier.runs)
+        if any(run.host.driver != driver for run in earlier.runs):
+            differences.append("the driver")
         if not differences and not self._same_buffers(earlier):
             differences.append("the default buffer of a link's way back")
         if differences:
@@ -172,9 +176,12 @@ class Experiment:
         runs = [self.runs[task.key()] for task in self.tasks if task.key() in self.runs]
         words = ["fairbed", "run", "results.json", "--seed", str(self.seed)]
         words += ["--scheme", ",".join(self.scenario["schemes"])]
-        words += ["--repeat", str(self.repeats)] * (self.repeats > 1)
-        words += ["--driver", self.request.driver] * (self.request.driver != "auto")
-        words += ["--allow-commands"] * self.request.allow_commands
+        if self.repeats > 1:
+            words += ["--repeat", str(self.repeats)]
+        if self.request.driver != "auto":
+            words += ["--driver", self.request.driver]
+        if self.request.allow_commands:
+            words.append("--allow-commands")
         return Result(
             name=Path(self.request.document.name).stem,
             scenario=self.scenario,

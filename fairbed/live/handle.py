@@ -19,7 +19,8 @@ from fairbed.analysis.results.result import Run
 from fairbed.datapath.errors import FairbedError, InputError, NotUpError, RunError
 from fairbed.live import commands
 from fairbed.live.jobs import launch, live_jobs, under_job
-from fairbed.live.results import Recording, new_folder, save
+from fairbed.live.results import Recording
+from fairbed.live.saving import new_folder, save
 from fairbed.live.under_options import UnderOptions
 from fairbed.scenario import Scenario, document_of
 from fairbed.testbed.control import requests

@@ -85,11 +85,18 @@ def under_job(options: UnderOptions, name: str) -> StayUp:
     return _job(plan, name, document, checked)
 
 
-def launch(jobs: Sequence[StayUp], warn: Callable[[str], None]) -> tuple[Supervisor, StayUp]:
+def launch(
+    jobs: Sequence[StayUp],
+    warn: Callable[[str], None],
+    meanwhile: Callable[[], None] = lambda: None,
+) -> tuple[Supervisor, StayUp]:
     """The first job that this user may run."""
     job, supervisor = jobs[0], Supervisor.obtain()
     try:
-        supervisor.start(job, job.plan.build_time_s(), job.detach)
+        supervisor.send(job)
+        meanwhile()
+        supervisor.receive(job.plan.build_time_s())
+        supervisor.detached = job.detach
     except BaseException as error:
         supervisor.close()
         if not (isinstance(error, RewritingError) and jobs[1:]):

@@ -30,7 +30,8 @@ def rivals(text: str, ends: tuple[str, str], rates_bps: tuple[float, float]) -> 
         flows.append(flow)
     names = [flow["name"] for flow in flows]
     for number, flow in enumerate(flows, 1):
-        flow["name"] += f"#{number}" * (names.count(flow["name"]) > 1)
+        if names.count(flow["name"]) > 1:
+            flow["name"] += f"#{number}"
     return flows
 
 

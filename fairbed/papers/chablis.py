@@ -63,7 +63,7 @@ CASES = {
     number: Case(
         f"chablis-{number}",
         f"chablis-{number}",
-        (*SCHEMES, "fifo") + ("chardonnay",) * (number == 1),
+        (*SCHEMES, "fifo", "chardonnay") if number == 1 else (*SCHEMES, "fifo"),
         _SHORTER if number <= 4 else {},
     )
     for number in PUBLISHED
@@ -160,8 +160,9 @@ def _experiment(number: int) -> Study:
     claims = _fragile_claims() if number == 4 else _index_claims(number) + _FURTHER.get(number, [])
     dynamic = len(PUBLISHED[number]) > 1
     figures = [partial(_clusters_figure, number, scheme) for scheme in SCHEMES]
-    assumed = ASSUMED + " Indexes are means over the four periods." * dynamic
-    assumed += " Runs last 60 s, and not the paper's 150." * bool(CASES[number].changes)
+    assumed = f"{ASSUMED} Indexes are means over the four periods." if dynamic else ASSUMED
+    if CASES[number].changes:
+        assumed += " Runs last 60 s, and not the paper's 150."
     drawn = figures if dynamic else [rates_figure(CASES[number])]
     return Study(f"chablis/{number}", _TITLES[number - 1], [CASES[number]], claims, drawn, assumed)
 

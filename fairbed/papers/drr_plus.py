@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
-from typing import Any
 
 from fairbed.analysis import vegas_model
 from fairbed.analysis.claims import Claim, Data
@@ -24,6 +23,7 @@ from fairbed.papers.study import (
     rates_figure,
     rival,
 )
+from fairbed.testbed.reading.document import Tables
 
 ASSUMED = (
     "Scaled: rates are ten times the paper's and delays a tenth, so 40 s stand for 400 of its "
@@ -36,7 +36,7 @@ _RTT_S, _P = 0.02, 0.02
 Family = dict[float, Case]
 
 
-def family(label: str, schemes: tuple[str, ...], changes: dict[str, Any]) -> Family:
+def family(label: str, schemes: tuple[str, ...], changes: Tables) -> Family:
     return {
         mbps: Case(f"{label}-{mbps}", "access", schemes, changes | {"link.0.rate": f"{mbps}Mbit"})
         for mbps in (4, 8)

@@ -91,7 +91,7 @@ def claim_rows(found: Sequence[Finding]) -> Iterator[list[str]]:
 
 
 def as_html(found: Sequence[Finding], quick: bool) -> str:
-    warning = QUICK_LOOK * has_quick_looks(found)
+    warning = QUICK_LOOK if has_quick_looks(found) else ""
     values = {"findings": found, "tally": tally(found), "quick": quick, "warning": warning}
     return fill_template("papers.html.j2", **values)
 

@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, get_args
+from typing import get_args
 
 from fairbed.analysis.claims import About, Claim, Data, UnusableError
-from fairbed.analysis.report.style import Chart, Palette, legend, new_chart
+from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_chart
 from fairbed.analysis.report.summary_figures import flow_rates
+from fairbed.testbed.reading.document import Tables
 
 Measure = Callable[[Data], float]
 Figure = Callable[[Data, Palette], Chart]
@@ -24,7 +25,7 @@ class Case:
     name: str
     scenario: str
     schemes: tuple[str, ...]
-    changes: Mapping[str, Any] = field(default_factory=dict)
+    changes: Tables = field(default_factory=dict)
     traces: Mapping[str, Callable[[], Profile]] = field(default_factory=dict)  # by dotted key
     seed_offset: int = 0  # for a control, which repeats another case with other luck
 
@@ -88,7 +89,7 @@ def lines(
     entries = []
     for index, (label, (xs, ys)) in enumerate(series.items()):
         scheme = label.partition(" ")[0]
-        look: dict[str, Any] = {
+        look: Look = {
             "color": f"{0.6 * index / len(series)}",
             "ls": ("-", "--", ":")[index % 3],
         }

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from fairbed.papers import chablis, drr_plus, sffc, tuf
 from fairbed.papers.study import Case, Study, at_least, ours, rates_figure
+from fairbed.testbed.reading.document import Tables
 
 _CONTROLS = {"cubic": ["cubic"], "bbr": ["bbr"], "mix": ["reno", "cubic", "bbr"]}
 _FAIR = 0.95
@@ -28,7 +28,7 @@ def _again(paper: str, schemes: tuple[str, ...], base: Case, flow: str, count: i
     )
 
 
-def _with(case: Case, changes: dict[str, Any]) -> Case:
+def _with(case: Case, changes: Tables) -> Case:
     return replace(case, changes={**case.changes, **changes})
 
 

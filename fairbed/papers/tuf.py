@@ -46,7 +46,7 @@ def chain(links: int, main: str, schemes: Sequence[str], label: str = "", **cros
 
 def _bursty(main: str, ms: int) -> Case:
     period = f"{ms}ms"
-    schemes = FAIR[1:] + ("fifo",) * ((main, ms) == ("tcp", 100))
+    schemes = (*FAIR[1:], "fifo") if (main, ms) == ("tcp", 100) else FAIR[1:]
     return chain(3, main, schemes, f"-{period}", type="onoff", rate="4Mbit", on=period, off=period)
 
 
@@ -65,7 +65,7 @@ BURSTS: dict[str, dict[float, Case]] = {
 }
 WINDOWS = _bursty("tcp", 200)
 DRAWS = {
-    x: Case(f"x-{x}", "one-tcp", ("tuf",), _crowd(4).changes | {"scheme.tuf.x": x})  # type: ignore[operator]
+    x: Case(f"x-{x}", "one-tcp", ("tuf",), _crowd(4).changes | {"scheme.tuf.x": x})
     for x in ("interleaved", "random")
 }
 _CSFQ_AGAIN = again(WINDOWS, "csfq")

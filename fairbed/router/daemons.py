@@ -93,7 +93,7 @@ def _mtu(interface: str) -> int:
 
 def _queue_numbers(role: str, index: int) -> tuple[int, int]:
     """Fixed by role and interface, so that a second such daemon is refused by the kernel."""
-    first = _FIRST_QUEUE + 4 * (index % 10_000) + 2 * (role == "core")
+    first = _FIRST_QUEUE + 4 * (index % 10_000) + (2 if role == "core" else 0)
     return first, first + 1
 
 

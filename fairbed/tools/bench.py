@@ -7,12 +7,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
-from statistics import median
-from typing import Any
 
 from fairbed.analysis.claims import known
 from fairbed.analysis.loading import load
@@ -27,39 +24,9 @@ from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.reading.validation import validate
 from fairbed.testbed.run import measure
 from fairbed.testbed.schemes import BUILT_IN
+from fairbed.tools import bench_under
+from fairbed.tools.bench_row import Row
 from fairbed.tools.packet_cost import cost_s
-
-
-@dataclass
-class Row:
-    measure: str
-    unit: str
-    target: float | None = None
-    at_least: bool = False
-    values: list[float] = field(default_factory=list)
-    ratios: list[float] = field(default_factory=list)  # to the same round's baseline
-    reasons: list[str] = field(default_factory=list)  # why runs were unfaithful
-
-    def met(self) -> bool | None:
-        judged = median(self.ratios or self.values)
-        if self.target is None:
-            return None
-        return judged >= self.target if self.at_least else judged <= self.target
-
-    def cells(self) -> list[str]:
-        values, ratios = self.values, self.ratios
-        ratio = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})" if ratios else ""
-        return [
-            self.measure,
-            f"{median(values):.4g} {self.unit}".strip(),
-            f"{min(values):.4g} to {max(values):.4g}",
-            ratio,
-            "" if self.target is None else f"{'>=' if self.at_least else '<='} {self.target:g}",
-            {True: "yes", False: "NO", None: ""}[self.met()],
-        ]
-
-    def document(self) -> dict[str, Any]:
-        return vars(self) | {"median": median(self.values), "met": self.met()}
 
 
 def _run(scenario: Scenario, scheme: str) -> Run:
@@ -88,7 +55,8 @@ def _carried_mbps(scheme: str | None, segments: int = 1, driver: str = "auto") -
 
 def _throughput(rounds: int) -> Iterator[Row]:
     cases = [("fifo", 1, "netlink", 0.5), ("tuf", 1, "netlink", None)]
-    cases += [("fifo", 1, "netfilterqueue", None)] * (find_spec("netfilterqueue") is not None)
+    if find_spec("netfilterqueue") is not None:
+        cases.append(("fifo", 1, "netfilterqueue", None))
     cases += [("fifo", 16, "netlink", 5), ("tuf", 16, "netlink", 3)]
     baseline = Row("plain forwarding, 1 segment (the baseline)", "Mbit/s")
     limit = Row("plain forwarding, 16 segments", "Mbit/s")
@@ -122,7 +90,7 @@ def _holds(scheme: str, rate_mbps: int, flood: bool) -> bool:
 
 def _limit(rounds: int) -> Iterator[Row]:
     for scheme, flood, target in (("fifo", False, 2), ("tuf+", True, 1), ("fq_codel", True, 1)):
-        title = f"highest faithful rate, {scheme} at 20 ms{', with a flood' * flood}"
+        title = f"highest faithful rate, {scheme} at 20 ms{', with a flood' if flood else ''}"
         row = Row(title, "Mbit/s", target, at_least=True)
         for _ in range(rounds):
             baseline_mbps = _carried_mbps(None)
@@ -228,6 +196,18 @@ def _startup(rounds: int) -> Iterator[Row]:
             yield row
 
 
+def _under(rounds: int) -> Iterator[Row]:
+    baseline = Row("plain forwarding, 1 segment (the baseline)", "Mbit/s")
+    download = Row("a download through under", "Mbit/s", 2, at_least=True)
+    start = Row("fairbed under lte -- true", "s")
+    for _ in range(rounds):
+        baseline.values.append(_carried_mbps(None))
+        download.values.append(bench_under.download_mbps())
+        download.ratios.append(download.values[-1] / baseline.values[-1])
+        start.values.append(bench_under.start_and_end_s())
+    yield from (baseline, download, start)
+
+
 def _memory(rounds: int) -> Iterator[Row]:
     """One run at 5 Gbit/s; and one of ten minutes, with new flows all the time."""
     fast = Scenario(duration="12s", warmup="6s", tool="builtin").link("a", "b", rate="5Gbit")
@@ -254,6 +234,7 @@ _PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
     "load": _load,
     "cost": _cost,
     "startup": _startup,
+    "under": _under,
     "memory": _memory,
 }
 

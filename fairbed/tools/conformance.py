@@ -42,10 +42,12 @@ def _arrivals(rate_bps: float, rng: Random) -> Iterator[Packet]:
         flow = min(int(rng.expovariate(0.4)), 11)
         size = rng.choice((40, 576, 1000, 1500, 1500))
         frag = DONT_FRAGMENT if rng.random() < 0.95 else rng.choice((0, 0x2000, 100))
-        packet = synthetic_packet(flow, size, (UDP, TCP)[flow % 2], 2 * (flow % 3 == 0), frag)
+        packet = synthetic_packet(flow, size, (UDP, TCP)[flow % 2], 0 if flow % 3 else 2, frag)
         if rng.random() < 0.01:
             packet = Packet(b"\x60" + rng.randbytes(size - 1), size)  # IPv6
-        now += rng.expovariate(load * rate_bps / (8 * size)) + 2.0 * (rng.random() < 0.001)
+        now += rng.expovariate(load * rate_bps / (8 * size))
+        if rng.random() < 0.001:
+            now += 2.0
         packet.time, packet.handle = now, number
         yield packet
 

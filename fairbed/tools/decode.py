@@ -34,7 +34,8 @@ class Seen:
 
     def __str__(self) -> str:
         label = self.kind if self.label is None else f"{self.kind} {self.label} = {self.meaning}"
-        return f"{self.time_s:10.6f}  {self.flow}  {self.size:5} B  {label}{'  CE' * self.marked}"
+        line = f"{self.time_s:10.6f}  {self.flow}  {self.size:5} B  {label}"
+        return f"{line}  CE" if self.marked else line
 
 
 def read_capture(path: Path, warn: Callable[[str], None]) -> Iterator[Seen]:

@@ -73,6 +73,14 @@ class Namespaces:
                     self._create_veth(route, near, far)
         self.default_router: str | None = None  # to which every unknown address leads
         for node in self.nodes.values():
+            with node.inside():
+                for name in node.interfaces:
+                    node.interfaces[name] = socket.if_nametoindex(node.interface_name(name))
+
+    def configure(self) -> None:
+        """Bring up the interfaces, and give each node its addresses and its nearest routes."""
+        plan = self.plan
+        for node in self.nodes.values():
             with node.configuring() as route:
                 self._bring_up(route, node)
                 for table in self.route_tables(route, node):
@@ -118,8 +126,6 @@ class Namespaces:
         logger.info("joined %s and %s", near.name, far.name)
 
     def _bring_up(self, route: Any, node: Node) -> None:
-        for name in node.interfaces:
-            node.interfaces[name] = socket.if_nametoindex(node.interface_name(name))
         route.link("set", index=LOOPBACK, state="up")
         # With one segment, TCP sends what a wire would carry. A veth does no GRO unless asked to.
         segments = self.segments.get(node.name, 1) if node.role is Role.HOST else self.plan.segments

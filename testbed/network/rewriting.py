@@ -9,7 +9,7 @@ import socket
 from contextlib import closing
 from functools import cache
 
-from pyroute2 import IPRoute
+from pyroute2.iproute.linux import IPRoute
 
 from fairbed.datapath.errors import PrerequisiteError
 from fairbed.datapath.family import IPV4

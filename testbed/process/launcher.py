@@ -5,12 +5,11 @@ import select
 import socket
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from fairbed.datapath.errors import FairbedError, RunError, SetupError, SilenceError
-from fairbed.datapath.system import logs
+from fairbed.datapath.system import linux, logs
 from fairbed.datapath.system.channel import Channel
 
 
@@ -33,7 +32,7 @@ class Supervisor:
     def __init__(self, inherited: Sequence[int] = ()) -> None:
         require_linux()
         ours, theirs = socket.socketpair()
-        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.log = open(linux.memfd_create("log"), "w+b")  # noqa: SIM115
         with theirs:
             fds = theirs.fileno(), logs.line()
             self.process = subprocess.Popen(
@@ -67,12 +66,13 @@ class Supervisor:
                 return _spares.pop()
         return Supervisor(inherited)
 
-    def start(self, job: object, timeout_s: float, detach: bool = False) -> Any:
+    def send(self, job: object) -> None:
         with contextlib.suppress(ConnectionError):  # it has failed already, and `receive` says why
             self.channel.send(job)
-        answer = self.receive(timeout_s)
-        self.detached = detach
-        return answer
+
+    def start(self, job: object, timeout_s: float) -> Any:
+        self.send(job)
+        return self.receive(timeout_s)
 
     def receive(self, timeout_s: float) -> Any:
         try:

@@ -11,6 +11,7 @@ from fairbed.analysis.results.result import LinkResult, Percentiles
 from fairbed.papers.modern import traces
 from fairbed.papers.modern.steady import TARGET
 from fairbed.papers.study import Case, Figure, Profile, Study, at_least, at_most, lines
+from fairbed.testbed.reading.document import Tables
 
 _SCHEMES = ("tuf+", "fq_codel")
 _SECONDS = 21.0  # of trace, for a run of 20
@@ -20,16 +21,16 @@ _BACK = {"from": "r2", "to": "r1"}
 _OUTAGES = {"outage": [(6.0, 9.0)], "unseen-tunnels": [(7.0, 8.0), (12.0, 16.5)]}
 
 
-def _tcp(count: int, rtt: str, name: str = "tcp", **keys: Any) -> dict[str, Any]:
+def _tcp(count: int, rtt: str, name: str = "tcp", **keys: Any) -> Tables:
     return {"name": name, "count": count, "rtt": rtt, "from": "r1", "to": "r2"} | keys
 
 
-def _udp(mbps: float, name: str = "udp", **keys: Any) -> dict[str, Any]:
+def _udp(mbps: float, name: str = "udp", **keys: Any) -> Tables:
     return {"name": name, "type": "udp", "rate": f"{mbps}Mbit"} | keys
 
 
 def _case(
-    name: str, flows: list[dict[str, Any]], trace: Callable[[], Profile] | None = None, **link: Any
+    name: str, flows: list[Tables], trace: Callable[[], Profile] | None = None, **link: Any
 ) -> Case:
     changes = {"flow": flows} | {f"link.0.{key}": value for key, value in link.items()}
     return Case(name, "modern-link", _SCHEMES, changes, {"link.0.trace": trace} if trace else {})

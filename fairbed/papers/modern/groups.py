@@ -8,13 +8,13 @@ from fairbed.analysis.claims import Claim, Data
 from fairbed.analysis.metrics.shares import jain
 from fairbed.papers.modern.steady import TARGET, median_delay_ms
 from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
+from fairbed.testbed.reading.document import Tables
 
 _SCHEMES = ("tuf+", "hcsfq", "drr")
 _MANY = [f"g{number}" for number in range(1, 101)]
-Table = dict[str, Any]
 
 
-def _case(name: str, mbps: int, groups: dict[str, Table], *flows: Table) -> Case:
+def _case(name: str, mbps: int, groups: dict[str, Tables], *flows: Tables) -> Case:
     changes = {
         "link.0.rate": f"{mbps}Mbit",
         "warmup": "8s",
@@ -24,17 +24,17 @@ def _case(name: str, mbps: int, groups: dict[str, Table], *flows: Table) -> Case
     return Case(name, "modern-link", _SCHEMES, changes)
 
 
-def _tcp(group: str | list[str], count: int = 1, rtt: str = "", **keys: Any) -> Table:
+def _tcp(group: str | list[str], count: int = 1, rtt: str = "", **keys: Any) -> Tables:
     rtt = rtt or ("20ms..80ms" if count > 1 else "40ms")
     return {"group": group, "count": count, "rtt": rtt} | keys
 
 
-def _udp(group: str, mbps: int) -> Table:
+def _udp(group: str, mbps: int) -> Tables:
     return {"group": group, "type": "udp", "rate": f"{mbps}Mbit"}
 
 
-_TWO: dict[str, Table] = {"a": {}, "b": {}}
-_DEEP: dict[str, Table] = {
+_TWO: dict[str, Tables] = {"a": {}, "b": {}}
+_DEEP: dict[str, Tables] = {
     **_TWO,
     "a1": {"parent": "a"},
     "a2": {"parent": "a", "weight": 2},

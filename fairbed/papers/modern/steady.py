@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from fairbed.analysis.claims import Claim, Data, UnusableError, known
 from fairbed.analysis.metrics.shares import jain
 from fairbed.analysis.results.result import LinkResult
 from fairbed.papers.study import Case, Study, at_least, at_most, rates_figure
+from fairbed.testbed.reading.document import Tables
 
 SCHEMES = ("tuf+", "tuf", "csfq", "chablis", "drr", "fq_codel")
 _STATELESS = ("tuf", "csfq", "chablis")
@@ -28,9 +28,9 @@ _SCENARIOS: dict[str, tuple[str, tuple[float, ...]]] = {
 }
 
 
-def _case(scenario: str, mbps: int, more: dict[str, Any] | None = None) -> Case:
+def _case(scenario: str, mbps: int, more: Tables | None = None) -> Case:
     links = range(3 if scenario == "chain" else 1)
-    changes: dict[str, Any] = {f"link.{n}.rate": f"{mbps}Mbit" for n in links}
+    changes: Tables = {f"link.{n}.rate": f"{mbps}Mbit" for n in links}
     if rates := [f"{part * mbps:g}Mbit" for part in _SCENARIOS[scenario][1]]:
         changes["flow.udp.rate"] = rates if len(rates) > 1 else rates[0]
     if scenario == "short":
@@ -97,17 +97,17 @@ def _study(name: str, title: str, cases: Sequence[Case], note: str, drawn: bool 
     return Study(f"modern/{name}", title, cases, claims, figures, note)
 
 
-def _variant(scenario: str, mbps: int, buffer_ms: int, more: dict[str, Any]) -> Case:
+def _variant(scenario: str, mbps: int, buffer_ms: int, more: Tables) -> Case:
     case = _case(scenario, mbps, more | {"link.0.buffer": f"{mbps * buffer_ms * 125}B"})
     return replace(case, schemes=("tuf+", "csfq"))
 
 
-def _each_control(count: int, rtt: str) -> dict[str, Any]:
+def _each_control(count: int, rtt: str) -> Tables:
     values = {"count": count, "rtt": rtt}
     return {f"flow.{cc}.{key}": values[key] for cc in ("reno", "cubic", "bbr") for key in values}
 
 
-def _weighing(weights: list[int], rtts: list[str]) -> dict[str, Any]:
+def _weighing(weights: list[int], rtts: list[str]) -> Tables:
     controls = ["cubic", "bbr", "reno"]
     return {"flow.tcp.weight": weights, "flow.tcp.cc": controls, "flow.tcp.rtt": rtts}
 

@@ -156,7 +156,7 @@ class _Browser(Bulk[Page]):
         due = self.asked[sock] // _REQUEST_BYTES * self.flow.type.transfer
         if due > self.answered[sock]:
             self.answered[sock] += self.send(sock, due - self.answered[sock])
-        events = select.EPOLLIN | select.EPOLLOUT * (due > self.answered[sock])
+        events = select.EPOLLIN | (select.EPOLLOUT if due > self.answered[sock] else 0)
         self.loop.watch(sock.fileno(), partial(self._serve, sock), events)
 
     def log(self, name: str) -> SenderLog:

@@ -36,7 +36,7 @@ def mos(delay_ms: float, loss: float) -> float:
     echo = 65 - 40 * math.log10((1 + t / 10) / (1 + t / 150)) + 6 * math.exp(-0.3 * t * t)
     talker = (blend(_SIGNAL_TO_NOISE - 80 - 2.5 * (echo - 14), 100) - 1) * (1 - math.exp(-t))
     lost = 9500 * loss / (100 * loss + 4.3)
-    r = _SIGNAL_TO_NOISE - 1.41357 - absolute - listener - talker * (t >= 1) - lost
+    r = _SIGNAL_TO_NOISE - 1.41357 - absolute - listener - (talker if t >= 1 else 0.0) - lost
     return 1.0 if r < 0 else max(1 + 0.035 * r + 7e-6 * r * (r - 60) * (100 - r), 1.0)
 
 
