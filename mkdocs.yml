@@ -29,6 +29,8 @@ nav:
       - reference/commands.md
       - reference/scenarios.md
       - reference/keys.md
+      - reference/tc.md
+      - reference/logs.md
       - reference/bundle.md
       - reference/parameters.md
       - reference/results.md

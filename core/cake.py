@@ -1,7 +1,7 @@
 """CAKE (Høiland-Jørgensen, Täht and Morton 2018), after Linux's sch_cake.
 
-Departures: the link is the shaper, at the link's rate, and the memory limit counts IP bytes. Hosts
-are counted exactly, and not in a hash table. There is no ingress mode, no NAT and no diffserv8.
+Departures: the link is the shaper, and the memory limit counts IP bytes. Hosts are counted exactly,
+and not in a hash table. It never looks through NAT.
 """
 
 import hashlib
@@ -15,7 +15,7 @@ from fairbed.core.flow_queues import FlowQueue, Longest
 from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop, LinkInfo
 from fairbed.datapath.framing import Framing
 from fairbed.datapath.packet import ECN_BITS, Packet
-from fairbed.datapath.params import Seconds, param
+from fairbed.datapath.params import Bps, Seconds, Signed, param
 from fairbed.datapath.units import Amount
 
 QUEUES: Final = 1024
@@ -25,13 +25,27 @@ MOST_PACKETS: Final = 10_240
 BLUE_UP: Final = 1 / 256
 BLUE_DOWN: Final = 1 / 4096
 _BULK, _VIDEO = (1, 8), (4, 16, 18, 20, 22, 24, 26, 28, 30, 34, 36, 38)
-# Each tin's threshold and DSCPs, by priority. The last takes all other packets.
+_EIGHT_CLASSES: Final[list[tuple[int, ...]]] = [
+    (48, 56),  # network control
+    (32, 40, 44, 46),  # minimum latency
+    (16,),  # interactive shells
+    (4, 18, 20, 22),  # transactions
+    (24, 26, 28, 30, 34, 36, 38),  # video
+    (),
+    (2, 8, 10, 12, 14),  # high throughput
+    (1,),  # background
+]
+# Each tin's threshold and DSCPs, by priority. The one with none takes all other packets.
 _TINS: Final[dict[str, list[tuple[float, tuple[int, ...]]]]] = {
     "besteffort": [(1.0, ())],
     "diffserv3": [(1 / 4, (4, 44, 46, 48, 56)), (1 / 16, _BULK), (1.0, ())],
     "diffserv4": [(1 / 4, (32, 40, 44, 46, 48, 56)), (1 / 2, _VIDEO), (1 / 16, _BULK), (1.0, ())],
+    "diffserv8": [(math.pow(7 / 8, 7 - n), dscps) for n, dscps in enumerate(_EIGHT_CLASSES)],
+    "precedence": [
+        (math.pow(7 / 8, n), tuple(range(8 * n, 8 * n + 8)) if n else ()) for n in range(7, -1, -1)
+    ],
 }
-_LINES: Final = {
+LINES: Final = {
     "raw": Framing(),
     "ethernet": Framing(38, 84),
     "docsis": Framing(18, 64),
@@ -39,7 +53,13 @@ _LINES: Final = {
     "bridged-ptm": Framing(22, 0, "ptm"),
     "conservative": Framing(48, 0, "atm"),
     "pppoa-vcmux": Framing(10, 0, "atm"),
+    "pppoa-llc": Framing(14, 0, "atm"),
+    "pppoe-vcmux": Framing(32, 0, "atm"),
     "pppoe-llcsnap": Framing(40, 0, "atm"),
+    "bridged-vcmux": Framing(24, 0, "atm"),
+    "bridged-llcsnap": Framing(32, 0, "atm"),
+    "ipoa-vcmux": Framing(8, 0, "atm"),
+    "ipoa-llcsnap": Framing(16, 0, "atm"),
 }
 Isolation = Literal[
     "triple-isolate", "dual-srchost", "dual-dsthost", "flows", "hosts", "srchost", "dsthost",
@@ -47,25 +67,28 @@ Isolation = Literal[
 ]  # fmt: skip
 Line = Literal[
     "raw", "ethernet", "docsis", "pppoe-ptm", "bridged-ptm", "conservative", "pppoa-vcmux",
-    "pppoe-llcsnap",
+    "pppoa-llc", "pppoe-vcmux", "pppoe-llcsnap", "bridged-vcmux", "bridged-llcsnap", "ipoa-vcmux",
+    "ipoa-llcsnap",
 ]  # fmt: skip
-Tins = Literal["diffserv3", "diffserv4", "besteffort"]
+Tins = Literal["diffserv3", "diffserv4", "diffserv8", "precedence", "besteffort"]
 AckFilter = Literal["no-ack-filter", "ack-filter", "ack-filter-aggressive"]
 
 
 @dataclass(frozen=True)
 class CakeParams:
-    diffserv: Tins = param("diffserv3", "the tins: diffserv3, diffserv4 or besteffort")
+    diffserv: Tins = param("diffserv3", "the tins: diffserv3, 4 or 8, precedence or besteffort")
     isolation: Isolation = param("triple-isolate", "who shares alike: any of tc's flow modes")
     rtt: Seconds = param(0.1, "COBALT's interval; its target is a twentieth")
     line: Line = param("raw", "sets the next three, like ethernet, docsis or pppoe-ptm")
-    overhead: int | None = param(None, "bytes that the shaper adds to each packet")
+    overhead: Signed | None = param(None, "bytes that the shaper adds to each packet")
     mpu: int | None = param(None, "the least that it charges")
     cells: Literal["noatm", "atm", "ptm"] | None = param(None, "noatm, atm or ptm")
     ack_filter: AckFilter = param("no-ack-filter", "or ack-filter, or ack-filter-aggressive")
     wash: bool = param(False, "clear the DSCP once the tin is chosen")
     ecn: bool = param(True, "mark ECN-capable packets in place of dropping")
     memlimit: Amount | None = param(None, "4 MiB, or four times `rtt`, or a larger buffer")
+    bandwidth: Bps | None = param(None, "the shaper's rate, if that is below the link's")
+    ingress: bool = param(False, "charge dropped packets too, which have crossed the line already")
 
 
 class _Flow(FlowQueue):
@@ -97,6 +120,7 @@ class _Tin:
         self.decaying: deque[_Flow] = deque()
         self.sources: dict[bytes, int] = {}  # each host's bulk flows
         self.destinations: dict[bytes, int] = {}
+        self.bulk_flows = 0
         self.era = 0  # goes up whenever the flows' refills may have changed
         self.due = 0.0
         self.byte_s = self.quantum = self.mtu_s = self.target_s = self.interval_s = 0.0
@@ -120,6 +144,7 @@ class _Tin:
     def set_bulk(self, flow: _Flow, bulk: bool) -> None:
         if bulk != flow.bulk:
             flow.bulk = bulk
+            self.bulk_flows += 1 if bulk else -1
             self.era += 1
             for counts, host in (
                 (self.sources, flow.source),
@@ -169,11 +194,15 @@ class Cake(Discipline):
 
     @classmethod
     def framing(cls, params: Any) -> Framing | None:
-        line = _LINES[params.line]
-        framing = Framing(
-            params.overhead or line.overhead, params.mpu or line.least, params.cells or line.cells
-        )
+        line = LINES[params.line]
+        overhead = line.overhead if params.overhead is None else params.overhead
+        framing = Framing(overhead, params.mpu or line.least, params.cells or line.cells)
         return None if framing == Framing() else framing
+
+    @classmethod
+    def shaper_bps(cls, params: Any) -> float | None:
+        bandwidth_bps: float | None = params.bandwidth
+        return bandwidth_bps
 
     @classmethod
     def memory_limit(cls, params: Any, link: LinkInfo) -> Amount:
@@ -186,7 +215,8 @@ class Cake(Discipline):
     def setup(self) -> None:
         params: CakeParams = self.params
         self.tins = [_Tin(share) for share, _ in _TINS[params.diffserv]]
-        self.tin_of = [self.tins[-1]] * 64
+        usual = [dscps for _, dscps in _TINS[params.diffserv]].index(())
+        self.tin_of = [self.tins[usual]] * 64
         for tin, (_, dscps) in zip(self.tins, _TINS[params.diffserv], strict=True):
             for dscp in dscps:
                 self.tin_of[dscp] = tin
@@ -198,6 +228,8 @@ class Cake(Discipline):
         self.by_flow = self.by_source or self.by_destination or params.isolation == "flows"
         self.filters_acks = params.ack_filter != "no-ack-filter"
         self.pace = 1  # as in DRR
+        self.ingress = params.ingress
+        self.chargeable = 0.0  # of dropped bytes: at most half of what has been sent
 
     def tune(self) -> None:
         rtt_s: float = self.params.rtt
@@ -269,16 +301,22 @@ class Cake(Discipline):
         flow.refill, flow.refill_era = tin.quantum * self.pace / load, tin.era
         return flow.refill
 
+    def give_up(self, now: float) -> Packet | None:
+        self.ready_at = self.chargeable = 0.0
+        return self.take(now)
+
     def dequeue(self, now: float) -> Packet | None:
-        while True:
+        while now >= self.ready_at:
             chosen = None
             for tin in self.tins:  # the highest that is within its threshold, else the next to be
                 if (tin.new or tin.old) and (chosen is None or now < chosen.due > tin.due):
                     chosen = tin
             if chosen is None:
+                self.chargeable = 0.0
                 return None
             if (packet := self._serve(chosen, now)) is not None:
                 return packet
+        return None
 
     def _serve(self, tin: _Tin, now: float) -> Packet | None:
         spins = 0
@@ -303,16 +341,24 @@ class Cake(Discipline):
                 tin.set_bulk(flows.popleft(), False)
             else:
                 packet = flow.pop()
-                if self._cobalt_drops(tin, flow, packet, now) and flow.packets:
+                drops = self._cobalt_drops(tin, flow, packet, now) and bool(flow.packets)
+                if drops:
                     self.drop(packet, Drop.EARLY)
-                    continue
+                    if not self.ingress:
+                        continue
                 size = float(packet.size)
                 if self.shaper is not None:
                     size = self.shaper.charged(size / packet.segments) * packet.segments
                 flow.deficit -= size
                 took_s = size * tin.byte_s
                 tin.due = tin.due + took_s if tin.due < now else max(tin.due, now + took_s)
-                return packet
+                if not drops:
+                    self.chargeable += size / 2
+                    return packet
+                charged = min(size, self.chargeable)
+                self.chargeable -= charged
+                self.ready_at = now + 8 * charged / self.link.rate_bps
+                return None
         return None
 
     def _skip_rounds(self, tin: _Tin) -> None:
@@ -326,7 +372,8 @@ class Cake(Discipline):
     def _cobalt_drops(self, tin: _Tin, flow: _Flow, packet: Packet, now: float) -> bool:
         sojourn_s = now - packet.time
         due = flow.count > 0 and now >= flow.drop_next
-        if sojourn_s > tin.target_s and sojourn_s > 4 * tin.mtu_s:
+        least_packets = max(4, 2 * tin.bulk_flows) if self.ingress else 4
+        if sojourn_s > tin.target_s and sojourn_s > least_packets * tin.mtu_s:
             if not flow.dropping:
                 flow.dropping, flow.drop_next = True, now + tin.step_s(flow)
             flow.count = flow.count or 1

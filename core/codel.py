@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
-from fairbed.datapath.packet import Packet
+from fairbed.datapath.packet import CONGESTION_EXPERIENCED, ECN_BITS, Packet
 from fairbed.datapath.params import Seconds, param
+
+_ECT1 = 1
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,8 @@ class CodelParams:
     target: Seconds | None = param(None, "standing delay allowed: 5ms, or 1.5 packet times")
     interval: Seconds = param(0.1, "how long the delay may stay above the target")
     ecn: bool = param(True, "mark ECN-capable packets in place of dropping")
+    ce_threshold: Seconds | None = param(None, "delay above which it marks at once, as for DCTCP")
+    ce_for: Literal["any", "ect1"] = param("any", "the packets that get those marks: any or ect1")
 
 
 class CodelLaw:
@@ -27,6 +31,7 @@ class CodelLaw:
         self.count = 0
         self.last_count = 0
         self.dropping = False
+        self.ce_threshold_s: float = owner.params.ce_threshold or math.inf
 
     def next_packet(self, pop: Callable[[], Packet | None], now: float) -> Packet | None:
         interval_s: float = self.owner.params.interval
@@ -53,7 +58,14 @@ class CodelLaw:
                     self.drop_next += interval_s / math.sqrt(self.count)
                 if not dropped:
                     break
+        if packet is not None and now - packet.time > self.ce_threshold_s:
+            self._mark_at_once(packet)
         return packet
+
+    def _mark_at_once(self, packet: Packet) -> None:
+        is_wanted = self.owner.params.ce_for == "any" or packet.tos & _ECT1
+        if is_wanted and packet.tos & ECN_BITS != CONGESTION_EXPERIENCED:
+            self.owner.mark(packet)
 
     def _persists(self, packet: Packet | None, now: float) -> bool:
         """Whether the delay has been above the target for a whole interval."""
@@ -81,6 +93,10 @@ class Codel(Discipline):
     Params: ClassVar[type] = CodelParams
     headers_only: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
+
+    @classmethod
+    def rewrites(cls, params: Any) -> bool:
+        return bool(params.ecn or params.ce_threshold)
 
     def setup(self) -> None:
         self.law = CodelLaw(self)

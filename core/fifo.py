@@ -22,6 +22,7 @@ class Fifo(Discipline):
 
     Params: ClassVar[type] = FifoParams
     headers_only: ClassVar[bool] = True
+    is_drop_tail: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
 
     def setup(self) -> None:

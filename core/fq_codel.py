@@ -3,19 +3,21 @@
 import hashlib
 from collections import deque
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fairbed.core.codel import CodelLaw, CodelParams
 from fairbed.core.flow_queues import FlowQueue, Longest
-from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop
+from fairbed.datapath.discipline import USUAL_AGGREGATE_S, Discipline, Drop, LinkInfo
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import param
+from fairbed.datapath.units import Amount
 
 
 @dataclass(frozen=True)
 class FqCodelParams(CodelParams):
     flows: int = param(1024, "queues that flows are hashed into")
     quantum: int | None = param(None, "bytes a round: the MTU")
+    limit: int | None = param(None, "packets in all queues: the link's buffer")
 
 
 class _CodelQueue(FlowQueue):
@@ -33,6 +35,14 @@ class FqCodel(Discipline):
     Params: ClassVar[type] = FqCodelParams
     headers_only: ClassVar[bool] = True
     aggregate_s: ClassVar[float] = USUAL_AGGREGATE_S
+
+    @classmethod
+    def rewrites(cls, params: Any) -> bool:
+        return bool(params.ecn or params.ce_threshold)
+
+    @classmethod
+    def memory_limit(cls, params: Any, link: LinkInfo) -> Amount:
+        return Amount(params.limit, packets=True) if params.limit else link.buffer
 
     def setup(self) -> None:
         self.queues: dict[int, _CodelQueue] = {}

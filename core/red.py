@@ -24,6 +24,7 @@ class RedParams:
     ramp: bool = param(True, "false uses max_p all the way from min_th to max_th")
     spread: Spread = param("wait", "gaps between signals: ns-2's wait, 1993's uniform, or none")
     ecn: bool = param(False, "mark ECN-capable packets in place of early drops")
+    harddrop: bool = param(True, "false also marks in place of the drops that a long queue forces")
 
     def __post_init__(self) -> None:
         low, high = self.min_th, self.max_th
@@ -101,6 +102,8 @@ class RedState:
         """Signal if that is due, and say whether the packet was dropped for it."""
         if self.forced():
             self.count = 0
+            if self.params.ecn and not self.params.harddrop and owner.mark(packet):
+                return False
             owner.drop(packet, Drop.FORCED)
             return True
         if self.chooses(p_b) and not (self.params.ecn and owner.mark(packet)):

@@ -57,6 +57,7 @@ class Discipline:
     # The longest time on the link that an aggregate may take before it changes what the scheme
     # does. A scheme that sets it reads only headers, and knows of `Packet.segments`.
     aggregate_s: ClassVar[float] = 0.0
+    is_drop_tail: ClassVar[bool] = False  # one queue, which only ever refuses an arrival
     # For a built-in scheme whose routers exchange messages: their IP protocol, and its subclass of
     # `Signalling`, as module:Name.
     control_protocol: ClassVar[int] = 0
@@ -138,6 +139,11 @@ class Discipline:
     @classmethod
     def framing(cls, params: Any) -> Framing | None:
         """If it has a shaper of its own, which then slows the link to what it charges."""
+        return None
+
+    @classmethod
+    def shaper_bps(cls, params: Any) -> float | None:
+        """If it has a rate of its own, to which the link is then slowed."""
         return None
 
     @classmethod

@@ -11,7 +11,7 @@ class Framing:
     cells: str = "noatm"
 
     def charged(self, size: float) -> float:
-        size = max(size + self.overhead, self.least)
+        size = max(size + self.overhead, self.least, 1)
         if self.cells == "atm":
             return 53.0 * math.ceil(size / 48)
         return size + math.ceil(size / 64) if self.cells == "ptm" else size

@@ -6,6 +6,7 @@ A field's type says how it is written: `float`, `int`, `bool`, a `Literal` of wo
 
 import dataclasses
 import difflib
+import re
 import types
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from fairbed.datapath.errors import InputError
 Seconds = Annotated[float, "time"]
 Bps = Annotated[float, "rate"]
 Fraction = Annotated[float, "fraction"]
+Signed = Annotated[int, "signed"]  # a whole number that may be zero or less
 
 T = TypeVar("T")
 _PLAIN_KINDS = {float: "number", int: "integer", bool: "switch", units.Amount: "amount"}
@@ -64,6 +66,10 @@ class Parameter:
             quantity = units.parse_time(value) if self.kind == "time" else units.parse_rate(value)
             _require(quantity > 0, value, "above zero")
             return quantity
+        if self.kind == "signed":
+            is_whole = re.fullmatch(r"[-+]?[0-9]{1,9}(\.0*)?", str(value).strip()) is not None
+            _require(is_whole, value, "a whole number")
+            return int(float(str(value)))
         number = units.parse_number(value)
         if self.kind == "integer":
             _require(number == int(number) and number >= 1, value, "a whole number from 1 up")

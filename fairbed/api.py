@@ -91,6 +91,7 @@ def under(
     name: str | None = None,
     publish: Sequence[int] = (),
     set: Mapping[str, object] | None = None,
+    delay_trace: str | Path | None = None,
     **options: Any,
 ) -> Outcome:
     """Run a command under a network, as `fairbed under` does.
@@ -101,7 +102,9 @@ def under(
     require_linux()
     argv = words_of(command, '["curl", "http://localhost:8000/"]')
     link, rivals = (rate, uplink, rtt, loss, buffer, trace, netem), [against] if against else []
-    wanted = UnderOptions(network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {})
+    wanted = UnderOptions(
+        network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {}, delay_trace
+    )
     check, env = options.pop("check", False), options.pop("env", None)
     where = os.environ if env is None else env, options.get("cwd")
     outcome, _ = run_under(

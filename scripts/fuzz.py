@@ -18,6 +18,7 @@ from scapy.layers.inet6 import IPv6
 
 from fairbed import InputError, Packet, Scenario
 from fairbed.core.sffc import messages as sffc_messages
+from fairbed.crosscheck.lines import FIXED, drawn
 from fairbed.datapath import units
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.nfqueue.by_netlink import parse_packet
@@ -25,8 +26,9 @@ from fairbed.datapath.policy import Policy
 from fairbed.datapath.system import netlink
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller
-from fairbed.testbed.reading.tracefile import parse_trace
 from fairbed.testbed.schemes import BUILT_IN, find_scheme
+from fairbed.testbed.traces.formats import parse_log
+from fairbed.testbed.traces.log import Wanted
 
 OUT = {"src": "198.18.0.1", "dst": "198.18.0.2", "flags": "DF"}
 BACK = {"src": "198.18.0.2", "dst": "198.18.0.1", "flags": "DF"}
@@ -124,8 +126,34 @@ def text(rng: Random) -> None:
     for parse in (units.parse_rate, units.parse_time, units.parse_bytes, units.parse_number):
         with contextlib.suppress(InputError):
             parse(written)
+
+
+LOGS = [
+    b"1\n2\n2\n30\n",
+    b'A title\n"time (s)";rate [Mbit/s];rtt_ms\n0;1,5;20\n\n1,5;2.000,1;-\n2;0;30\n',
+    b"when speed\n2024-01-01 10:00:00 1 Mbps\n2024-01-01T10:00:01+01:00 2 Mbps\n",
+    b"1/2/24 11:59:59 PM,1ms\n1/3/24 12:00:00 AM,2ms\n",
+    b'{"intervals": [{"sum": {"start": 0, "end": 1, "bits_per_second": 9, "omitted": false}}]}',
+    b"PING a\n[1.5] 64 bytes from a: icmp_seq=1 ttl=9 time=1.5 ms\n2 packets transmitted time 9ms",
+]
+
+
+def log(rng: Random) -> None:
+    written = mutated(rng.choice(LOGS), rng).decode(rng.choice(["latin-1", "utf-8"]), "replace")
+    columns, unit = rng.choice([(), (), ("1", "2")]), rng.choice([(), (), ("ms",), ("s", "Mbit")])
     with contextlib.suppress(InputError):
-        parse_trace(written, "trace")
+        parse_log(written, Wanted(rng.choice(["trace", "delay_trace"]), columns, unit))
+
+
+def tc_line(rng: Random) -> None:
+    line = rng.choice([*FIXED.values(), *[drawn(rng.getrandbits(30))] * 10])
+    words = line.split(" ")
+    words[rng.randrange(len(words))] = rng.choice([*words, "0", "-1", "1e99", "1e-99", "", ";"])
+    line = rng.choice([" ".join(words), mutated(line.encode(), rng).decode("latin-1")])
+    with contextlib.suppress(InputError):
+        Scenario().link("a", "b", preset="lte", netem=line).resolved()
+    with contextlib.suppress(InputError):
+        find_scheme(f"tc {line}")
 
 
 def scenario_target() -> Callable[[Random], None]:
@@ -158,8 +186,12 @@ def main() -> None:
     rng = Random(seed)
     packet, scenario = packet_target(), scenario_target()
     for number in range(rounds):
-        for target in (packet, netlink_message, report, text, *[scenario] * (number % 20 == 0)):
+        for target in (packet, netlink_message, report, text, log):
             target(rng)
+        if number % 20 == 0:
+            scenario(rng)
+        if number % 5 == 0:
+            tc_line(rng)
     print(f"{rounds} rounds, no failure")
 
 

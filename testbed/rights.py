@@ -25,7 +25,7 @@ def require_rewriting(plans: Sequence[Plan]) -> None:
                 raise refusal(needing)
 
 
-CANNOT_CORRUPT = "this kernel does not let a user namespace corrupt packets; use sudo, or loss"
+CANNOT_CORRUPT = "this kernel does not let a user namespace corrupt or mark packets; use sudo"
 
 
 def refusal(plans: Sequence[Plan]) -> RewritingError:

@@ -1,7 +1,7 @@
 """The scheme registry: which discipline and tagger a name stands for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,9 @@ from fairbed.datapath.discipline import Discipline
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.plugins import Recipe, load_class
 from fairbed.datapath.tagger import Tagger
+from fairbed.datapath.units import Amount, parse_amount
+from fairbed.testbed.tc.shapers import Shaper
+from fairbed.testbed.tc.tree import is_for_tc, scheme_setup
 
 ENTRY_POINT_GROUP = "fairbed.schemes"
 # Each one's discipline in `core`, and its tagger in `edge`.
@@ -43,6 +46,11 @@ class Scheme:
     key: str  # its table in a scenario: [scheme.KEY]
     discipline: str
     tagger: str | None
+    # If its name is tc's words:
+    given: Mapping[str, object] = field(default_factory=dict)  # parameters
+    buffer: Amount | None = None  # in place of the link's
+    shaper: Shaper | None = None  # that it is beneath
+    notes: tuple[str, ...] = ()
 
     def classes(self) -> list[Any]:
         return [load_class(each) for each in (self.tagger, self.discipline) if each]
@@ -58,9 +66,17 @@ class Scheme:
 
     def recipes(self, values: Mapping[str, object]) -> tuple[Recipe, Recipe | None]:
         def recipe(reference: str) -> Recipe:
-            return Recipe(reference, params.parse(load_class(reference).Params, values))
+            return Recipe(
+                reference, params.parse(load_class(reference).Params, {**values, **self.given})
+            )
 
         return recipe(self.discipline), recipe(self.tagger) if self.tagger else None
+
+    def shaper_bps(self, values: Mapping[str, object]) -> float | None:
+        """The rate to which it slows a link, if it has one."""
+        kind, parameters = self.recipes(values)[0].load()
+        rates_bps = kind.shaper_bps(parameters), self.shaper.rate_bps if self.shaper else None
+        return min(filter(None, rates_bps), default=None)
 
     def is_built_in(self) -> bool:
         return Recipe(self.discipline).is_built_in()
@@ -79,11 +95,13 @@ def installed() -> dict[str, str]:
 
 
 def is_path(name: str) -> bool:
-    return ":" in name or name.endswith(".py")
+    return not is_for_tc(name) and (":" in name or name.endswith(".py"))
 
 
 def find_scheme(name: str) -> Scheme:
-    """A scheme by name, or by `file.py:Name`, which runs that file."""
+    """A scheme by name, by tc's words, or by `file.py:Name`, which runs that file."""
+    if is_for_tc(name):
+        return _in_tcs_words(name.strip())
     key = name.strip().lower()
     if key in BUILT_IN:
         discipline, tagger = BUILT_IN[key]
@@ -98,6 +116,24 @@ def find_scheme(name: str) -> Scheme:
     raise InputError(
         f'scheme "{name}" is unknown; {params.suggest(key, [*BUILT_IN, *installed()])}'
     )
+
+
+def _in_tcs_words(text: str) -> Scheme:
+    try:
+        setup = scheme_setup(text)
+        buffer = parse_amount(setup.qdisc.buffer) if setup.qdisc.buffer else None
+        scheme = replace(
+            find_scheme(setup.name),
+            name=text,
+            given=setup.qdisc.parameters,
+            buffer=buffer,
+            shaper=setup.shaper,
+            notes=tuple(setup.notes),
+        )
+        scheme.recipes({})[0].load()
+    except InputError as error:
+        raise InputError(f'scheme "{" ".join(text.split())[:60]}": {error}') from error
+    return scheme
 
 
 def _plug_in(name: str, key: str, reference: str) -> Scheme:

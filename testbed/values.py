@@ -174,6 +174,21 @@ def _dscp(value: object) -> int:
     return _DSCPS[word] if word in _DSCPS else int(word)
 
 
+def _pair(value: object) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError('give two, the time and then the value, like ["Timestamp", "DL_bitrate"]')
+    return tuple(map(_name, value))
+
+
+def _units(value: object) -> tuple[str, ...]:
+    return _pair(value) if isinstance(value, list | tuple) else (_name(value),)
+
+
+def _scheme(value: object) -> str:
+    """tc's words may run over several lines."""
+    return value.strip() if isinstance(value, str) and len(value.split()) > 1 else _name(value)
+
+
 def _version(value: object) -> int:
     word = str(value).strip().lower().removeprefix("ip").removeprefix("v")
     if word not in ("4", "6"):
@@ -194,6 +209,14 @@ _PROBABILITY = bounded(
 _DAY_S = limits.DURATION_S
 
 Name = Annotated[str, Reader(_name)]
+SchemeName = Annotated[str, Reader(_scheme)]
+Columns = Annotated[tuple[str, ...], Reader(_pair, list, {"type": "array"})]
+Units = Annotated[
+    tuple[str, ...],
+    Reader(
+        _units, lambda units: list(units) if units[1:] else units[0], {"type": ["string", "array"]}
+    ),
+]
 Names = Annotated[list[str], one_or_more(Reader(_name))]
 EachName = Annotated[Spread, _spread(Reader(_name), ranges=False)]
 Words = Annotated[Spread, _spread(Reader(lambda value: _name(value).lower()), ranges=False)]

@@ -65,7 +65,7 @@ def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
     control_bits = (
         8 * _CONTROL_BYTES * sum(len(f.periods) for f in plan.flows if f.tool == "iperf3")
     )
-    for link in plan.links:
+    for link in (link for link in plan.links if not link.can_outrun_its_rate):
         late_s = max(m.daemons[Role.CORE].ports[link.name].worst_lateness_s for m in (first, last))
         delay_s = max(step.delay_range_s()[1] for step in link.schedule)
         since_s = max(first.daemons[Role.CORE].time_s - delay_s - late_s, 0.0)
@@ -90,6 +90,8 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
     @cache
     def capacity_bits(ends: tuple[str, str], start_s: float) -> float:
         link = plan.link[ends]
+        if link.can_outrun_its_rate:
+            return math.inf
         return link.line_bits(start_s, end_s) + _slack_bits(link, plan)
 
     faults = {}

@@ -65,7 +65,9 @@ class Timeline:
                 bisect_right(self.changes, start_s) : bisect_left(self.changes, stop_s)
             ]
             for low_s, high_s in pairwise((start_s, *inner, stop_s)):
-                total += self.plan.round_trip_s(flow, low_s) * (high_s - low_s)
+                links = (self.plan.link[ends] for ends in self.plan.way_round(flow, low_s))
+                delays_s = sum(link.mean_delay_s(low_s, high_s) for link in links)
+                total += (flow.extra_delay_s + delays_s) * (high_s - low_s)
         return total / seconds(self.windows[flow.name])
 
     def rate_series(self, byte_counts: Sequence[float]) -> list[float | None]:

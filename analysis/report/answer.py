@@ -59,7 +59,7 @@ def _wait(summary: Summary) -> Estimate:
 
 def _is_fairer(best: Estimate, other: Estimate) -> bool:
     if best.ci95 is None or other.ci95 is None:
-        noise = max(_SINGLE_JAIN_LEAD, min(_SINGLE_PART * (1 - other.mean), 5 * _SINGLE_JAIN_LEAD))
+        noise = max(_SINGLE_JAIN_LEAD, _SINGLE_PART * (1 - other.mean))
     else:
         noise = max(_LEAST_JAIN_LEAD, best.ci95 + other.ci95)
     return best.mean - other.mean > noise

@@ -13,6 +13,7 @@ class Stage:
     def __init__(self) -> None:
         self.dropped: list[Packet] = []  # emptied by whoever gives the verdicts
         self.fates: dict[Packet, Fate] = {}  # of held packets that are copied; likewise
+        self.copies: list[Packet] = []  # new ones that it holds like any other; likewise
 
     def arrive(self, packets: list[Packet]) -> None:
         """Take packets, oldest first; each has its arrival in `time`."""

@@ -1,15 +1,87 @@
-"""Capacity from a Mahimahi trace: each entry is a millisecond at which 1504 bytes may leave."""
+"""A link's capacity or delay over time, from a log. Each log starts again when it has ended."""
 
+import math
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from itertools import accumulate, chain
 
 OPPORTUNITY_BYTES = 1504
-FRAMING_BYTES = 4  # Mahimahi counts its tun header, so one entry carries a 1500-byte packet
-FULL_PACKET = float(OPPORTUNITY_BYTES - FRAMING_BYTES)
+FULL_PACKET = 1500.0
+
+
+class Steps:
+    """Each value holds from its time until the next. There is one more time than values."""
+
+    def __init__(self, times_s: "array[float]", values: "array[float]") -> None:
+        self.times_s, self.values = times_s, values
+        self.period_s = times_s[-1]
+        areas = (value * (times_s[n + 1] - times_s[n]) for n, value in enumerate(values))
+        self.totals = array("d", chain([0.0], accumulate(areas)))
+        self.mean = self.totals[-1] / self.period_s
+        self.least, self.most = min(values), max(values)
+
+    def _index(self, within_s: float) -> int:
+        return min(bisect_right(self.times_s, within_s), len(self.values)) - 1
+
+    def at(self, time_s: float) -> float:
+        return self.values[self._index(max(time_s, 0.0) % self.period_s)]
+
+    def integral(self, time_s: float) -> float:
+        laps, within_s = divmod(max(time_s, 0.0), self.period_s)
+        index = self._index(within_s)
+        rest = self.values[index] * (within_s - self.times_s[index])
+        return laps * self.totals[-1] + self.totals[index] + rest
+
+    def time_to(self, integral: float) -> float:
+        """The first at which the integral has reached that."""
+        laps = math.ceil(integral / self.totals[-1]) - 1
+        rest = min(max(integral - laps * self.totals[-1], 1e-9), self.totals[-1])
+        index = bisect_left(self.totals, rest) - 1
+        within_s = self.times_s[index] + (rest - self.totals[index]) / self.values[index]
+        return laps * self.period_s + within_s
 
 
 class Trace:
-    """Delivery opportunities that loop, with the last timestamp as the period."""
+    """Capacity, as a series of opportunities to send some bytes."""
+
+    opportunity_bytes = 1
+    framing_bytes = 0  # that each packet takes besides its own
+    mean_bps: float
+
+    def before(self, time_s: float) -> int:
+        """How many opportunities come before a time."""
+        raise NotImplementedError
+
+    def time_of(self, opportunity: int) -> float:
+        raise NotImplementedError
+
+    def bits(self, start_s: float, end_s: float) -> float:
+        """The IP bits that can leave between two times, in full-sized packets."""
+        return self.line_bits(start_s, end_s) * FULL_PACKET / (FULL_PACKET + self.framing_bytes)
+
+    def line_bits(self, start_s: float, end_s: float) -> float:
+        return (self.before(end_s) - self.before(start_s)) * 8 * self.opportunity_bytes
+
+
+class RateTrace(Trace):
+    """A rate that changes now and then. Each byte is an opportunity."""
+
+    def __init__(self, rates_bps: Steps) -> None:
+        self.rates_bps = rates_bps
+        self.mean_bps = rates_bps.mean
+
+    def before(self, time_s: float) -> int:
+        return int(self.rates_bps.integral(time_s) / 8 + 1e-6)
+
+    def time_of(self, opportunity: int) -> float:
+        return self.rates_bps.time_to(8 * (opportunity + 1))
+
+
+class MahimahiTrace(Trace):
+    """Each entry is a millisecond at which 1504 bytes may leave. The last is the period."""
+
+    opportunity_bytes = OPPORTUNITY_BYTES
+    framing_bytes = 4  # Mahimahi counts its tun header, so one entry carries a 1500-byte packet
 
     def __init__(self, times_ms: "array[int]") -> None:
         self.times_ms = times_ms
@@ -17,7 +89,6 @@ class Trace:
         self.mean_bps = len(times_ms) * 8 * FULL_PACKET * 1000 / self.period_ms
 
     def before(self, time_s: float) -> int:
-        """How many opportunities come before a time."""
         # The last entry falls on the next lap's start, so count from the lap before.
         laps = max(int(time_s * 1000 // self.period_ms) - 1, 0)
         rest_ms = time_s * 1000 - laps * self.period_ms - 1e-6
@@ -28,13 +99,6 @@ class Trace:
     def time_of(self, opportunity: int) -> float:
         laps, index = divmod(opportunity, len(self.times_ms))
         return (laps * self.period_ms + self.times_ms[index]) / 1000
-
-    def bits(self, start_s: float, end_s: float) -> float:
-        """The IP bits that can leave between two times, in full-sized packets."""
-        return self.line_bits(start_s, end_s) * FULL_PACKET / OPPORTUNITY_BYTES
-
-    def line_bits(self, start_s: float, end_s: float) -> float:
-        return (self.before(end_s) - self.before(start_s)) * 8 * OPPORTUNITY_BYTES
 
 
 class TracePlayer:
@@ -50,12 +114,14 @@ class TracePlayer:
 
     def resume(self, time_s: float) -> None:
         """The link has been idle until now."""
-        self.used_bytes = max(self.used_bytes, self.trace.before(time_s) * OPPORTUNITY_BYTES)
+        self.used_bytes = max(
+            self.used_bytes, self.trace.before(time_s) * self.trace.opportunity_bytes
+        )
 
     def finish(self, line_bytes: int) -> float:
         """When the next packet has left. While there is a backlog, no time enters into this."""
         self.used_bytes += line_bytes
-        return self.trace.time_of((self.used_bytes - 1) // OPPORTUNITY_BYTES)
+        return self.trace.time_of((self.used_bytes - 1) // self.trace.opportunity_bytes)
 
     def unsent_bytes(self, time_s: float) -> int:
-        return max(self.used_bytes - self.trace.before(time_s) * OPPORTUNITY_BYTES, 0)
+        return max(self.used_bytes - self.trace.before(time_s) * self.trace.opportunity_bytes, 0)

@@ -1,4 +1,4 @@
-"""One direction of a link: discipline, then rate, then delay.
+"""One direction of a link: discipline, then rate, then delay. netem may come before those.
 
 The link keeps its own clock, which moves by arrival stamps and transmission times. How late the
 daemon wakes therefore changes neither the capacity nor which packets are dropped.
@@ -14,9 +14,10 @@ from typing import Final
 from fairbed.datapath.discipline import Discipline, Drop
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import bin_of
-from fairbed.datapath.link.impairments import Fate, impairments
+from fairbed.datapath.link.impairments import Fate, Impairment, impairments
+from fairbed.datapath.link.netem import Netem
 from fairbed.datapath.link.stage import Stage
-from fairbed.datapath.link.trace import FRAMING_BYTES, Trace, TracePlayer
+from fairbed.datapath.link.trace import Trace, TracePlayer
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stats import LinkStats
 
@@ -42,7 +43,11 @@ class Link(Stage):
         self.pending = deque(schedule[1:])
         self.conditions = schedule[0]
         self.rate_bps = self.delay_s = 0.0
-        self.impairments = impairments(self.conditions.impairments, rng)
+        self.settings: dict[str, object] = {}  # of the impairments that come after the queue
+        self.impairments: list[Impairment] = []
+        self.netem: Netem | None = None
+        self.bypassed = 0  # packets that netem has sent past the discipline
+        self.is_plain = True  # a packet takes just its own size, at a steady rate
         self.up = True
         self.epoch = math.inf
         self.next_change = math.inf
@@ -70,12 +75,18 @@ class Link(Stage):
         self.delay_sum_s = 0.0
         self.delay_bins: dict[int, int] = {}
         self.small_delay_bins: dict[int, int] = {}
+        self._expect_netem(schedule)
         self.apply(self.conditions, 0.0)
 
     def begin(self, epoch: float) -> None:
         self.epoch = epoch
         self.player = TracePlayer(self.trace) if self.trace else None
         self.next_change = epoch
+        self.is_plain = self.is_plain and self.player is None
+
+    def _expect_netem(self, schedule: tuple[Conditions, ...]) -> None:
+        if self.netem is None and any(step.netem is not None for step in schedule):
+            self.netem = Netem(self.rng, self._lose, self.copies)
 
     def apply(self, conditions: Conditions, now: float) -> None:
         """Change the link, also for the packet that is leaving.
@@ -89,12 +100,19 @@ class Link(Stage):
             self.busy_bits = max(self.free_at - now, 0.0) * self.rate_bps
             self.busy_since = now
             self.free_at = now + self.busy_bits / conditions.rate_bps
-        if conditions.impairments != self.conditions.impairments:
-            self.impairments = impairments(conditions.impairments, self.rng)
+        stages = conditions.netem
+        earlier = () if stages is None else stages.keys
+        settings = {key: x for key, x in conditions.impairments.items() if key not in earlier}
+        if settings != self.settings:
+            self.settings, self.impairments = settings, impairments(settings, self.rng)
+        if self.netem is not None:
+            self.netem.configure(conditions, now)
         self.conditions = conditions
         self.rate_bps = conditions.rate_bps
-        self.delay_s = conditions.delay_s
+        self.delay_s = 0.0 if "delay" in earlier else conditions.delay_s
         self.overhead_bytes = conditions.overhead_bytes
+        adds_bytes = self.overhead_bytes or self.framing or (stages is not None and stages.cells)
+        self.is_plain = self.player is None and not adds_bytes
         self.up = conditions.up
         if leaving is not None and self.in_flight and self.in_flight[-1] is leaving:
             due = self.free_at + max(self.delay_s + self.leaving_jitter_s, 0.0)
@@ -105,6 +123,7 @@ class Link(Stage):
 
     def reschedule(self, schedule: tuple[Conditions, ...], now: float) -> None:
         """Its first step is due by now."""
+        self._expect_netem(schedule)
         self.pending = deque(schedule)
         self.next_change = now
         self._change()
@@ -150,13 +169,65 @@ class Link(Stage):
             self.next_change = min(self.next_change, at + TRACE_RATE_WINDOW_S)
 
     def arrive(self, packets: list[Packet]) -> None:
+        if self.netem is None:
+            self._admit(packets)
+            return
+        for packet in packets:
+            self._enter_netem(self.netem, packet)
+
+    def _enter_netem(self, netem: Netem, packet: Packet) -> None:
+        now = max(packet.time, self.clock)
+        self.advance(now)
+        if not self.up:
+            self._lose(packet, Drop.LINK_DOWN)
+            return
+        discipline, queued = self.discipline, 0
+        # Any other discipline chooses for itself what to drop, within a buffer of that size.
+        if netem.stages.holds_queue and discipline.is_drop_tail and not netem.stages.paces_itself:
+            queued = discipline.packets + int(self.free_at > now)
+        netem.enqueue(packet, now, queued)
+        while netem.hastened:
+            first = netem.hastened.pop()
+            first.time = now
+            if "rate" in netem.stages.keys:
+                self._bypass(first, 0.0)
+                continue
+            self._admit([first])
+            overtakes = netem.stages.holds_queue and discipline.is_drop_tail
+            if overtakes and discipline.queue and discipline.queue[-1] is first:
+                discipline.queue.rotate()
+        self.advance(now)
+
+    def _leave_netem(self, netem: Netem, now: float) -> None:
+        while netem.next_try <= now:
+            at = max(netem.next_try, self.clock)
+            self._advance_queue(at)
+            leaving = netem.dequeue(at)
+            if leaving is not None:
+                leaving[0].time = at
+                if netem.stages.paces_itself and self.up:
+                    self._bypass(leaving[0], leaving[1])
+                else:
+                    self._admit([leaving[0]])
+
+    def _bypass(self, packet: Packet, waited_s: float) -> None:
+        """Send it at once, without the discipline and the rate."""
+        self.bypassed += packet.segments
+        self.sent_bytes += packet.size
+        self.extra_bytes += self._line_bytes(packet) - packet.size
+        self._count_wait(packet, waited_s)
+        packet.time += self.delay_s
+        self.in_flight_packets += packet.segments
+        heappush(self.strays, (packet.time, self.discipline.sent + self.bypassed, packet))
+
+    def _admit(self, packets: list[Packet]) -> None:
         discipline = self.discipline
         for packet in packets:
             now = packet.time
             if now < self.clock:
                 now = packet.time = self.clock
             if now >= self.next_change:
-                self.advance(now)
+                self._advance_queue(now)
             elif self.owes_dequeue and self.free_at <= now:
                 self._transmit(now)
             self.clock = now
@@ -177,6 +248,11 @@ class Link(Stage):
             self.player.resume(now - self.epoch)
 
     def advance(self, now: float) -> None:
+        if self.netem is not None:
+            self._leave_netem(self.netem, now)
+        self._advance_queue(now)
+
+    def _advance_queue(self, now: float) -> None:
         while self.next_change <= now:
             self._transmit(self.next_change)
             self._change()
@@ -194,15 +270,10 @@ class Link(Stage):
                 if discipline.packets and self._waited_out_cap(now):
                     continue
                 return
-            waited_s = start - packet.time
-            self.delay_sum_s += waited_s * packet.segments
-            index = bin_of(waited_s)
-            self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
-            if packet.size <= SMALL_PACKET_BYTES * packet.segments:
-                self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
+            self._count_wait(packet, start - packet.time)
             self.leaving = packet
             self.leaving_copies = 0
-            if self.player is None and not (self.overhead_bytes or self.framing):  # the usual case
+            if self.is_plain:
                 self.sent_bytes += packet.size
                 self.busy_bits += 8.0 * packet.size
                 self.free_at = self.busy_since + self.busy_bits / self.rate_bps
@@ -219,6 +290,13 @@ class Link(Stage):
             self.in_flight.append(packet)
             self.in_flight_packets += packet.segments
 
+    def _count_wait(self, packet: Packet, waited_s: float) -> None:
+        self.delay_sum_s += waited_s * packet.segments
+        index = bin_of(waited_s)
+        self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
+        if packet.size <= SMALL_PACKET_BYTES * packet.segments:
+            self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
+
     def _waited_out_cap(self, now: float) -> bool:
         discipline = self.discipline
         if discipline.ready_at <= self.free_at:
@@ -233,11 +311,10 @@ class Link(Stage):
         return True
 
     def _line_bytes(self, packet: Packet) -> int:
-        line_bytes = packet.size + self.overhead_bytes * packet.segments
-        if self.framing is not None:
-            charged = self.framing.charged(packet.size / packet.segments) * packet.segments
-            line_bytes = max(line_bytes, round(charged))
-        return line_bytes if self.player is None else line_bytes + FRAMING_BYTES * packet.segments
+        size = self.conditions.line_bytes(packet.size / packet.segments, self.framing)
+        if self.player is not None:
+            size += self.player.trace.framing_bytes
+        return round(size * packet.segments)
 
     def _occupy(self, packet: Packet) -> None:
         self.sent_bytes += packet.size
@@ -251,7 +328,7 @@ class Link(Stage):
 
     def _impair(self, packet: Packet) -> bool:
         """Whether it goes on in line with the others."""
-        fate = Fate(packet)
+        fate = Fate(packet, self.free_at - self.epoch)
         for impair in self.impairments:
             impair(fate)
         if fate.lost:
@@ -273,7 +350,7 @@ class Link(Stage):
                 self.impaired["reordered"] += packet.segments
             self.last_stray_due = max(self.last_stray_due, packet.time)
             self.in_flight_packets += packet.segments
-            heappush(self.strays, (packet.time, self.discipline.sent, packet))
+            heappush(self.strays, (packet.time, self.discipline.sent + self.bypassed, packet))
         return fate.keeps_order
 
     def _lose(self, packet: Packet, reason: str) -> None:
@@ -304,10 +381,14 @@ class Link(Stage):
         if self.discipline.packets and (self.impairments or not self.in_flight):
             # The next packet may overtake those in flight.
             due = min(due, max(self.free_at, self.discipline.ready_at))
+        if self.netem is not None:
+            due = min(due, self.netem.next_try)
         return min(due, self.next_change) if due < math.inf else due
 
     def flush(self, now: float) -> list[Packet]:
         packets = [*self.in_flight, *(entry[2] for entry in self.strays)]
+        if self.netem is not None:
+            packets += self.netem.flush()
         self.strays.clear()
         self.in_flight.clear()
         self.in_flight_packets = 0
@@ -316,23 +397,29 @@ class Link(Stage):
         return packets
 
     def held(self) -> int:
-        return self.discipline.packets + self.in_flight_packets
+        delayed = 0 if self.netem is None else self.netem.held
+        return delayed + self.discipline.packets + self.in_flight_packets
 
     def stats(self, detailed: bool) -> LinkStats:
         discipline = self.discipline
         own_bytes, extra_bytes = self._unsent_bytes(self.clock)
         return LinkStats(
             rate_bps=discipline.link.rate_bps if self.up else 0.0,
-            sent=discipline.sent,
+            sent=discipline.sent + self.bypassed,
             sent_bytes=self.sent_bytes - own_bytes,
             line_bytes=self.sent_bytes - own_bytes + self.extra_bytes - extra_bytes,
             found_empty=discipline.found_empty,
             queue_packets=discipline.packets,
             queue_bytes=discipline.bytes,
             queue_delay_sum_s=self.delay_sum_s,
-            marks=discipline.marks,
-            drops={str(reason): n for reason, n in (discipline.drops | self.lost).items()},
-            impaired=dict(+self.impaired),
+            marks=discipline.marks + (0 if self.netem is None else self.netem.marks),
+            drops={
+                str(reason): n
+                for reason, n in (Counter(discipline.drops) + Counter(self.lost)).items()
+            },
+            impaired=dict(
+                self.impaired + (Counter() if self.netem is None else self.netem.impaired)
+            ),
             gauges=discipline.gauges(),
             queue_delay_bins=dict(self.delay_bins) if detailed else {},
             small_delay_bins=dict(self.small_delay_bins) if detailed else {},

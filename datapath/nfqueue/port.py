@@ -12,6 +12,7 @@ from typing import Final
 
 from fairbed.datapath.family import IPV4, IPV6
 from fairbed.datapath.headers.crafting import send_raw
+from fairbed.datapath.link.netem import COPY_HANDLE
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.nfqueue.driver import READ_BUDGET, Driver
 from fairbed.datapath.nfqueue.pcap import PcapWriter
@@ -47,6 +48,7 @@ class Port:
         self.dropped = 0
         self.verdicts = 0  # an aggregate has one; the other counts are of wire packets
         self.by_flow: dict[bytes, FlowCounters] = {}
+        self.copies_held = 0
         self.late = 0
         self.lateness_sum_s = 0.0
         self.worst_lateness_s = 0.0
@@ -66,13 +68,18 @@ class Port:
             if self.captures is not None:
                 self.captures[0].write(packets, wall.offset_s)
             stage.arrive(packets)
+            if stage.copies:
+                self._count_copies()
         passed = stage.release(known_until, now + lead_s)
         dropped = stage.dropped
         if passed or dropped:
             if passed:
                 self._count_passed(passed, wall.offset_s)
-            self.driver.decide(passed, dropped)
-            self.verdicts += len(passed) + len(dropped)
+            if self.copies_held:
+                self._decide_with_copies(passed, dropped)
+            else:
+                self.driver.decide(passed, dropped)
+                self.verdicts += len(passed) + len(dropped)
             if stage.fates:
                 self._follow_fates(passed)
             if dropped:
@@ -149,6 +156,28 @@ class Port:
         return found or self.by_flow.setdefault(
             self.watched.booked_as(packet.source, packet.destination), FlowCounters()
         )
+
+    def _count_copies(self) -> None:
+        for packet in self.stage.copies:
+            self._counters_of(packet).copies += 1
+        self.read += len(self.stage.copies)
+        self.copies_held += len(self.stage.copies)
+        self.stage.copies.clear()
+
+    def _decide_with_copies(self, passed: list[Packet], dropped: list[Packet]) -> None:
+        """A copy gets no verdict. It is sent by a socket, in its place among the others."""
+        held = [packet for packet in dropped if packet.handle != COPY_HANDLE]
+        self.copies_held -= len(dropped) - len(held)
+        self.driver.decide([], held)
+        self.verdicts += len(held)
+        for packet in passed:
+            if packet.handle == COPY_HANDLE:
+                self.copies_held -= 1
+                self.driver.settle()
+                send_raw(self.copiers[packet.data[0] >> 4], packet.wire())
+            else:
+                self.driver.decide([packet], [])
+                self.verdicts += 1
 
     def _follow_fates(self, passed: list[Packet]) -> None:
         for packet in passed:

@@ -27,6 +27,15 @@ def crosscheck(
             autocompletion=completion.qdiscs,
         ),
     ] = None,
+    netem: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--netem", metavar="WORDS", help="A line of your own for tc, to give to both."
+        ),
+    ] = None,
+    drawn: Annotated[
+        int, typer.Option(metavar="N", help="Also so many lines, drawn from netem's grammar.")
+    ] = 0,
     repeat: options.Repeat = 3,
     clock: options.Clock = None,
     jobs: options.Jobs = None,
@@ -43,7 +52,7 @@ def crosscheck(
     from fairbed.experiments.folder import Folder
     from fairbed.testbed.process.launcher import require_linux
 
-    pairs, execution = pairs_of(options.names(scheme)), Execution(jobs)
+    pairs, execution = pairs_of(options.names(scheme), netem or [], drawn), Execution(jobs)
     require_linux()
     if out and os.path.isdir(out) and any(out.glob("*.json")):
         raise InputError(f"{out} already holds results; pass another --out")

@@ -6,8 +6,10 @@ from typer.core import TyperCommand
 
 # By the name of the parameter, so that an option is under the same heading in every command.
 _GROUPS = {
-    "What to run": "source scheme values changes sweep traffic against quick repeat rounds seed",
-    "The network": "interfaces rate uplink rtt delay loss buffer trace netem port publish ip",
+    "What to run": "source scheme values changes sweep traffic against quick repeat rounds seed "
+    "drawn",
+    "The network": "interfaces rate uplink rtt delay loss buffer trace delay_trace netem port "
+    "publish ip",
     "Who gets what": "weights groups access trust",
     "How to run it": "name seconds clock jobs cluster driver allow_commands max_flows idle",
     "Output": "out resume overwrite pcap figures metrics summary listing as_json",

@@ -1,17 +1,21 @@
 """Commands that need no testbed of yours: `new`, `check`, `list`, `doctor` and `decode`."""
 
 import json
+import os
 import sys
 import tomllib
 import traceback
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fairbed.cli import completion, options
 from fairbed.cli.helptext import examples
 from fairbed.datapath.errors import FairbedError, InputError
+
+if TYPE_CHECKING:
+    from fairbed.testbed.reading.document import Document
 
 app = typer.Typer()
 
@@ -38,7 +42,7 @@ def check(
         str | None,
         typer.Argument(
             metavar="SCENARIO",
-            help="A file, or a bundled name.",
+            help="A file, a bundled name, or a trace by itself.",
             autocompletion=completion.scenarios,
         ),
     ] = None,
@@ -49,18 +53,28 @@ def check(
     """Check a scenario, or with only --scheme a scheme's conformance. Needs no privileges."""
     from fairbed.datapath.units import format_time
     from fairbed.experiments.experiment import Experiment, Request
+    from fairbed.testbed.reading.spec import LOG_KEYS
     from fairbed.testbed.reading.validation import validate
+    from fairbed.testbed.traces.formats import described
 
     schemes = options.names(scheme)
     if scenario is None:
         if not schemes:
             raise InputError("give a scenario to check, or --scheme")
         raise typer.Exit(0 if all([_conforms(name) for name in schemes]) else 1)  # noqa: C419
-    document = options.document(scenario, changes)
-    spec = validate(document, schemes, live=True).spec
+    document = _as_scenario(scenario).edit(options.settings(changes))
+    checked = validate(document, schemes, live=True)
+    spec, notes = checked.spec, list(checked.notes)
     if spec.flow:
-        for message in Experiment(Request(document, schemes, allow_commands=True)).warnings():
-            print(f"warning: {message}", file=sys.stderr)
+        notes = Experiment(Request(document, schemes, allow_commands=True)).warnings()
+    for message in notes:
+        print(f"warning: {message}", file=sys.stderr)
+    for side in (x for link in spec.link for x in (link, link.reverse) if x):
+        for key in LOG_KEYS:
+            if log := side.log(key):
+                print(
+                    f"{getattr(side, key)}: {described(log)}", file=sys.stderr if as_json else None
+                )
     if as_json:
         print(json.dumps(spec.document(), indent=2))
         return
@@ -76,6 +90,22 @@ def check(
     )
     compared = ", ".join(spec.schemes)
     print(f"{scenario} is valid: {parts}; {format_time(spec.duration)} under {compared}")
+
+
+def _as_scenario(source: str) -> "Document":
+    """A log by itself is checked as the trace of a link."""
+    from fairbed.testbed.reading.document import from_tables, read_document
+    from fairbed.testbed.traces.formats import likely_key
+
+    try:
+        document = read_document(source)
+        if "intervals" not in document.tables:
+            return document
+    except InputError:
+        if source.lower().endswith((".toml", "results.json")) or not os.path.isfile(source):
+            raise
+    link = {"from": "a", "to": "b", "rate": "100Mbit", likely_key(Path(source)): source}
+    return from_tables({"link": link, "schemes": "fifo"}, source)
 
 
 def _conforms(name: str) -> bool:

@@ -128,7 +128,8 @@ def set_(
     from fairbed.testbed.control.requests import Change
 
     values = options.settings(changes)
-    _client(name).call(Change(values))
+    for note in _client(name).call(Change(values)):
+        _warn(note)
 
 
 @app.command(**examples("fairbed outage --for 10s", "fairbed outage wan"))

@@ -58,7 +58,10 @@ def under(
     rtt: Annotated[str | None, _text("--rtt", "TIME", "The whole round trip.")] = None,
     loss: Annotated[str | None, _text("--loss", "PART", "In each direction, like 1%.")] = None,
     buffer: Annotated[str | None, _text("--buffer", "SIZE", "Like 500ms, 64kB or 64p.")] = None,
-    trace: Annotated[str | None, _text("--trace", "FILE", "The downlink's capacity.")] = None,
+    trace: Annotated[str | None, _text("--trace", "FILE", "A log of the downlink's rate.")] = None,
+    delay_trace: Annotated[
+        str | None, _text("--delay-trace", "FILE", "A log of the delay, such as ping's output.")
+    ] = None,
     netem: Annotated[
         str | None, _text("--netem", "WORDS", "A tc line, for each direction.")
     ] = None,
@@ -97,7 +100,15 @@ def under(
     from fairbed.testbed.process import foreground
 
     link = rate, uplink, rtt, loss, buffer, trace, netem
-    more = against or [], port or [], seed, ip, publish or [], options.settings(changes)
+    more = (
+        against or [],
+        port or [],
+        seed,
+        ip,
+        publish or [],
+        options.settings(changes),
+        delay_trace,
+    )
     wanted = UnderOptions(network, *link, scheme, *more)
     argv, environment = context.meta["command"], foreground.own_environment()
     if is_shell := not argv:

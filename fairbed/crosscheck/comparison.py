@@ -3,14 +3,15 @@
 Every figure comes from the hosts, so neither side is asked about itself.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Literal
 
 from fairbed.analysis.results.result import Run
 from fairbed.analysis.results.summary import estimate
-from fairbed.crosscheck.pairs import IMPAIRMENTS, Pair
+from fairbed.crosscheck.arrivals import Block, blocks_of
+from fairbed.crosscheck.pairs import Pair
 
 Outcome = Literal["agrees", "differs", "inconclusive"]
 Repeats = Sequence[tuple[Run, Run]]
@@ -52,12 +53,16 @@ _OF_SCHEMES = {
     "lost": _Figure(lambda pair, run: 1 - _arrived(pair, run), 0.01, 0.25),
     "marked": _Figure(_marked, 0.01, 0.25),
 }
-_OF_IMPAIRMENTS = {
-    "probe's RTT, p50 (ms)": _OF_SCHEMES["probe's RTT, p50 (ms)"],
-    "probe's RTT, p90 (ms)": _OF_SCHEMES["probe's RTT, p90 (ms)"],
-    "round trips a minute": _Figure(lambda _, run: run.flows[0].rpm, 0.0, 0.1),
-    "probes lost": _Figure(lambda _, run: run.flows[0].loss, 0.01, 0.25),
-    "arrived / sent": _Figure(_arrived, 0.04),
+# For tc's lines: how to read each figure, its least margin, and the part that may be a wider one.
+_OF_LINES: dict[str, tuple[Callable[[Block], float | None], float, float]] = {
+    "arrived / sent": (lambda x: len(x.delays_ms) / x.sent, 0.04, 0.0),
+    "delay, p10 (ms)": (lambda x: x.delay_ms(0.1), 2.0, 0.1),
+    "delay, p50 (ms)": (lambda x: x.delay_ms(0.5), 2.0, 0.1),
+    "delay, p90 (ms)": (lambda x: x.delay_ms(0.9), 2.0, 0.1),
+    "lost": (lambda x: x.lost / x.sent, 0.04, 0.0),
+    "length of a burst of losses": (lambda x: x.lost / x.bursts if x.bursts else 1.0, 0.5, 0.25),
+    "overtaken": (lambda x: x.overtaken / max(len(x.delays_ms), 1), 0.04, 0.0),
+    "marked": (lambda x: x.marked / max(len(x.delays_ms), 1), 0.04, 0.0),
 }
 
 
@@ -72,41 +77,53 @@ class Comparison:
     ci95: float | None = None  # of their difference
     margin: float | None = None
     verdict: Outcome = "inconclusive"
-    values: Sequence[tuple[float, float]] = ()  # ours and the kernel's, in each repeat
+    values: Sequence[tuple[float, float]] = ()  # ours and the kernel's, in each repeat or block
+    line: str | None = None  # for tc
 
 
 def compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
-    """Each repeat is our run and the kernel's. One repeat alone has no interval, and no verdict."""
-    for each, runs in cases_of(pair, repeats):
-        yield from _compare(each, runs)
-
-
-def cases_of(pair: Pair, repeats: Repeats) -> Iterator[tuple[Pair, Repeats]]:
-    """netem's runs hold a case for each impairment."""
-
-    def only(name: str, run: Run) -> Run:
-        return run.model_copy(update={"flows": [run.flow(name)]})
-
-    if pair.rate_bps:
-        yield pair, repeats
-        return
-    for name in IMPAIRMENTS:
-        yield replace(pair, case=name), [(only(name, a), only(name, b)) for a, b in repeats]
-
-
-def _compare(pair: Pair, repeats: Repeats) -> Iterator[Comparison]:
-    for name, figure in (_OF_SCHEMES if pair.rate_bps else _OF_IMPAIRMENTS).items():
+    """Each repeat is our run and the kernel's."""
+    for name, figure in () if pair.lines else _OF_SCHEMES.items():
         read = ((figure.read(pair, ours), figure.read(pair, theirs)) for ours, theirs in repeats)
-        values = [(one, other) for one, other in read if one is not None and other is not None]
-        if not values:
-            yield Comparison(pair.name, pair.case, name, 0)
-            continue
-        ours, theirs = map(fmean, zip(*values, strict=True))
-        margin = max(figure.least_margin, figure.part * abs(theirs))
-        gap, ci95 = abs(ours - theirs), estimate([one - other for one, other in values]).ci95
-        verdict: Outcome = "inconclusive"
-        if ci95 is not None and not gap - ci95 <= margin < gap + ci95:
-            verdict = "agrees" if gap <= margin else "differs"
-        yield Comparison(
-            pair.name, pair.case, name, len(values), ours, theirs, ci95, margin, verdict, values
+        yield _judged(
+            Comparison(pair.name, pair.case, name, 0), read, figure.least_margin, figure.part
         )
+    for case, line in pair.lines.items():
+        blocks = [
+            x for both in repeats for x in zip(*(blocks_of(run, case) for run in both), strict=True)
+        ]
+        for name, (figure_of, least_margin, part) in _OF_LINES.items():
+            read = ((figure_of(ours), figure_of(theirs)) for ours, theirs in blocks)
+            margin = least_margin + (line.early_ms if name.startswith("delay") else 0.0)
+            judged = _judged(
+                Comparison(pair.name, case, name, 0, line=line.text), read, margin, part
+            )
+            yield replace(judged, repeats=len(repeats))
+
+
+def _judged(
+    empty: Comparison,
+    read: Iterable[tuple[float | None, float | None]],
+    least_margin: float,
+    part: float,
+) -> Comparison:
+    """One pair of values alone has no interval, and so no verdict."""
+    values = [(one, other) for one, other in read if one is not None and other is not None]
+    if not values:
+        return empty
+    ours, theirs = map(fmean, zip(*values, strict=True))
+    margin = max(least_margin, part * abs(theirs))
+    gap, ci95 = abs(ours - theirs), estimate([one - other for one, other in values]).ci95
+    verdict: Outcome = "inconclusive"
+    if ci95 is not None and not gap - ci95 <= margin < gap + ci95:
+        verdict = "agrees" if gap <= margin else "differs"
+    return replace(
+        empty,
+        repeats=len(values),
+        fairbed=ours,
+        linux=theirs,
+        ci95=ci95,
+        margin=margin,
+        verdict=verdict,
+        values=values,
+    )

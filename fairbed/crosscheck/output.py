@@ -9,7 +9,8 @@ from pathlib import Path
 from fairbed.analysis.report.highlights import measured
 from fairbed.analysis.report.style import Chart, legend, new_chart, styled
 from fairbed.analysis.results.result import Run
-from fairbed.crosscheck.comparison import Comparison, cases_of, compare
+from fairbed.crosscheck.arrivals import blocks_of
+from fairbed.crosscheck.comparison import Comparison, compare
 from fairbed.crosscheck.pairs import Pair
 from fairbed.crosscheck.trial import Trial
 from fairbed.experiments.folder import Folder
@@ -17,6 +18,7 @@ from fairbed.experiments.store import FIGURES
 from fairbed.version import __version__
 
 SAVED = "crosscheck.json"
+_SIDES = ("fairbed", "#0072B2"), ("Linux", "#D55E00")
 HEADER = ["scheme", "case", "figure", "fairbed", "Linux", "± of the gap", "margin", "verdict"]
 
 
@@ -51,7 +53,7 @@ def _round_trips(pair: Pair, repeats: Sequence[tuple[Run, Run]]) -> Chart:
     name, title = f"{pair.name}-{pair.case}", f"{pair.name}, {pair.case}"
     chart, axes = new_chart(name, title, "Round trip (ms)", "Part of the samples")
     entries = []
-    for side, (who, colour) in enumerate((("fairbed", "#0072B2"), ("Linux", "#D55E00"))):
+    for side, (who, colour) in enumerate(_SIDES):
         for kind, style in (("tcp", "-"), ("probe", "--")):
             flows = [
                 (x, run) for run in (r[side] for r in repeats) for x in run.flows if x.type == kind
@@ -62,11 +64,28 @@ def _round_trips(pair: Pair, repeats: Sequence[tuple[Run, Run]]) -> Chart:
     return chart
 
 
+def _delays(name: str, repeats: Sequence[tuple[Run, Run]]) -> Chart:
+    chart, axes = new_chart(f"netem-{name}", f"netem, {name}", "Delay (ms)", "Part of the packets")
+    entries = []
+    for side, (who, colour) in enumerate(_SIDES):
+        blocks = (block for both in repeats for block in blocks_of(both[side], name))
+        if values := [delay_ms for block in blocks for delay_ms in block.delays_ms[::10]]:
+            entries.append((axes.ecdf(values, color=colour), who))
+    legend(chart, entries)
+    return chart
+
+
 def save(trial: Trial, folder: Folder, out: Path) -> None:
     folder.write(SAVED, as_json(trial) + "\n")
     lines = [HEADER, ["---"] * len(HEADER), *rows(trial)]
     folder.write("table.md", "".join(f"| {' | '.join(line)} |\n" for line in lines))
     with Folder(out / FIGURES) as figures, styled():
-        cases = (case for pair, runs in trial.faithful() if runs for case in cases_of(pair, runs))
-        for chart in (_round_trips(*case) for case in cases):
-            figures.write(f"{chart.name}.svg", chart.image("svg"))
+        for pair, runs in (each for each in trial.faithful() if each[1]):
+            named = [name for name in pair.lines if not name.startswith("drawn-")]
+            charts = (
+                (_delays(name, runs) for name in named)
+                if pair.lines
+                else [_round_trips(pair, runs)]
+            )
+            for chart in charts:
+                figures.write(f"{chart.name}.svg", chart.image("svg"))

@@ -4,13 +4,19 @@ On the kernel's side our link is so fast that it only delays, and the qdisc sits
 sides therefore have the same hosts, senders and counters.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
+from fairbed.crosscheck import lines
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
+from fairbed.testbed import limits
 from fairbed.testbed.reading.document import Tables
 from fairbed.testbed.reading.routes import Ends
+from fairbed.testbed.schemes import find_scheme
+from fairbed.testbed.tc.qdiscs import QDISCS
+from fairbed.testbed.tc.script import commands_in
+from fairbed.testbed.tc.tree import is_for_tc, link_setup
 
 _FAST = {"from": "r1", "to": "r2", "rate": "200Mbit", "buffer": "10000p"}
 _RUN = {"duration": "18s", "warmup": "5s", "tool": "builtin", "segments": 1}
@@ -37,18 +43,20 @@ _CASES: dict[str, tuple[int, int, list[Tables]]] = {
     "2-flows-ecn": (2, 100, [{"count": 2, "ecn": True}]),
     "8-flows-flood": (3, 20, [{"count": 8, "ecn": True}, {"type": "udp", "rate": "750kbit"}]),
 }
-IMPAIRMENTS = {
-    "delay": "delay 60ms",
-    "jitter": "delay 60ms 30ms",
-    "normal": "delay 60ms 12ms distribution normal",
-    "loss": "delay 60ms loss 10%",
-    "gemodel": "delay 60ms loss gemodel 5% 40%",
-    "reorder": "delay 60ms reorder 25%",
-    "duplicate": "delay 60ms duplicate 20%",
-    "corrupt": "delay 60ms corrupt 10%",
-}
+# For tc's lines, each link has this traffic. It ends early enough for a full queue to drain.
+_NUMBERED = {"type": "udp", "rate": "1600kbit", "size": 500, "ecn": True, "stop": 14}
+_LINES_RUN: Tables = _RUN | {"duration": "24s", "warmup": "2s", "schemes": ["fifo"]}
+_UNLIMITED = {"rate": "10Gbit", "buffer": "10000p"}
+_LINES_IN_A_RUN = 10
+_FRAME_BYTES = 514
 NETEM = "netem"
 NAMES = (*_SCHEMES, NETEM)
+
+
+@dataclass(frozen=True)
+class Line:
+    text: str
+    early_ms: float  # by which Linux's shaper may send a packet sooner
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class Pair:
     ours: Tables
     theirs: Tables
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...]  # tc's commands, for some directions
+    lines: Mapping[str, Line] = field(default_factory=dict)  # by the name of each one's flow
 
 
 def _commands(qdisc: str, rate: str) -> tuple[str, ...]:
@@ -85,29 +94,64 @@ def _scheme_pairs(name: str) -> Iterator[Pair]:
         yield Pair(name, case, 1e6 * mbps, ours, theirs, (behind,))
 
 
-def _netem_pairs() -> Iterator[Pair]:
-    """One testbed has a link for each impairment, and a probe of that name across it."""
-    ends = {name: {"from": "hub", "to": f"r{n}"} for n, name in enumerate(IMPAIRMENTS)}
-    probes = [
-        _PROBE | x | {"name": name, "every": "45ms", "size": 1000} for name, x in ends.items()
-    ]
-    both: Tables = _RUN | {"duration": "47s", "warmup": "2s", "flow": probes, "schemes": ["fifo"]}
-    ours = both | {"link": [_FAST | x | {"netem": IMPAIRMENTS[name]} for name, x in ends.items()]}
-    theirs = both | {"link": [_FAST | x | {"delay": "0ms"} for x in ends.values()]}
-    qdiscs = tuple(
-        (way, (f"qdisc add dev {{}} root netem {IMPAIRMENTS[name]}",))
-        for name, x in ends.items()
-        for way in ((x["from"], x["to"]), (x["to"], x["from"]))
-    )
-    yield Pair(NETEM, "impairments", None, ours, theirs, qdiscs)
+def _for_linux(line: str) -> tuple[str, ...]:
+    """The same commands, for the testbed's own device."""
+    found = []
+    for each in commands_in(line):
+        place = "root" if each.parent == "root" else f"parent {each.parent}"
+        if each.handle:
+            place += f" {'classid' if each.subject == 'class' else 'handle'} {each.handle}"
+        words = " ".join(each.words).replace("{", "").replace("}", "")
+        found.append(f"{each.subject} {each.verb or 'add'} dev {{}} {place} {each.kind} {words}")
+    return tuple(found)
 
 
-def pairs_of(names: Sequence[str]) -> list[Pair]:
-    """With no name, all."""
-    wanted = dict.fromkeys(name.strip().lower() for name in names or NAMES)
+def _our_link(line: str) -> tuple[Tables, float]:
+    """With how much sooner Linux's shaper may send: by its burst, and at the start of a packet."""
+    kinds = {each.kind for each in commands_in(line)}
+    if kinds & QDISCS.keys():
+        scheme = find_scheme(line if is_for_tc(line) else f"root {line}")
+        keys, rate_bps = _UNLIMITED | {"scheme": scheme.name}, scheme.shaper_bps({})
+        burst = scheme.shaper.burst_bytes if scheme.shaper else 0
+    else:
+        setup = link_setup(line)
+        keys = {"netem": line} | ({} if "rate" in setup.keys else _UNLIMITED)
+        rate_bps, burst = (
+            (setup.shaper.rate_bps, setup.shaper.burst_bytes) if setup.shaper else (None, 0)
+        )
+        if "delay" in setup.keys:
+            return keys, 8 * (burst + _FRAME_BYTES) / rate_bps if rate_bps else 0.0
+    return keys | {"delay": 0}, 8 * (burst + _FRAME_BYTES) / rate_bps if rate_bps else 0.0
+
+
+def _line_pairs(lines: dict[str, str]) -> Iterator[Pair]:
+    """A testbed has a link for each of some lines, and a flow of that line's name across it."""
+    names = list(lines)
+    for first in range(0, len(names), _LINES_IN_A_RUN):
+        some = names[first : first + _LINES_IN_A_RUN]
+        ends = {name: {"from": "hub", "to": f"r{n}"} for n, name in enumerate(some)}
+        links = {name: _our_link(lines[name]) for name in some}
+        both: Tables = _LINES_RUN | {"flow": [_NUMBERED | x | {"name": k} for k, x in ends.items()]}
+        ours = both | {"link": [ends[name] | keys for name, (keys, _) in links.items()]}
+        theirs = both | {"link": [x | _UNLIMITED | {"delay": 0} for x in ends.values()]}
+        qdiscs = tuple((("hub", x["to"]), _for_linux(lines[name])) for name, x in ends.items())
+        cases = {name: Line(lines[name], 1000 * early_s) for name, (_, early_s) in links.items()}
+        yield Pair(NETEM, f"{some[0]} to {some[-1]}", None, ours, theirs, qdiscs, cases)
+
+
+def pairs_of(names: Sequence[str], own_lines: Sequence[str] = (), drawn: int = 0) -> list[Pair]:
+    """With nothing asked for, all schemes and the fixed lines."""
+    if not 0 <= drawn <= limits.RUNS:
+        raise InputError(f"the number of drawn lines must be from 0 to {limits.RUNS}")
+    asked = names or ([] if own_lines or drawn else NAMES)
+    wanted = dict.fromkeys(name.strip().lower() for name in asked)
     for name in wanted:
         if name not in NAMES:
             raise InputError(f'Linux has nothing to set against "{name}"; {suggest(name, NAMES)}')
+    texts = dict(lines.FIXED) if NETEM in wanted else {}
+    texts |= {f"line-{number}": line for number, line in enumerate(own_lines, 1)}
+    texts |= {f"drawn-{seed}": lines.drawn(seed) for seed in range(1, drawn + 1)}
     return [
-        x for name in wanted for x in (_netem_pairs() if name == NETEM else _scheme_pairs(name))
+        *(x for name in wanted if name != NETEM for x in _scheme_pairs(name)),
+        *_line_pairs(texts),
     ]

@@ -21,15 +21,20 @@ from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.document import from_tables
 from fairbed.testbed.reading.routes import Ends
 from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.traffic.types.numbered import Numbered
 
 
 @dataclass(frozen=True, eq=False)
 class _Side(Task):
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
     label: str = ""
+    numbers_packets: bool = False
 
     def plan(self) -> Plan:
-        return replace(super().plan(), qdiscs=self.qdiscs, counts_marks=True)
+        plan = super().plan()
+        if self.numbers_packets:
+            plan = replace(plan, flows=tuple(replace(x, type=Numbered()) for x in plan.flows))
+        return replace(plan, qdiscs=self.qdiscs, counts_marks=True)
 
     def title(self) -> str:
         return f"{self.label}, repeat {self.repeat}"
@@ -46,7 +51,16 @@ def _sides(pair: Pair, repeat: int, clock: str | None) -> Iterator[_Side]:
         checked = validate(on_clock(from_tables(tables), clock))
         label = f"{who}'s {pair.name}, {pair.case}"
         yield _Side(
-            checked, checked.spec.schemes[0], repeat, repeat, {}, "auto", False, qdiscs, label
+            checked,
+            checked.spec.schemes[0],
+            repeat,
+            repeat,
+            {},
+            "auto",
+            False,
+            qdiscs,
+            label,
+            bool(pair.lines),
         )
 
 

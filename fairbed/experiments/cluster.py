@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from fairbed.experiments.prerequisites import obstacle
 from fairbed.experiments.scheduler import Hooks
 from fairbed.experiments.task import Task
 from fairbed.testbed.reading.document import Tables, from_tables
+from fairbed.testbed.reading.spec import LOG_KEYS
 from fairbed.testbed.reading.validation import validate
 from fairbed.version import __version__
 
@@ -41,6 +42,7 @@ def examine_worker(clocks: Sequence[str]) -> tuple[str, str | None]:
 class _Parcel:
     scenario: Tables
     files: dict[str, bytes]
+    notes: tuple[str, ...]
     schemes: dict[str, str]  # a built-in one's name, or a plug-in's reference
     scheme: str
     rest: tuple[int, int, Point, str]  # of the task
@@ -51,6 +53,7 @@ def _parcel(task: Task) -> _Parcel:
     return _Parcel(
         spec.document() | {"sweep": {}},
         {str(path): path.read_bytes() for path in input_files(task.checked)},
+        task.checked.notes,
         {name: known[name].discipline if known[name].file() else name for name in spec.schemes},
         task.scheme,
         (task.repeat, task.seed, task.point, task.driver),
@@ -66,14 +69,16 @@ def perform_parcel(parcel: _Parcel) -> str:
             Path(moved[path]).write_bytes(content)
         for link in parcel.scenario["link"]:
             for side in (link, link.get("reverse", {})):
-                if "trace" in side:
-                    side["trace"] = moved.get(side["trace"], side["trace"])
+                for key in side.keys() & set(LOG_KEYS):
+                    side[key] = moved.get(side[key], side[key])
         local = {}
         for name, reference in parcel.schemes.items():
             path, _, attribute = reference.rpartition(":")
-            local[name] = f"{moved[path]}:{attribute}" if path else name
+            local[name] = f"{moved[path]}:{attribute}" if path in moved else name
         checked = validate(from_tables(parcel.scenario), list(local.values()))
-        run = Task(checked, local[parcel.scheme], *parcel.rest).perform()
+        run = Task(
+            replace(checked, notes=parcel.notes), local[parcel.scheme], *parcel.rest
+        ).perform()
     names = {there: here for here, there in local.items()}
     run.scheme = parcel.scheme
     for each in run.links:

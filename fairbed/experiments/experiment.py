@@ -1,8 +1,7 @@
 """An experiment: a scenario's schemes, at each point of its sweep, a number of times."""
 
-import copy
-import hashlib
 import itertools
+import json
 import math
 import secrets
 import shlex
@@ -24,6 +23,8 @@ from fairbed.scenario import refuse_commands
 from fairbed.testbed import limits
 from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
 from fairbed.testbed.reading.document import Document, Tables, from_tables
+from fairbed.testbed.reading.inputs import digest_of
+from fairbed.testbed.reading.spec import LOG_KEYS
 from fairbed.testbed.reading.validation import Checked, validate
 
 SEEDS = 2**31
@@ -75,7 +76,7 @@ class Experiment:
             refuse_commands(checked)
         for path in input_files(checked):
             if str(path) not in self.inputs:
-                self.inputs[str(path)] = hashlib.sha256(path.read_bytes()).hexdigest()
+                self.inputs[str(path)] = digest_of(path)
         for scheme in checked.spec.schemes:
             first = Task(checked, scheme, 1, self.seed, point, request.driver, request.pcap)
             _ = first.outline  # planning finds the mistakes that depend on the scheme
@@ -85,7 +86,7 @@ class Experiment:
                 self.tasks.append(replace(first, repeat=later + 1, seed=self.seed + later))
 
     def _adopt(self, earlier: Result) -> None:
-        before: Tables = {"ip": 4, "clock": REAL} | copy.deepcopy(earlier.scenario)
+        before: Tables = {"ip": 4, "clock": REAL} | self._with_inputs_moved(earlier)
         _leave_flows_open(before, self.request.document)
         if set(before["schemes"]) < set(self.scenario["schemes"]):  # their runs are simply missing
             before["schemes"] = self.scenario["schemes"]
@@ -99,7 +100,7 @@ class Experiment:
         planned = {task.key()[:2]: task.outline.segments for task in self.first_repeats()}
         if any(planned.get(key, n) != n for key, n in used.items()):
             differences.append("segments")
-        if earlier.inputs != self.inputs:
+        if sorted(earlier.inputs.values()) != sorted(self.inputs.values()):
             differences.append("a trace or plug-in file")
         if earlier.seed != self.seed:
             differences.append("the seed")
@@ -122,6 +123,15 @@ class Experiment:
                 f"the folder has {earlier.repeats} repeats; pass --repeat {earlier.repeats}"
             )
         self.runs = {run_key(run): run for run in earlier.runs}
+
+    def _with_inputs_moved(self, earlier: Result) -> Tables:
+        """Its scenario, with each file where the same content is now."""
+        text, places = json.dumps(earlier.scenario), {x: path for path, x in self.inputs.items()}
+        for path, digest in earlier.inputs.items():
+            if path not in self.inputs and digest in places:
+                text = text.replace(path, places[digest])
+        moved: Tables = json.loads(text)
+        return moved
 
     def _same_buffers(self, earlier: Result) -> bool:
         """A run that records no buffers had the forward default on the way back too.
@@ -199,7 +209,7 @@ class Experiment:
 
 def input_files(checked: Checked) -> list[Path]:
     sides = (side for link in checked.spec.link for side in (link, link.reverse))
-    traces = [Path(side.trace) for side in sides if side and side.trace]
+    traces = [Path(path) for x in sides if x for path in (x.trace, x.delay_trace) if path]
     return traces + [path for scheme in checked.schemes.values() if (path := scheme.file())]
 
 
@@ -218,7 +228,7 @@ def _check_sweep(sweep: dict[str, list[Any]], schemes: int, repeat: int) -> None
 
 def _as_written(given: Tables, resolved: Tables) -> Tables:
     """But for its traces, which stay where they were found."""
-    link = given | {key: resolved[key] for key in resolved.keys() & {"trace"}}
+    link = given | {key: resolved[key] for key in resolved.keys() & set(LOG_KEYS)}
     if given.get("reverse"):
         link["reverse"] = _as_written(given["reverse"], resolved["reverse"])
     return link
@@ -252,7 +262,13 @@ def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) ->
                     resolved.pop(key, None)
         swept = {key.lower().rpartition(".")[2] for key in sweep}
         for index, given in enumerate(written["link"]):
-            if {"preset", "netem"} & {*given, *(given.get("reverse") or ()), *swept}:
+            steps = (key for step in given.get("schedule") or () for key in step)
+            if {"preset", "netem", "delay_trace"} & {
+                *given,
+                *(given.get("reverse") or ()),
+                *steps,
+                *swept,
+            }:
                 scenario["link"][index] = _as_written(given, scenario["link"][index])
         _leave_flows_open(scenario, document)
     return scenario

@@ -1,7 +1,10 @@
 """Keeps an experiment's runs on disk as they finish."""
 
+import contextlib
+import hashlib
 import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from fairbed.analysis.loading import JOURNAL, RESULTS, load
@@ -12,6 +15,7 @@ from fairbed.datapath.errors import InputError
 from fairbed.experiments.experiment import Experiment
 from fairbed.experiments.folder import Folder
 from fairbed.experiments.task import Task
+from fairbed.testbed.reading.inputs import INPUTS, copy_name
 
 # While results.json is small it is rewritten after each run. After that, runs go to files of
 # their own until the end, so that the writing grows no faster than the experiment.
@@ -64,6 +68,19 @@ def require_own_folder(out: Path, resume: bool, quick: bool) -> None:
         raise InputError(f"{out / CLAIMS} is damaged; remove it, and it is made again") from error
 
 
+def keep_inputs(inputs: Mapping[str, str], folder: Folder) -> None:
+    """Copy these files into the folder, unless one has changed since it was read."""
+    wanted = {copy_name(path, digest): path for path, digest in inputs.items()}
+    if not wanted:
+        return
+    with Folder(folder.path / INPUTS) as copies:
+        for name, path in wanted.items():
+            with contextlib.suppress(OSError):
+                data = Path(path).read_bytes()
+                if hashlib.sha256(data).hexdigest() == inputs[path]:
+                    copies.write(name, data)
+
+
 class Store:
     def __init__(self, folder: Folder, experiment: Experiment, with_report: bool = True) -> None:
         self.folder = folder
@@ -84,6 +101,7 @@ class Store:
         """Call it after the experiment has taken the run."""
         if not self.size:
             self._clear()
+            keep_inputs(self.experiment.inputs, self.folder)
         if run.captures:
             self.folder.publish(run.captures)
         if self.size < _SMALL_BYTES:

@@ -98,11 +98,12 @@ class Testbed:
         name: str | None = None,
         publish: Sequence[int] = (),
         set: Mapping[str, object] | None = None,
+        delay_trace: str | Path | None = None,
     ) -> Self:
         """The network of `fairbed.under`. It has the nodes "client" and "machine"."""
         link, rivals = (rate, uplink, rtt, loss, buffer, trace, netem), [against] if against else []
         options = UnderOptions(
-            network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {}
+            network, *link, scheme, rivals, [*ports], seed, ip, [*publish], set or {}, delay_trace
         )
         job, bed = under_job(options, name or f"python-{secrets.token_hex(6)}"), cls.__new__(cls)
         bed._prepare([job], out, options.title(), options.command_line(job.plan.seed, ()))
@@ -218,8 +219,9 @@ class Testbed:
         if isinstance(key, Mapping) != (value is _NO_VALUE):
             raise InputError('give a key and a value, or one dictionary like {"link.0.loss": "2%"}')
         values = key if isinstance(key, Mapping) else {key: value}
-        if values:
-            self._call(requests.Change({str(name): _plain(each) for name, each in values.items()}))
+        request = requests.Change({str(name): _plain(each) for name, each in values.items()})
+        for note in self._call(request) if values else ():
+            warnings.warn(note, stacklevel=2)
 
     def outage(self, *links: int | str) -> _Block:
         """Inside the block these links, by number or name, carry nothing. By default, all."""

@@ -13,12 +13,13 @@ from fairbed.scenario import Scenario, document_of
 from fairbed.testbed import limits
 from fairbed.testbed.planning.live import CLIENT, MACHINE
 from fairbed.testbed.reading.document import Document, Tables, bundled, from_tables
-from fairbed.testbed.reading.netem import netem_keys
 from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.reading.routes import routings
 from fairbed.testbed.reading.schedules import schedules
+from fairbed.testbed.reading.shorthand import shaper_rate
 from fairbed.testbed.reading.spec import Spec
 from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.tc.tree import link_setup
 
 _USUAL_RATE = "100Mbit"
 
@@ -40,6 +41,7 @@ class UnderOptions:
     ip: int | None = None
     publish: Sequence[int] = ()
     set: Mapping[str, object] = field(default_factory=dict)
+    delay_trace: str | Path | None = None
 
     def title(self) -> str:
         return Path(self.network).stem if isinstance(self.network, str | Path) else "under"
@@ -52,7 +54,10 @@ class UnderOptions:
         for name, value in (vars(self) | {"network": None, "seed": seed, "set": settings}).items():
             for each in value if isinstance(value, list | tuple) else [value]:
                 if each is not None:
-                    words += ["--port" if name == "ports" else f"--{name}", str(each)]
+                    words += [
+                        "--port" if name == "ports" else f"--{name.replace('_', '-')}",
+                        str(each),
+                    ]
         return shlex.join([*words, "--", *argv] if argv else words)
 
     def check_ports(self) -> None:
@@ -88,28 +93,30 @@ def _half_rtt_s(options: UnderOptions) -> float | None:
 def _first_link(options: UnderOptions, given: Tables) -> dict[str, object]:
     """The keys that the options set there."""
     try:
-        keys = netem_keys(options.netem) if options.netem is not None else {}
+        setup = link_setup(options.netem or "")
     except InputError as error:
         raise InputError(f"--netem: {error}") from error
     half_s = _half_rtt_s(options)
     delay = None if half_s is None else units.format_time(half_s)
-    trace = None if options.trace is None else str(Path(options.trace).absolute())
     own = {"rate": options.rate, "delay": delay, "loss": options.loss, "buffer": options.buffer}
-    own = {key: x for key, x in (own | {"trace": trace}).items() if x is not None}
-    if twice := sorted(keys.keys() & own.keys()):
+    for key, path in (("trace", options.trace), ("delay_trace", options.delay_trace)):
+        own[key] = None if path is None else str(Path(path).absolute())
+    keys: dict[str, object] = {key: x for key, x in own.items() if x is not None}
+    if twice := sorted(setup.keys.keys() & keys.keys()):
         raise InputError(f"--netem and another option both set the link's {twice[0]}; keep one")
-    both_ways = keys | {key: own[key] for key in ("delay", "loss") if key in own}
+    if delay is not None and options.delay_trace is not None:
+        raise InputError("--rtt and --delay-trace both set the link's delay; keep one")
+    both_ways = setup.keys | {key: keys[key] for key in ("delay", "loss") if key in keys}
     back = given["reverse"] if isinstance(given.get("reverse"), dict) else {}
-    own_way_back = {*back, "rate"} if "preset" in given else set(back)
-    keys |= own | {f"reverse.{key}": x for key, x in both_ways.items() if key in own_way_back}
+    keys |= {f"reverse.{key}": x for key, x in both_ways.items() if key in back}
     if options.uplink is not None:
         keys["reverse.rate"] = options.uplink
-    if not {"rate", "trace", "preset", "netem"} & {*keys, *given}:
-        keys["rate"] = _USUAL_RATE
-    if options.network is None and "buffer" not in keys:  # as for a preset
-        rtt_s = 2 * units.parse_time(keys.get("delay", 0))
+    if not {"rate", "trace", "preset", "netem"} & {*keys, *setup.keys, *given}:
+        keys["rate"] = shaper_rate(options.scheme) or _USUAL_RATE
+    if options.network is None and "buffer" not in {*keys, *setup.keys, *setup.implied}:
+        rtt_s = 2 * units.parse_time(both_ways.get("delay", 0))  # as for a preset
         keys["buffer"] = units.format_time(min(max(2 * rtt_s, 0.1), limits.DELAY_S))
-    return keys
+    return keys if options.netem is None else keys | {"netem": options.netem}
 
 
 def _rest_of_the_round_trip(options: UnderOptions, spec: Spec) -> dict[str, object]:

@@ -9,7 +9,10 @@ import fairbed
 from fairbed.testbed.schemes import BUILT_IN
 from oracle.case import PLUG_IN, WITNESS, Table, plan_of
 
-EXCUSED = {"sweep": "each of its points is a run like any other"}
+EXCUSED = {
+    "sweep": "each of its points is a run like any other",
+    "netem_stages": "a netem line stands for it",
+}
 _IMPAIRMENTS: dict[str, list[Any]] = {
     "loss": [0.01, 0.2, 0.5, 1.0],
     "loss_burst": [3],
@@ -22,13 +25,30 @@ _IMPAIRMENTS: dict[str, list[Any]] = {
     "corrupt": [0.05, 0.3],
     "overhead": [44, 100],
 }
-_LINES = ["delay 10ms 1ms", "loss 5% duplicate 10%", "delay 8ms reorder 10% corrupt 5%"]
+_LINES = [
+    "delay 10ms 1ms", "loss 5% duplicate 10%", "delay 8ms reorder 10% corrupt 5%",
+    "delay 20ms limit 5", "slot 2ms 9ms loss state 5% 40%", "loss 20% 30% ecn duplicate 30% 30%",
+]  # fmt: skip
+_PACED_LINES = [
+    "rate 3mbit delay 9ms 3ms limit 40",
+    "rate 2mbit 0 48 5 loss 9%",
+    "rate 4mbit slot 9ms",
+]
 _PARAMETERS: dict[str, list[Table]] = {
     "fifo": [{"mark_above": "5p"}],
     "red": [{"ecn": True}],
     "drr": [{"queues": 2}],
     "fq_codel": [{"ecn": False}],
-    "cake": [{"line": "conservative"}, {"ack_filter": "ack-filter"}, {"diffserv": "diffserv4"}],
+    "codel": [{"ce_threshold": "2ms"}],
+    "cake": [
+        {"ingress": True},
+        {"bandwidth": "2Mbit"},
+        {"overhead": -10},
+        {"diffserv": "diffserv8"},
+        {"line": "conservative"},
+        {"ack_filter": "ack-filter"},
+        {"diffserv": "diffserv4"},
+    ],
 }
 _SHAPES = [["ab"]] * 5 + [["ab", "bc"]] * 2 + [["ab", "bc", "bd"], ["ab", "bc", "ac"]]
 _OPEN_LOOP = ["udp"] * 4 + ["onoff", "layered", "layered", "probe", "voice", "voice"]
@@ -111,6 +131,28 @@ class _Drawing:
         path.write_text("\n".join(map(str, times)))
         return str(path)
 
+    def log(self, key: str, values: list[float], unit: str) -> Table:
+        """A table that leaves its columns and its unit open."""
+        rows, time_s = ["a,b,c"], 0.0
+        for _ in range(self.rng.randint(2, 9)):
+            rows.append(f"{time_s:.2f},7,{self.rng.choice(values)}")
+            time_s += self.rng.choice([0.05, 0.3, 0.7])
+        path = self.folder / f"{self.rng.getrandbits(48):x}.csv"
+        path.write_text("\n".join(rows))
+        return {key: str(path), f"{key}_columns": ["a", "c"], f"{key}_unit": unit}
+
+    def capacity(self) -> Table:
+        rng = self.rng
+        return (
+            {"trace": self.trace()}
+            if rng.random() < 0.5
+            else self.log("trace", [0, 1, 3, 8], "Mbit")
+        )
+
+    def delays(self) -> Table:
+        kind = self.rng.choice(["one-way", "round-trip"])
+        return self.log("delay_trace", [4, 10, 60], "ms") | {"delay_trace_is": kind}
+
     def changes(self, chance: float) -> Table:
         """The keys that a link, its way back and a step of its schedule have alike."""
         table = self.some(chance, **_IMPAIRMENTS)
@@ -120,11 +162,21 @@ class _Drawing:
     def link(self, ends: str) -> Table:
         rng = self.rng
         table: Table = {"from": ends[0], "to": ends[1], "delay": f"{rng.choice([2, 5, 20])}ms"}
-        table |= {"trace": self.trace()} if rng.random() < 0.12 else {"rate": self.rate(1, 10)}
+        table |= self.capacity() if rng.random() < 0.15 else {"rate": self.rate(1, 10)}
+        if rng.random() < 0.05:
+            table |= self.delays()
+        elif rng.random() < 0.06:
+            table = {"from": ends[0], "to": ends[1], "netem": rng.choice(_PACED_LINES)}
         table |= self.changes(0.08) | self.some(0.1, name=[f"link {ends}"])
-        table |= self.some(0.03, preset=["dsl", "cable"], scheme=["fifo", "drr"], up=[False])
+        table |= self.some(
+            0.03, preset=["dsl", "cable"], scheme=["fifo", "drr", "codel limit 30"], up=[False]
+        )
         if rng.random() < 0.3:
-            own = [{"rate": self.rate(0.2, 2)}] * 3 + [{"delay": "30ms"}, {"trace": self.trace()}]
+            own = [{"rate": self.rate(0.2, 2)}] * 3 + [
+                {"delay": "30ms"},
+                self.capacity(),
+                self.delays(),
+            ]
             table["reverse"] = rng.choice(own) | self.changes(0.08)
         if rng.random() < 0.2 * self.richness:
             table["schedule"] = self.schedule(table)

@@ -1,12 +1,14 @@
 """Changes the links of a live testbed: all that was asked for, or nothing."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from fairbed.datapath.errors import InputError, RewritingError
-from fairbed.datapath.link.impairments import Need, needs
+from fairbed.datapath.link.impairments import Need
 from fairbed.testbed.control.server import Server
 from fairbed.testbed.network.rewriting import may_rewrite
 from fairbed.testbed.planning.aggregates import segments_by_host
+from fairbed.testbed.planning.lines import require_a_queue
 from fairbed.testbed.planning.plan import Plan
 from fairbed.testbed.reading.changes import checked_change
 from fairbed.testbed.reading.checks import check_step
@@ -14,9 +16,12 @@ from fairbed.testbed.reading.routes import Schedules
 from fairbed.testbed.rights import CANNOT_CORRUPT
 
 
-def change(server: Server, values: Mapping[str, object]) -> None:
+def change(server: Server, values: Mapping[str, object]) -> list[str]:
+    """It returns any notes on how the values were read."""
     controller, links = server.controller, server.controller.links
-    changed = checked_change(server.scenario, server.derived, values)
+    changed = checked_change(
+        server.scenario, server.derived, values, links.at(controller.loop.now())
+    )
     schedules = links.proposed(changed.values, controller.loop.now())
     _require_possible(schedules, controller.plan)
     if controller.plan.segments > 1:
@@ -25,16 +30,18 @@ def change(server: Server, values: Mapping[str, object]) -> None:
         )
     controller.reschedule(schedules, " ".join(f"{key}={value}" for key, value in values.items()))
     server.scenario, server.derived = changed.scenario, changed.derived
+    return changed.notes
 
 
 def _require_possible(schedules: Schedules, plan: Plan) -> None:
     """The rest of a link's schedule must still make sense with the new values."""
     wanted: dict[str, Need] = {}
     for ends, steps in schedules.items():
+        require_a_queue(replace(plan.link[ends], schedule=steps))
         for step in steps:
             for key, message in check_step(step):
                 raise InputError(f'the link from "{ends[0]}" to "{ends[1]}": {key}: {message}')
-            wanted |= needs(step.impairments)
+            wanted |= step.needs()
     for key, need in wanted.items():
         if need >= Need.WHOLE_PACKETS and plan.segments > 1:
             raise InputError(f"{key} needs single packets; start the testbed with segments=1")

@@ -38,6 +38,9 @@ class LinkHistory:
         self.routings = list(plan.routings)
         self.changed_s = 0.0
 
+    def at(self, time_s: float) -> dict[Ends, Conditions]:
+        return {ends: steps[_index(steps, time_s)] for ends, steps in self.own.items()}
+
     def proposed(self, values: Mapping[Ends, Settings], now_s: float) -> Schedules:
         """A value holds until the link's schedule changes that key."""
         found: Schedules = {}
@@ -46,7 +49,7 @@ class LinkHistory:
             steps = [_from(self.own[ends], now_s)[0].changed(changes)]
             for before, after in pairwise(planned[_index(planned, now_s) :]):
                 steps.append(replace(steps[-1].stepped(before, after), at_s=after.at_s))
-            found[ends] = tuple(steps)
+            found[ends] = tuple(map(self.plan.link[ends].shaped, steps))
         return found
 
     def with_outages(self, schedules: Schedules) -> Schedules:

@@ -41,10 +41,10 @@ class Measure:
 class Change:
     values: Mapping[str, object]  # by dotted key
 
-    def perform(self, server: "Server") -> None:
+    def perform(self, server: "Server") -> list[str]:
         from fairbed.testbed.control.changing import change
 
-        change(server, self.values)
+        return change(server, self.values)
 
 
 @dataclass(frozen=True)

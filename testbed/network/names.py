@@ -11,19 +11,20 @@ from fairbed.testbed.network.node import Node
 from fairbed.testbed.process.resolver import NAMESERVER, RESOLVER, settings_in
 
 _SWITCH = "/etc/nsswitch.conf"
+_SCRATCH = "/proc/fs"  # hidden for a moment, so it must hold nothing that a process may be loading
 _SYSTEMDS_MODULE = re.compile(r"[ \t]resolve\b([ \t]*\[[^]]*\])?")
 
 
 def _replace(path: str, text: str) -> None:
     with contextlib.suppress(OSError):  # programs then still work by address
-        linux.mount("tmpfs", "/tmp", "tmpfs")
+        linux.mount("tmpfs", _SCRATCH, "tmpfs")
         try:
-            own = Path("/tmp/own")
+            own = Path(_SCRATCH, "own")
             own.write_text(text, encoding="utf-8")
             own.chmod(0o644)
             linux.mount(str(own), path, None, linux.MS_BIND)
         finally:
-            linux.unmount("/tmp")
+            linux.unmount(_SCRATCH)
 
 
 def name_nodes(nodes: Iterable[Node]) -> None:

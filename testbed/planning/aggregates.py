@@ -96,6 +96,8 @@ def _most(flow: Flow, plan: Plan, least_rtt_s: float) -> int:
         for step in link.schedule:
             limits_bytes.append(min(step.rate_bps, *caps_bps) * time_s / 8)
             limits_bytes.append(_BUFFER_PART * step.buffer.in_bytes(flow.size))
+            if step.netem and step.netem.limit:
+                limits_bytes.append(_BUFFER_PART * step.netem.limit * flow.size)
     if flow.access_bps:
         limits_bytes.append(_BUFFER_PART * flow.access_buffer_bytes)
     return max(int(min(limits_bytes) / flow.size), 1)

@@ -1,9 +1,9 @@
 """Works out the plan of one run from a checked scenario, a scheme and a seed."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from random import Random
 
 from fairbed.datapath.discipline import LinkInfo
@@ -18,6 +18,7 @@ from fairbed.datapath.units import Amount
 from fairbed.testbed.planning.addresses import Addresses
 from fairbed.testbed.planning.aggregates import with_aggregates
 from fairbed.testbed.planning.group_notes import group_notes
+from fairbed.testbed.planning.lines import line_notes, under_its_scheme
 from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
 from fairbed.testbed.planning.timing import Timing, timing_for
 from fairbed.testbed.reading import defaults
@@ -25,7 +26,6 @@ from fairbed.testbed.reading.groups import tree
 from fairbed.testbed.reading.routes import round_trip_s, routings
 from fairbed.testbed.reading.schedules import schedules
 from fairbed.testbed.reading.spec import FlowSpec
-from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.reading.validation import Checked
 from fairbed.testbed.schemes import Scheme
 from fairbed.testbed.traffic import congestion, iperf3
@@ -70,7 +70,7 @@ class _Planner:
         self.routings = routings(self.schedules)
         self.groups = tree(spec.group or ())
         self.host_groups = {x.name: self.groups[x.group] for x in spec.host if x.group}
-        self.notes: dict[str, None] = {}
+        self.notes = dict.fromkeys(checked.notes)
         self.iperf3_version = iperf3.version_numbers()
         self.ends: dict[str, Counter[str]] = {router: Counter() for router in spec.routers()}
         for host in spec.host:
@@ -149,22 +149,22 @@ class _Planner:
         for index, (link, scheme) in enumerate(zip(self.spec.link, self.link_schemes, strict=True)):
             recipe = self._recipes(scheme)[0]
             kind, params = recipe.load()
-            for name, ends, trace in (
-                (f"link{index}", (link.source, link.to), link.trace),
-                (
-                    f"link{index}-reverse",
-                    (link.to, link.source),
-                    link.reverse and link.reverse.trace,
-                ),
+            shaper_bps = scheme.shaper_bps(self.spec.scheme.get(scheme.key, {}))
+            self.notes |= dict.fromkeys(scheme.notes)
+            for name, ends, side in (
+                (f"link{index}", (link.source, link.to), link),
+                (f"link{index}-reverse", (link.to, link.source), link.reverse),
             ):
                 first = self.schedules[ends][0]
-                info = LinkInfo(first.rate_bps, first.buffer, self.spec.mtu)
-                yield LinkPlan(
+                info = LinkInfo(
+                    min(first.rate_bps, shaper_bps or math.inf), first.buffer, self.spec.mtu
+                )
+                planned = LinkPlan(
                     name=name,
                     ends=ends,
                     schedule=self.schedules[ends],
                     buffer=kind.memory_limit(params, info),
-                    trace=load_trace(Path(trace)) if trace else None,
+                    trace=side.capacity() if side else None,
                     scheme=scheme.name,
                     discipline=recipe,
                     rewrites=kind.rewrites(params),
@@ -175,6 +175,9 @@ class _Planner:
                     honours_groups=kind.honours_groups(params),
                     given_name=link.name,
                 )
+                planned = under_its_scheme(planned, scheme, shaper_bps)
+                self.notes |= dict.fromkeys(line_notes(planned, self.spec.mtu))
+                yield planned
 
     def _hosts(self) -> Iterator[HostPlan]:
         declared = {host.name: host for host in self.spec.host}

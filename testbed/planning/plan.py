@@ -1,8 +1,9 @@
 """Everything about one run, decided before anything starts. Plain data that crosses processes."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from ipaddress import IPv4Network
 from itertools import pairwise
@@ -11,8 +12,8 @@ from operator import attrgetter
 from fairbed.datapath.family import IPV4, Family, packed
 from fairbed.datapath.framing import Framing
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.impairments import Need, needs
-from fairbed.datapath.link.trace import FRAMING_BYTES, FULL_PACKET, Trace
+from fairbed.datapath.link.impairments import Need
+from fairbed.datapath.link.trace import FULL_PACKET, Trace
 from fairbed.datapath.nfqueue.spec import Watched
 from fairbed.datapath.plugins import Recipe
 from fairbed.datapath.policy import Group, Policy, Terms
@@ -63,20 +64,37 @@ class LinkPlan:
     aggregate_s: float  # the longest that its scheme allows; 0 if it needs single packets
     framing: Framing | None
     honours_groups: bool = False
+    shaper_bps: float = math.inf
     given_name: str | None = None  # the scenario's, for both directions
 
     @cached_property
     def needs(self) -> dict[str, Need]:
         """Of each impairment that it has at some time."""
-        return {key: x for step in self.schedule for key, x in needs(step.impairments).items()}
+        return {key: x for step in self.schedule for key, x in step.needs().items()}
 
     @property
     def need(self) -> Need:
         return max(self.needs.values(), default=Need.NOTHING)
 
     def line_bytes(self, size: float, step: Conditions) -> float:
-        framed = max(size + step.overhead_bytes, self.framing.charged(size) if self.framing else 0)
-        return framed + FRAMING_BYTES if self.trace else framed
+        return step.line_bytes(size, self.framing) + (self.trace.framing_bytes if self.trace else 0)
+
+    def shaped(self, step: Conditions) -> Conditions:
+        """Slowed to its scheme's own rate."""
+        return replace(step, rate_bps=self.shaper_bps) if self.shaper_bps < step.rate_bps else step
+
+    @cached_property
+    def can_outrun_its_rate(self) -> bool:
+        """As Linux does too, with some of tc's words."""
+        undercharges = self.framing is not None and self.framing.overhead < 0
+        return undercharges or any(step.can_outrun_its_rate() for step in self.schedule)
+
+    def mean_delay_s(self, start_s: float, end_s: float) -> float:
+        """Within one step of its schedule."""
+        step = self.at(start_s)
+        if not (logged := step.impairments.get("delay_trace")):
+            return step.delay_s
+        return float(logged.integral(end_s) - logged.integral(start_s)) / (end_s - start_s)
 
     def _index(self, time_s: float) -> int:
         return max(bisect_right(self.schedule, time_s, key=attrgetter("at_s")) - 1, 0)

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.impairments import Settings
 from fairbed.datapath.params import suggest
 from fairbed.testbed.reading.document import Tables, find_item, from_tables
-from fairbed.testbed.reading.netem import netem_keys
 from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.reading.routes import Ends
 from fairbed.testbed.reading.schedules import schedules
-from fairbed.testbed.reading.spec import ImpairmentSpec
+from fairbed.testbed.reading.shorthand import meant_by
+from fairbed.testbed.reading.spec import LOG_KEYS, DirectionSpec, ImpairmentSpec
 from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.tc.tree import NO_NETEM, link_setup
 
 _LIVE_KEYS = ("rate", "delay", "buffer", *ImpairmentSpec.model_fields, "up")
 _SHORTHANDS = ("netem", "preset")
@@ -33,24 +35,40 @@ class Changed:
     scenario: Tables
     derived: tuple[str, ...]
     values: Mapping[Ends, Settings]  # that each direction gets
+    notes: list[str]
 
 
 def checked_change(
-    scenario: Tables, derived: tuple[str, ...], changes: Mapping[str, object]
+    scenario: Tables,
+    derived: tuple[str, ...],
+    changes: Mapping[str, object],
+    now: Mapping[Ends, Conditions],
 ) -> Changed:
     """The `derived` keys are the buffers of ways back that only follow their link's."""
     asked = {_parsed(dotted, scenario): value for dotted, value in changes.items()}
     values: dict[_Key, object] = {}
+    notes: list[str] = []
     for key, value in asked.items():
-        if key.name in _SHORTHANDS:
-            values |= _written_out(key, value, scenario)
+        if key.name == "preset":
+            values |= _preset(key, value)
+        elif key.name == "netem":
+            link = scenario["link"][key.link]
+            ends = (link["to"], link["from"]) if key.is_reverse else (link["from"], link["to"])
+            earlier = now[ends].netem or NO_NETEM
+            notes += (setup := link_setup(value, earlier)).notes
+            for name, each in meant_by(setup, earlier, {}).items():
+                values[_Key(key.link, key.is_reverse, name)] = each
+                if name == "rate" and "preset" in link:  # whose way back has a rate of its own
+                    values[_Key(key.link, True, name)] = each
     values |= {key: value for key, value in asked.items() if key.name not in _SHORTHANDS}
     derived = tuple(each for each in derived if each not in map(str, values))
     for key, value in list(values.items()):
         if key.name == "buffer" and str(back := _Key(key.link, True, "buffer")) in derived:
             values[back] = value
     edits = {str(key): value for key, value in values.items()}
-    return Changed(from_tables(scenario).edit(edits).tables, derived, _read(scenario, values))
+    return Changed(
+        from_tables(scenario).edit(edits).tables, derived, _read(scenario, values), notes
+    )
 
 
 def _parsed(dotted: object, scenario: Tables) -> _Key:
@@ -60,6 +78,8 @@ def _parsed(dotted: object, scenario: Tables) -> _Key:
         name = rest.lower().removeprefix("reverse.")
         if name in (*_LIVE_KEYS, *_SHORTHANDS):
             return _Key(index, name != rest.lower(), name)
+        if name in LOG_KEYS:
+            raise InputError(f"{dotted}: a log runs from the start, so give it to a new testbed")
     raise InputError(
         f"{dotted} cannot change while a testbed is up; only a link's "
         f"{', '.join((*_LIVE_KEYS, *_SHORTHANDS))} can, like link.0.rate=5Mbit or "
@@ -67,10 +87,7 @@ def _parsed(dotted: object, scenario: Tables) -> _Key:
     )
 
 
-def _written_out(key: _Key, value: object, scenario: Tables) -> dict[_Key, object]:
-    if key.name == "netem":
-        meant = netem_keys(value, scenario["mtu"])
-        return {_Key(key.link, key.is_reverse, name): each for name, each in meant.items()}
+def _preset(key: _Key, value: object) -> dict[_Key, object]:
     if key.is_reverse:
         raise InputError(f"{key}: a preset is for both directions")
     if (preset := PRESETS.get(str(value).strip().lower())) is None:
@@ -81,10 +98,10 @@ def _written_out(key: _Key, value: object, scenario: Tables) -> dict[_Key, objec
 
 def _read(scenario: Tables, values: dict[_Key, object]) -> dict[Ends, Settings]:
     """Only the links are checked again. The rest cannot change, and its files may be gone."""
-    plain: Tables = {"scheme": "fifo", "schedule": [], "trace": None, "preset": None}
+    no_logs = dict.fromkeys(key for key in DirectionSpec.model_fields if "trace" in key)
+    plain: Tables = no_logs | {"scheme": "fifo", "schedule": [], "preset": None}
     links = [
-        link | plain | {"reverse": link.get("reverse", {}) | {"trace": None}}
-        for link in scenario["link"]
+        link | plain | {"reverse": link.get("reverse", {}) | no_logs} for link in scenario["link"]
     ]
     document = from_tables({"mtu": scenario["mtu"], "link": links}, "")
     spec = validate(document.edit({str(k): x for k, x in values.items()}), live=True).spec
@@ -95,10 +112,11 @@ def _read(scenario: Tables, values: dict[_Key, object]) -> dict[Ends, Settings]:
         sides = [((link.to, link.source), written.get("reverse", {}))]
         if not key.is_reverse:
             sides.insert(0, ((link.source, link.to), written))
-        if key.name == "rate" and sides[0][1].get("trace"):
-            raise InputError(f"{key}: a trace sets that rate")
+        log = {"rate": "trace", "delay": "delay_trace"}.get(key.name, "")
+        if sides[0][1].get(log) or (log == "delay_trace" and written.get(log)):
+            raise InputError(f"{key}: a trace sets that {key.name}")
         for ends, side in sides:
             is_its_own = ends != sides[0][0] and key.name in side
-            if not is_its_own and not (key.name == "rate" and side.get("trace")):
+            if not is_its_own and not side.get(log):
                 found.setdefault(ends, {})[key.name] = both[ends][0].by_key()[key.name]
     return dict(found)

@@ -72,6 +72,14 @@ def check_link(link: LinkSpec, spec: Spec) -> Problems:
     for key, side in (sides | {("schedule", n): step for n, step in enumerate(steps)}).items():
         if side and isinstance(side.buffer, Amount) and side.buffer.in_bytes(spec.mtu) < spec.mtu:
             yield (*key, "buffer"), f"{side.buffer} is less than one packet of {spec.mtu} bytes"
+    for key, side in (((), link), (("reverse",), link.reverse)):
+        for name in side.given() if side else ():
+            owner = side and (side.delay_trace or (side.trace and not name.startswith("delay")))
+            if "trace_" in name and not owner:
+                yield (*key, name), f"has no effect without {name.rpartition('_')[0]}"
+        stages = side and (side.netem_stages or link.netem_stages)
+        if side and side.delay_trace and stages and "delay" in stages.keys:
+            yield (*key, "delay_trace"), "netem sets the delay too; keep one of them"
     if len(steps) > limits.PERIODS:
         yield ("schedule",), f"has more steps than the limit of {limits.PERIODS}; use a trace"
     if any(after.at <= before.at for before, after in pairwise(steps)):
@@ -79,6 +87,8 @@ def check_link(link: LinkSpec, spec: Spec) -> Problems:
     for index, step in enumerate(steps):
         if len(step.given()) == 1:
             yield ("schedule", index), "changes nothing; give rate, delay, up or an impairment"
+        if step.delay is not None and link.delay_trace is not None:
+            yield ("schedule", index, "delay"), "the trace sets this link's delay; keep one of them"
         if step.rate is not None and link.trace is not None:
             yield ("schedule", index, "rate"), "the trace sets this link's rate; keep one of them"
 
@@ -104,7 +114,8 @@ def check_conditions(spec: Spec) -> Problems:
 def check_step(step: Conditions) -> Iterator[tuple[str, str]]:
     given = step.impairments
     when = f" from {format_time(step.at_s)} on" if step.at_s else ""
-    if given["jitter"] > step.delay_s:
+    is_netems = step.netem is not None and "jitter" in step.netem.keys  # which has no such rule
+    if given["jitter"] > step.delay_s and not is_netems:
         yield "jitter", f"must not exceed the delay, which is {format_time(step.delay_s)}{when}"
     if given["reorder"] and not step.delay_s:
         yield "reorder", f"needs a delay for packets to skip, and there is none{when}"

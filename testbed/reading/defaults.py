@@ -1,10 +1,7 @@
 """Fills in what a scenario leaves unsaid, so that the result can record every value used."""
 
-from pathlib import Path
-
 from fairbed.datapath.units import default_buffer
 from fairbed.testbed.reading.spec import DirectionSpec, FlowSpec, LinkSpec, Spec
-from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.values import Spread
 
 MOST_IPERF3_FLOWS = 64  # each is two processes
@@ -24,19 +21,14 @@ def fill(spec: Spec) -> None:
 
 
 def _fill_link(link: LinkSpec, mtu: int) -> None:
-    if link.rate is None and link.trace is not None:
-        link.rate = mean_rate_bps(link.trace)
+    traced, back = link.traced(), link.reverse or DirectionSpec()
+    link.rate, link.delay = link.rate or traced.get("rate"), traced.get("delay", link.delay)
     if link.buffer is not None or link.rate is None:
         return
-    back = link.reverse or DirectionSpec()
-    link.buffer = default_buffer(mean_rate_bps(link.trace) if link.trace else link.rate, mtu)
-    back_bps = mean_rate_bps(back.trace) if back.trace else back.rate or link.rate
+    link.buffer = default_buffer(traced.get("rate", link.rate), mtu)
+    back_bps = back.traced().get("rate", back.rate or link.rate)
     if back.buffer is None and default_buffer(back_bps, mtu) != link.buffer:
         link.reverse = back.model_copy(update={"buffer": default_buffer(back_bps, mtu)})
-
-
-def mean_rate_bps(trace: str) -> float:
-    return float(f"{load_trace(Path(trace)).mean_bps:.6g}")
 
 
 def _fill_flow(flow: FlowSpec, spec: Spec) -> None:

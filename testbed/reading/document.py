@@ -5,7 +5,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from typing import Any
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.testbed import limits
-from fairbed.testbed.reading.textfile import UNDECODED, read_text
+from fairbed.testbed.reading.inputs import copies_of
+from fairbed.testbed.textfile import UNDECODED, read_text
 
 BUNDLED = Path(__file__).parents[1] / "scenarios"  # stored results name the trace there
 Key = tuple[str | int, ...]
@@ -37,6 +38,15 @@ class Document:
     folder: Path = Path()  # where relative paths start
     text: str = ""
     edited: frozenset[Key] = frozenset()
+    copies: Mapping[str, Path] = field(default_factory=dict)  # of a result's inputs, by their paths
+
+    def find(self, written: str) -> Path:
+        """A file that the scenario names. A saved result may have to use its own copy."""
+        path = self.folder / Path(written).expanduser()
+        for original, copy_ in self.copies.items():
+            if original == str(path) or original.endswith(f"/{Path(written)}"):
+                return copy_
+        return path
 
     def where(self, key: Key) -> str:
         """The start of a message about one key."""
@@ -111,7 +121,9 @@ def _of_result(result: Tables, name: str, folder: Path) -> Document:
         edited = [key for key in _keys(tables.get("link"), ("link",)) if key[-1] != "netem"]
     keys = (tuple(key) for key in edited if isinstance(key, list | tuple))
     return replace(
-        document, edited=frozenset(x for x in keys if all(isinstance(y, str | int) for y in x))
+        document,
+        copies=copies_of(result.get("inputs"), folder),
+        edited=frozenset(x for x in keys if all(isinstance(y, str | int) for y in x)),
     )
 
 

@@ -1,19 +1,25 @@
 """The scenario format, key by key. Rules that span several keys are in `checks`."""
 
 import dataclasses
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from fairbed.datapath.link.impairments.jitter import DISTRIBUTIONS
+from fairbed.datapath.link.trace import Trace
 from fairbed.datapath.system.clock import REAL, VIRTUAL
 from fairbed.testbed import values as v
 from fairbed.testbed.reading.document import Tables
 from fairbed.testbed.reading.presets import PRESETS
+from fairbed.testbed.reading.stages import Stages
+from fairbed.testbed.traces.formats import load_log
+from fairbed.testbed.traces.log import Log, Wanted
 from fairbed.testbed.traffic.flow import FlowType
 from fairbed.testbed.traffic.types import flow_types
 
 FLOW_TYPES = flow_types()
+LOG_KEYS = ("trace", "delay_trace")
 Tool = Annotated[str, v.keyword("iperf3", "builtin")]
 
 
@@ -86,7 +92,10 @@ class _Changeable(ImpairmentSpec):
         "An amount, or a time at each direction's own rate, like `500ms`. By default it is "
         "100 ms, and at least ten packets.",
     )
-    netem: str | None = _key(None, "A line for `tc`, in place of the keys that it stands for")
+    netem: str | None = _key(None, "Lines for `tc`, with netem, tbf or htb, in place of other keys")
+    netem_stages: Stages | None = _key(
+        None, "What such lines say beyond the other keys. fairbed writes it into results."
+    )
 
 
 class StepSpec(_Changeable):
@@ -95,9 +104,42 @@ class StepSpec(_Changeable):
 
 
 class DirectionSpec(_Changeable):
-    trace: str | None = _key(
-        None, "A Mahimahi trace for this direction, relative to the scenario file"
+    trace: str | None = _key(None, "A log of this direction's rate, relative to the scenario file")
+    trace_columns: v.Columns | None = _key(
+        None, "A table's columns of time and rate, by their headings or their numbers from 1"
     )
+    trace_unit: v.Units | None = _key(
+        None, 'The rate\'s unit, like `kbit`; or the time\'s and the rate\'s, like `["ms", "kbit"]`'
+    )
+    delay_trace: str | None = _key(None, "A log of the delay. Like `delay`, it holds both ways.")
+    delay_trace_columns: v.Columns | None = _key(None, "As `trace_columns`, for that log")
+    delay_trace_unit: v.Units | None = _key(None, "As `trace_unit`, for that log")
+    delay_trace_is: Annotated[str, v.keyword("one-way", "round-trip")] | None = _key(
+        None, "`one-way` or `round-trip`, if its heading does not say"
+    )
+
+    def wanted(self, key: str) -> Wanted:
+        """What it says of its `trace`, or of its `delay_trace`."""
+        if key == "trace":
+            return Wanted(key, self.trace_columns or (), self.trace_unit or ())
+        columns, units = self.delay_trace_columns, self.delay_trace_unit
+        if self.trace is None:
+            columns, units = columns or self.trace_columns, units or self.trace_unit
+        is_round_trip = None if self.delay_trace_is is None else self.delay_trace_is == "round-trip"
+        return Wanted(key, columns or (), units or (), is_round_trip)
+
+    def log(self, key: str) -> Log | None:
+        path = getattr(self, key)
+        return None if path is None else load_log(Path(path), self.wanted(key))
+
+    def capacity(self) -> Trace | None:
+        log = self.log("trace")
+        return log.content if log and isinstance(log.content, Trace) else None
+
+    def traced(self) -> dict[str, float]:
+        """The keys that its logs set, each with its log's mean."""
+        logs = {"rate": self.log("trace"), "delay": self.log("delay_trace")}
+        return {key: float(f"{log.mean:.6g}") for key, log in logs.items() if log}
 
 
 class LinkSpec(DirectionSpec):
@@ -112,8 +154,10 @@ class LinkSpec(DirectionSpec):
         "A named network, like `3g`, with `from` on the server's side. The link's own keys "
         "override it.",
     )
-    scheme: v.Name | None = _key(
-        None, "Pins this link's scheme. One run can have only one kind of label."
+    scheme: v.SchemeName | None = _key(
+        None,
+        "Pins this link's scheme, by name or in tc's words. One run can have only one kind "
+        "of label.",
     )
     up: v.Switch = _key(
         True,

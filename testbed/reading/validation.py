@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 from pydantic import ValidationError
@@ -15,6 +14,7 @@ from fairbed.testbed.reading.document import Document, Key, Tables
 from fairbed.testbed.reading.groups import check_groups
 from fairbed.testbed.reading.shorthand import written_out
 from fairbed.testbed.reading.spec import (
+    LOG_KEYS,
     DirectionSpec,
     FlowSpec,
     GroupSpec,
@@ -24,7 +24,6 @@ from fairbed.testbed.reading.spec import (
     Spec,
     StepSpec,
 )
-from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.schemes import Scheme, find_scheme, is_path
 
 T = TypeVar("T", bound=Keys)
@@ -45,6 +44,7 @@ _SHAPES = {
 class Checked:
     spec: Spec
     schemes: dict[str, Scheme]  # every one that the scenario can use, by name
+    notes: tuple[str, ...] = ()  # on how its lines and logs were read
 
 
 def validate(document: Document, schemes: Sequence[str] = (), *, live: bool = False) -> Checked:
@@ -56,6 +56,7 @@ class _Validation:
     def __init__(self, document: Document) -> None:
         self.document = document
         self.problems: list[tuple[Key, str]] = []
+        self.notes: list[str] = []
 
     def run(self, chosen: Sequence[str], live: bool) -> Checked:
         tables = dict(self.document.tables)
@@ -69,7 +70,7 @@ class _Validation:
         before = len(self.problems)
         if isinstance(written["link"], list):
             written["link"] = [
-                written_out(each, ("link", index), spec.mtu, self.document.edited, self.problems)
+                written_out(each, ("link", index), self.document.edited, self.problems, self.notes)
                 for index, each in enumerate(written["link"])
             ]
         links = self._array(LinkSpec, "link", written["link"])
@@ -101,7 +102,7 @@ class _Validation:
                 self._add((), checks.check_paths(spec, flows))
         schemes = self._schemes(spec, links, chosen)
         self._raise_any()
-        return Checked(spec, schemes)
+        return Checked(spec, schemes, tuple(dict.fromkeys(self.notes)))
 
     def _add(self, prefix: Key, problems: checks.Problems, fatal: bool = False) -> None:
         found = [((*prefix, *key), message) for key, message in problems]
@@ -129,6 +130,8 @@ class _Validation:
             if error["type"] == "extra_forbidden":
                 known = _INNER_TABLES.get(key[0], model) if len(key) > 1 else model
                 message = f"unknown key; {params.suggest(key[-1], known.known_keys())}"
+                if key[0] == "schedule" and key[-1] in LOG_KEYS:
+                    message = "a log runs from the start, so only the link itself can have one"
                 if prefix and key[-1] in Spec.known_keys():
                     message = "unknown key here; move it above the first [[table]]"
             self.problems.append(((*prefix, *key), message))
@@ -144,15 +147,24 @@ class _Validation:
         return {index: table for index, table in tables.items() if table is not None}
 
     def _find_traces(self, link: LinkSpec, index: int) -> None:
-        for key, side in ((("trace",), link), (("reverse", "trace"), link.reverse)):
-            if side is not None and side.trace is not None:
-                path = self.document.folder / Path(side.trace).expanduser()
-                try:
-                    load_trace(path)
-                    side.trace = str(path)
-                except (InputError, ValueError) as error:
-                    self.problems.append((("link", index, *key), str(error)))
-                    side.trace, link.rate = None, link.rate or 1e6
+        for where, side in (((), link), (("reverse",), link.reverse)):
+            for key in LOG_KEYS if side else ():
+                if side and getattr(side, key) is not None:
+                    self._find_log(link, side, ("link", index, *where, key))
+
+    def _find_log(self, link: LinkSpec, side: DirectionSpec, where: Key) -> None:
+        key = str(where[-1])
+        try:
+            path = self.document.find(getattr(side, key))
+            setattr(side, key, str(path))
+            log = side.log(key)
+        except (InputError, ValueError) as error:
+            self.problems.append((where, str(error)))
+            side.trace = side.trace_columns = side.trace_unit = side.delay_trace = None
+            side.delay_trace_columns = side.delay_trace_unit = side.delay_trace_is = None
+            link.rate = link.rate or 1e6
+            return
+        self.notes += (f"{path.name}: {note}" for note in (log.notes if log else ()))
 
     def _schemes(
         self, spec: Spec, links: dict[int, LinkSpec], chosen: Sequence[str]

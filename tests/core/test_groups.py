@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.link.trace import MahimahiTrace
 from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.policy import Group
 from fairbed.tools.conformance import synthetic_packet
@@ -84,7 +84,9 @@ def test_a_link_that_goes_down_loses_what_a_cap_held_back(virtual):
 
 def test_a_trace_does_not_save_up_while_a_cap_holds(virtual):
     bed = virtual("drr", groups=[CAPPED])
-    bed.link = Link(bed.discipline, (bed.link.conditions,), Random(1), Trace(array("l", [2])))
+    bed.link = Link(
+        bed.discipline, (bed.link.conditions,), Random(1), MahimahiTrace(array("l", [2]))
+    )
     bed.link.begin(0.0)
     assert bed.flood([8e6], 2, 1) == pytest.approx([2e6], rel=0.02)
     assert sum(bed.flood([8e6, 8e6], 1, 0, start=2)) == pytest.approx(6e6, rel=0.02)

@@ -12,7 +12,7 @@ from fairbed import InputError
 from fairbed.datapath.labels import decode_tag
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import quantiles
-from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.link.trace import MahimahiTrace
 from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.packet import TCP, Packet
 from fairbed.papers.modern import traces
@@ -158,7 +158,7 @@ def test_a_burst_below_the_share_is_refused(virtual):
 
 def on_trace(bed, *profile):
     times = array("l", map(int, traces.as_text(profile).split()))
-    bed.link = Link(bed.discipline, (bed.link.conditions,), Random(1), Trace(times))
+    bed.link = Link(bed.discipline, (bed.link.conditions,), Random(1), MahimahiTrace(times))
     bed.link.begin(0.0)
     return bed
 

@@ -13,7 +13,9 @@ import pytest
 import fairbed
 
 ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r'^```(sh|python|toml)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+BLOCK = re.compile(
+    r'^```(sh|python|toml|text(?= title))(?: title="(.+?)")?\n(.*?)^```', re.M | re.S
+)
 PAGES = {
     page.stem: blocks
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))

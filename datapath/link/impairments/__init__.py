@@ -21,6 +21,7 @@ Settings = Mapping[str, Any]
 @dataclass(slots=True)
 class Fate:
     packet: Packet
+    time_s: float = 0.0  # since the run began
     lost: bool = False
     extra_s: float = 0.0  # of delay; it may be negative
     keeps_order: bool = True

@@ -10,7 +10,7 @@ from fairbed import Amount, Discipline
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import bin_of, quantiles
-from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.link.trace import MahimahiTrace
 from fairbed.datapath.link.transmitter import Link
 from fairbed.tools.conformance import synthetic_packet
 
@@ -115,14 +115,14 @@ def test_loss_and_jitter_have_their_means_and_keep_the_order():
 
 
 def test_a_trace_of_one_line_is_12_mbit():
-    trace = Trace(array("I", [1]))
+    trace = MahimahiTrace(array("I", [1]))
     assert trace.mean_bps == 12e6
     assert trace.bits(5.0, 7.0) == 24e6
     assert departures(make(trace=trace), [1.0005] * 3, 1500) == pytest.approx([1.011, 1.012, 1.013])
 
 
 def test_small_packets_share_an_opportunity_and_unused_ones_are_lost():
-    link = make(trace=Trace(array("I", [10, 10, 100])))
+    link = make(trace=MahimahiTrace(array("I", [10, 10, 100])))
     got = departures(link, [0.0] * 5 + [0.15], 748)
     assert got == pytest.approx([0.02] * 4 + [0.11, 0.21])
 

@@ -146,13 +146,6 @@ def test_a_live_testbed_refuses_a_scenario_that_asks_for_the_virtual_clock():
         fairbed.Testbed(Scenario.load("lab").set("clock", "virtual")).__enter__()
 
 
-def test_the_crosscheck_compares_with_the_guests_own_qdisc(cli):
-    cli("crosscheck", "--scheme", "netem", "--clock", "virtual", "--repeat", 1, "--out", "out")
-    saved = json.loads((cli.folder / "out/crosscheck.json").read_text())
-    medians = [x for x in saved["comparisons"] if x["case"] == "delay" and "p50" in x["figure"]]
-    assert medians[0]["fairbed"] == pytest.approx(medians[0]["linux"], abs=1)
-
-
 @pytest.mark.parametrize("file", ["handle", "live", "live_features", "standalone", "under"])
 def test_the_tests_that_time_a_live_network_pass_in_a_guest(cli, root, file):
     tests = root / f"tests/integration/test_{file}.py", "-m", "in_guest", "--fairbed-require"

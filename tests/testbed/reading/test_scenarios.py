@@ -4,8 +4,9 @@ import pytest
 
 from fairbed import InputError, Scenario
 from fairbed.testbed.reading.document import bundled, read_document
-from fairbed.testbed.reading.tracefile import load_trace
 from fairbed.testbed.reading.validation import validate
+from fairbed.testbed.traces.formats import load_log
+from fairbed.testbed.traces.log import Wanted
 
 CLEAN = """\
 duration = "12s"  # caf\xe9
@@ -147,7 +148,7 @@ def test_keys_are_set_by_number_or_by_name():
 def test_a_bad_trace_is_named_by_line(tmp_path, text, message):
     (tmp_path / "t").write_text(text)
     with pytest.raises(InputError, match=message):
-        load_trace(tmp_path / "t")
+        load_log(tmp_path / "t", Wanted("trace"))
 
 
 def test_a_trace_is_found_beside_its_scenario_in_any_encoding(resolve, tmp_path):

@@ -3,7 +3,6 @@ import pytest
 from fairbed import InputError, Scenario
 from fairbed.experiments.experiment import Experiment, Request
 from fairbed.scenario import document_of
-from fairbed.testbed.reading.netem import netem_keys
 from fairbed.testbed.reading.presets import PRESETS
 from fairbed.testbed.reading.schedules import schedules
 from fairbed.testbed.reading.validation import validate
@@ -16,13 +15,13 @@ def link(**keys):
 @pytest.mark.parametrize(
     ("line", "keys"),
     [
-        ("delay 40000 loss 1", {"delay": "40ms", "loss": 0.01}),
+        ("delay 40000us loss 1", {"delay": "40ms", "loss": 0.01}),
         ("sudo tc qdisc add dev eth0 root netem DELAY 1s 5ms", {"jitter_reorders": True}),
         ("delay 9ms 5ms rate 1mbps", {"rate": "8Mbit", "overhead": 14, "jitter_reorders": False}),
         ("rate 1kibit -14", {"rate": "1.024kbit", "overhead": 0}),
         ("loss gemodel 1%", {"gemodel": [0.01, 0.99, 1, 0]}),
         ("loss random 2% 0% corrupt .1%", {"loss": 0.02, "corrupt": 0.001}),
-        ("limit 150 delay 1s rate 1211200", {"buffer": "50p"}),
+        ("limit 150 delay 1s rate 1211200", {"buffer": "150p"}),
     ],
 )
 def test_a_netem_line_means_what_it_does_to_tc(line, keys):
@@ -34,9 +33,6 @@ def test_a_netem_line_means_what_it_does_to_tc(line, keys):
     ("keys", "said"),
     [
         ({"netem": "dealy 5ms"}, 'did you mean "delay"'),
-        ({"netem": "slot 1ms"}, '"slot" is not supported'),
-        ({"netem": "loss state 1%"}, '"state" is not supported'),
-        ({"netem": "loss 1% 25%"}, "correlation for loss is not supported"),
         ({"netem": "delay"}, "needs a number"),
         ({"netem": "rate 5mb"}, 'no unit "mb"'),
         ({"netem": "loss 1%", "loss": 0.1}, "netem sets this too"),
@@ -49,10 +45,6 @@ def test_a_netem_line_means_what_it_does_to_tc(line, keys):
 def test_what_is_not_supported_is_refused_by_name(keys, said):
     with pytest.raises(InputError, match=said):
         link(rate="1Mbit", **keys)
-
-
-def test_an_empty_netem_line_changes_nothing():
-    assert netem_keys("tc qdisc add dev lo root netem") == {}
 
 
 @pytest.mark.parametrize("name", PRESETS)

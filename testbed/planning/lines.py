@@ -1,0 +1,60 @@
+"""Where tc's words meet a link: what a scheme's line does to it, and what a user should know."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.units import rounded_rate
+from fairbed.testbed.planning.plan import LinkPlan
+from fairbed.testbed.schemes import Scheme
+
+
+def under_its_scheme(link: LinkPlan, scheme: Scheme, shaper_bps: float | None) -> LinkPlan:
+    """A scheme may bring a rate and a limit of its own."""
+    if shaper_bps and link.trace:
+        raise InputError(
+            f"{scheme.key} cannot have a rate of its own on a link that follows a trace"
+        )
+    link = replace(link, shaper_bps=shaper_bps or math.inf, buffer=scheme.buffer or link.buffer)
+    steps = []
+    for step in link.schedule:
+        if scheme.shaper and scheme.shaper.rate_bps <= step.rate_bps:
+            step = step.changed(
+                {"overhead": max(scheme.shaper.overhead_bytes, step.overhead_bytes)}
+            )
+        steps.append(link.shaped(replace(step, buffer=scheme.buffer or step.buffer)))
+    link = replace(link, schedule=tuple(steps))
+    require_a_queue(link)
+    return link
+
+
+def require_a_queue(link: LinkPlan) -> None:
+    if any(step.netem and step.netem.paces_itself for step in link.schedule):
+        if link.trace:
+            raise InputError("netem's rate and slot cannot follow a trace; leave out its rate")
+        if not link.discipline.load()[0].is_drop_tail:
+            raise InputError(
+                f"with both rate and slot, netem holds the queue itself and leaves none for "
+                f"{link.scheme}; give the link a rate of its own in place of netem's"
+            )
+
+
+def line_notes(link: LinkPlan, mtu: int) -> Iterator[str]:
+    slowest_bps = min(step.rate_bps for step in link.schedule)
+    if slowest_bps < link.shaper_bps < math.inf:
+        yield (
+            f"a link is slower than its scheme's {rounded_rate(link.shaper_bps)}; here the "
+            "scheme then "
+            "works at the link's rate, but on a real line the queue would move out of its reach"
+        )
+    for step in link.schedule:
+        if step.netem and step.netem.limit and "delay" in step.netem.keys and step.delay_s:
+            most_bps = 8 * mtu * step.netem.limit / step.delay_s
+            if most_bps < step.rate_bps:
+                yield (
+                    f"netem's limit of {step.netem.limit} packets counts those that it delays, so "
+                    f"it passes at most {rounded_rate(most_bps)}, as in Linux; raise its limit "
+                    "for more"
+                )
+                return

@@ -1,0 +1,62 @@
+"""Loads a trace in whichever format it has, and says what was understood."""
+
+from functools import lru_cache
+from pathlib import Path
+
+from fairbed.datapath.errors import InputError
+from fairbed.datapath.link.trace import Trace
+from fairbed.datapath.units import format_time, rounded_rate
+from fairbed.testbed import limits
+from fairbed.testbed.textfile import read_text
+from fairbed.testbed.traces import iperf3, mahimahi, ping, table
+from fairbed.testbed.traces.log import Log, Wanted
+
+# The first that a text fits is its format.
+FORMATS = [(each.fits, each.read) for each in (iperf3, ping, mahimahi, table)]
+
+
+def load_log(path: Path, wanted: Wanted) -> Log:
+    try:
+        info = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    return _load(path, wanted, info.st_mtime_ns, info.st_size)
+
+
+@lru_cache(maxsize=8)
+def _load(path: Path, wanted: Wanted, modified_ns: int, size: int) -> Log:
+    text = read_text(path, limits.TRACE_BYTES)
+    try:
+        return parse_log(text, wanted)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def parse_log(text: str, wanted: Wanted) -> Log:
+    log: Log = next(read for fits, read in FORMATS if fits(text))(text, wanted)
+    return log
+
+
+def likely_key(path: Path) -> str:
+    """Whether a file looks like a log of a rate or of a delay."""
+    start = read_text(path, limits.TRACE_BYTES)[:2000]
+    is_delay = ping.fits(start) or (table.DELAY.search(start) and not table.RATE.search(start))
+    return "delay_trace" if is_delay and not iperf3.fits(start) else "trace"
+
+
+def described(log: Log) -> str:
+    def written(value: float) -> str:
+        return (
+            rounded_rate(value)
+            if isinstance(log.content, Trace)
+            else format_time(float(f"{value:.3g}"))
+        )
+
+    gaps = "no gaps"
+    if log.gaps_s:
+        gaps = f"gaps: {len(log.gaps_s)}, the longest of {format_time(round(max(log.gaps_s), 3))}"
+    return (
+        f"read as {log.read_as}; length {format_time(round(log.length_s, 3))}; mean "
+        f"{written(log.mean)}, "
+        f"least {written(log.least)}, most {written(log.most)}; {gaps}"
+    )

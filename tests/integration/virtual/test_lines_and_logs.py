@@ -1,0 +1,86 @@
+"""tc's lines and logs of rate or delay, against arithmetic and against Linux."""
+
+import json
+import shutil
+
+import pytest
+
+import fairbed
+from fairbed import Scenario
+
+BASE = Scenario(duration=4, warmup=2, tool="builtin", schemes="fifo")
+
+
+def flood(rate="20Mbit", **link):
+    return BASE.link("a", "b", **link).flow("udp", "a", "b", type="udp", rate=rate)
+
+
+def test_netem_loses_before_its_queue_and_a_links_own_loss_after_it(run):
+    (first,) = run(flood(netem="rate 10mbit -14 loss 20% limit 100")).runs
+    (last,) = run(flood(rate="10Mbit").set("link.0.rate", "5Mbit").set("link.0.loss", 0.2)).runs
+    assert first.flow("udp").throughput_bps == pytest.approx(10e6, rel=0.005)
+    assert last.flow("udp").throughput_bps == pytest.approx(4e6, rel=0.05)
+
+
+def test_netems_limit_counts_the_packets_that_it_delays(run):
+    (each,) = run(flood("12Mbit", netem="delay 100ms limit 10").set("link.0.rate", "20Mbit")).runs
+    assert each.flow("udp").loss == pytest.approx(0.9, abs=0.01)
+    assert each.links[0].drops["overflow"] > 1700
+
+
+@pytest.mark.parametrize("ip", [4, 6])
+def test_a_copy_has_its_own_loss_and_is_goodput_only_once(run, ip):
+    """A quarter is lost. Another is copied and not lost; its original and half its copies come."""
+    scenario = flood("4Mbit", netem="rate 20mbit duplicate 50% loss 50%").set("ip", ip)
+    flow = run(scenario).runs[0].flow("udp")
+    assert flow.loss == pytest.approx(0.25, abs=0.04)
+    assert flow.throughput_bps == pytest.approx(4e6 * 0.875, rel=0.07)
+
+
+def test_a_scheme_still_shares_netems_rate(run):
+    scenario = flood(netem="rate 8mbit -14 delay 10ms limit 100").flow("tcp", "a", "b")
+    assert run(scenario, "drr").runs[0].jain > 0.99
+
+
+def test_cakes_bandwidth_counts_the_frame_and_its_ingress_mode_the_drops(run):
+    scenario = flood("6Mbit").set("link.0.rate", "20Mbit")
+    result = run(scenario, ["cake bandwidth 5mbit metro", "cake bandwidth 5mbit metro ingress"])
+    egress, ingress = (each.flow("udp").throughput_bps for each in result.runs)
+    assert egress == pytest.approx(5e6 * 1500 / 1514, rel=0.003)
+    assert egress * 2 / 3 * 0.99 < ingress < egress * 0.9
+
+
+def test_a_link_follows_its_logs_and_the_result_runs_again_without_them(run, tmp_path):
+    (tmp_path / "rate.csv").write_text("time (s),rate (Mbit/s)\n0,2\n1,4\n2,1\n3,3\n")
+    (tmp_path / "rtt.csv").write_text("time (s),rtt (ms)\n0,200\n2,80\n3,20\n")
+    logs = {"trace": str(tmp_path / "rate.csv"), "delay_trace": str(tmp_path / "rtt.csv")}
+    scenario = flood(**logs).set("flow.udp.size", 200).set("flow.udp.rate", "5Mbit")
+    scenario = scenario.link("c", "d", rate="99Mbit", delay_trace=logs["delay_trace"])
+    (first,) = run(scenario.flow("probe", "c", "d", type="probe"), out=tmp_path / "out").runs
+    assert first.links[0].throughput_bps == pytest.approx(2e6, rel=0.001)
+    assert first.links[0].impaired == {}
+    probe = first.flow("probe")
+    assert probe.rtt_percentiles_ms.p90 == pytest.approx(80, abs=0.5)
+    assert probe.base_rtt_ms == pytest.approx(50)
+    for path in logs.values():
+        shutil.move(path, f"{path}.gone")
+    shutil.move(tmp_path / "out", tmp_path / "moved")
+    again = run(
+        Scenario.load(tmp_path / "moved/results.json"),
+        out=tmp_path / "moved",
+        resume=True,
+        repeat=2,
+    )
+    assert again.runs[0] == first
+    assert again.runs[1].links[0].throughput_bps == pytest.approx(2e6, rel=0.001)
+    assert fairbed.load(tmp_path / "moved").complete
+
+
+def test_linux_does_the_same_with_the_same_lines(cli):
+    lines = ["rate 1mbit loss state 5% 30% limit 50 slot 5ms", "delay 20ms 9ms duplicate 30% 50%"]
+    options = ["--netem", lines[0], "--netem", lines[1], "--drawn", 2, "--repeat", 1, "--json"]
+    found = json.loads(cli("crosscheck", "--clock", "virtual", *options).stdout)
+    verdicts = [each["verdict"] for each in found["comparisons"]]
+    assert found["unfaithful"] == []
+    assert "differs" not in verdicts
+    assert verdicts.count("agrees") >= 28
