@@ -3,9 +3,11 @@
 pandas and matplotlib load only when they are asked for.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
 from fairbed.analysis.results import frames
+from fairbed.analysis.results.differences import Difference, differences
 from fairbed.analysis.results.result import SavedResult
 
 if TYPE_CHECKING:
@@ -31,6 +33,10 @@ class Result(SavedResult):
     def series_table(self, of: Literal["flows", "links"] = "flows") -> "DataFrame":
         """A pandas table with a row for each run, flow or link, and moment."""
         return frames.series_of(self, of)
+
+    def compare(self, a: str, b: str, figure: str | Sequence[str] = "jain") -> list[Difference]:
+        """Scheme `a` less scheme `b` at each point, as `fairbed compare` gives it."""
+        return differences(self.runs, a, b, [figure] if isinstance(figure, str) else figure)
 
     def figures(self) -> "dict[str, Figure]":
         """The report's pictures as matplotlib figures, by name. Each call draws them anew."""

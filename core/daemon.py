@@ -2,12 +2,15 @@
 
 import os
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass
 from random import Random
 
 from fairbed.core.signalling import Signalling
 from fairbed.datapath.discipline import Discipline, LinkInfo
+from fairbed.datapath.events import EventFile, LinkEvents
 from fairbed.datapath.family import Family
+from fairbed.datapath.link.by_flow import ByFlow
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace
@@ -36,6 +39,7 @@ class OutputLink:
     trace: Trace | None = None
     captures: tuple[int, int] | None = None  # descriptors of the files before and after the link
     copies: tuple[Family, ...] = ()  # whose packets it may have to duplicate
+    ends: tuple[str, str] = ("", "")
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,12 @@ class CoreRouter:
 
 
 @dataclass(frozen=True)
+class WantedEvents:
+    descriptor: int
+    flows: Mapping[bytes, tuple[str, str]]  # as `EventFile` takes them
+
+
+@dataclass(frozen=True)
 class CoreConfig:
     routers: tuple[CoreRouter, ...]
     mtu: int
@@ -54,6 +64,7 @@ class CoreConfig:
     waking: Waking
     seed: int
     watched: Watched | None = None
+    events: WantedEvents | None = None
 
 
 class _Guard(Stage):
@@ -76,11 +87,14 @@ class _Guard(Stage):
 
 
 def build(config: CoreConfig) -> Loop:
-    loop = Loop(config.waking)
+    loop, events = Loop(config.waking), None
+    if config.events and config.watched:
+        file = os.fdopen(config.events.descriptor, "w", 1 << 16, encoding="utf-8")
+        events = EventFile(file, config.watched.booked_as, config.events.flows)
     for router in config.routers:
         if router.network is not None:
             linux.setns(router.network)
-        links = [_add_link(loop, link, config) for link in router.links]
+        links = [_add_link(loop, link, config, events) for link in router.links]
         _add_signalling(loop, router, [link.discipline for link in links], config.driver)
     return loop
 
@@ -101,13 +115,18 @@ def _add_signalling(
         loop.add_port(Port(f"{router.name} control", open_driver(driver, router.guard), guard))
 
 
-def _add_link(loop: Loop, output: OutputLink, config: CoreConfig) -> Link:
+def _add_link(loop: Loop, output: OutputLink, config: CoreConfig, events: EventFile | None) -> Link:
     kind, params = output.discipline.load()
     first = output.schedule[0]
     info = LinkInfo(first.rate_bps, first.buffer, config.mtu, output.policy)
     discipline = kind(params, info, Random(f"{config.seed} discipline {output.name}"))
     link = Link(discipline, output.schedule, Random(f"{config.seed} {output.name}"), output.trace)
     port = Port(output.name, open_driver(config.driver, output.queue), link, config.watched)
+    if config.watched is not None:
+        link.by_flow = ByFlow(config.watched.booked_as, config.watched.in_every_sample)
+    if events is not None:
+        port.events = events
+        link.report_to(LinkEvents(events, output.ends))
     if output.captures is not None:
         before, after = (PcapWriter(os.fdopen(fd, "wb")) for fd in output.captures)
         port.captures = before, after

@@ -13,6 +13,7 @@ from enum import StrEnum
 from random import Random
 from typing import Any, ClassVar
 
+from fairbed.datapath.events import LinkEvents
 from fairbed.datapath.framing import Framing
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.params import NoParams
@@ -79,6 +80,7 @@ class Discipline:
         self.ready_at = (
             0.0  # when `dequeue` will give a packet, if a cap is holding all of them back
         )
+        self._events: LinkEvents | None = None
         self._limit = 0
         self._limit_is_packets = False
         self.setup()
@@ -117,12 +119,16 @@ class Discipline:
         self.bytes -= packet.size
         self.drops[reason] = self.drops.get(reason, 0) + packet.segments
         self.dropped.append(packet)
+        if self._events is not None:
+            self._events.drop(packet, reason)
 
     def mark(self, packet: Packet) -> bool:
         """Set CE and return True, if the packet is ECN-capable."""
         marked = packet.set_congestion_experienced()
         if marked:
             self.marks += packet.segments
+            if self._events is not None:
+                self._events.mark(packet)
         return marked
 
     # The link calls the rest; schemes leave it alone.
@@ -154,6 +160,9 @@ class Discipline:
     def memory_limit(cls, params: Any, link: LinkInfo) -> Amount:
         """The most that it holds."""
         return link.buffer
+
+    def _report_to(self, events: LinkEvents) -> None:
+        self._events = events
 
     def link_changed(self) -> None:
         limit = self.memory_limit(self.params, self.link)

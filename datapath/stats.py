@@ -1,9 +1,18 @@
 """What a daemon has counted since its start. The names of the fields are also users' names."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 LATE_S = 0.010  # a packet or a timer counts as late from here on
+
+
+class FlowQueueStats(NamedTuple):
+    """Of one flow's packets that have left one link's queue."""
+
+    sent: int = 0
+    delay_sum_s: float = 0.0
+    marks: int = 0
+    delay_bins: dict[int, int] | None = None  # only in detailed statistics
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,7 @@ class LinkStats:
     gauges: dict[str, float]
     queue_delay_bins: dict[int, int]  # only in detailed statistics
     small_delay_bins: dict[int, int] = field(default_factory=dict)  # those of small packets
+    flows_queued: dict[bytes, FlowQueueStats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -81,14 +91,14 @@ class PortStats:
     worst_lateness_s: float = 0.0
     refused: int = 0  # verdicts on packets that the kernel no longer had
     stage: StageStats = None
-    kernel: KernelStats | None = None  # these only in detailed statistics
+    kernel: KernelStats | None = None  # only in detailed statistics
     by_flow: dict[bytes, FlowCounters] = field(default_factory=dict)
 
     def public(self) -> Counters:
         """As `status --json` and a router's /json show them."""
         own = {key: value for key, value in asdict(self).items() if value is not None}
         flat = own.pop("stage", {}) | {"arrived": own.pop("read"), "sent": own.pop("passed")} | own
-        hidden = ("verdicts", "line_bytes", "found_empty", "by_flow")
+        hidden = ("verdicts", "line_bytes", "found_empty", "by_flow", "flows_queued")
         return {
             key: value
             for key, value in flat.items()

@@ -11,6 +11,7 @@ from fairbed.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fairbed.analysis.loading import load
+    from fairbed.analysis.results.differences import Difference
     from fairbed.analysis.results.result import FlowResult, LinkResult, Run
     from fairbed.analysis.views import Result
     from fairbed.api import run, under
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "analysis.loading": ("load",),
+    "analysis.results.differences": ("Difference",),
     "analysis.results.result": ("FlowResult", "LinkResult", "Run"),
     "analysis.views": ("Result",),
     "api": ("run", "under"),
@@ -46,6 +48,7 @@ _HOMES = {
 __all__ = [
     "Amount",
     "Bps",
+    "Difference",
     "Discipline",
     "Drop",
     "FairbedError",

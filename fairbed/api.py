@@ -20,7 +20,7 @@ from fairbed.live.commands import run_to_its_end, words_of
 from fairbed.live.outcome import Outcome
 from fairbed.live.under import run_under
 from fairbed.live.under_options import UnderOptions
-from fairbed.scenario import Scenario, document_of, on_clock
+from fairbed.scenario import Scenario, code_notices, document_of, on_clock
 from fairbed.testbed.process.launcher import require_linux
 
 
@@ -40,6 +40,7 @@ def run(
     pcap: bool = False,
     allow_commands: bool = False,
     clock: str | None = None,
+    events: bool = False,
 ) -> Result:
     """Run each scheme on a scenario, as `fairbed run` does. Nothing is saved without `out`.
 
@@ -49,12 +50,16 @@ def run(
     testbeds, and RunError if a run fails. An unfaithful run is returned, with a warning.
     """
     require_linux()
-    if out is None and (resume or pcap):
-        raise InputError("resume and pcap need a folder: pass out")
+    if out is None and (resume or pcap or events):
+        raise InputError("resume, pcap and events need a folder: pass out")
     names = schemes.split(",") if isinstance(schemes, str) else schemes
     document = on_clock(document_of(scenario), clock)
-    request = Request(document, names, sweep or {}, repeat, seed, driver, allow_commands, pcap)
-    execution = Execution(jobs, cluster, pcap)
+    request = Request(
+        document, names, sweep or {}, repeat, seed, driver, allow_commands, pcap, events
+    )
+    execution = Execution(jobs, cluster, pcap or events)
+    for message in code_notices(document, names):
+        warnings.warn(message, stacklevel=2)
     earlier = None if out is None else earlier_result(Path(out), resume, overwrite)
     experiment = Experiment(request, earlier)
     require_runnable([experiment], cluster)

@@ -2,13 +2,16 @@
 
 import copy
 import shlex
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.system.clock import REAL, VIRTUAL, needs_guest
 from fairbed.testbed.reading.document import Document, Tables, from_tables, read_document
+from fairbed.testbed.reading.inputs import digest_of
 from fairbed.testbed.reading.validation import Checked, validate
+from fairbed.testbed.schemes import is_path
 
 
 class Scenario:
@@ -80,3 +83,14 @@ def refuse_commands(checked: Checked, why: str = "") -> None:
 
 def document_of(scenario: Scenario | str | Path) -> Document:
     return scenario._document if isinstance(scenario, Scenario) else read_document(scenario)
+
+
+def code_notices(document: Document, schemes: Sequence[str]) -> Iterator[str]:
+    """To be said before a saved result is run again, since that loads these files."""
+    for source in (name.strip().rpartition(":")[0] for name in schemes if is_path(name)):
+        if (found := document.find_code(source)) != Path(source):
+            yield f"{source} is not here, so the result's own copy of that code will run: {found}"
+        elif (used := document.find(source)) in document.copies.values() and (
+            found.is_file() and digest_of(used) != digest_of(found)
+        ):
+            yield f"{source} has changed since that result; the code that it had is {used}"

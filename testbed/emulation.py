@@ -1,6 +1,7 @@
 """The parts of a testbed: its network, its daemons and its sources of traffic."""
 
 import math
+import os
 from collections.abc import Callable
 
 from fairbed.core.daemon import CoreConfig
@@ -28,7 +29,7 @@ from fairbed.testbed.traffic.sources import Sources
 class Emulation:
     """Its processes are still loading when it is made: call `wait_until_ready`, then `begin`."""
 
-    def __init__(self, plan: Plan, captures_folder: int | None = None) -> None:
+    def __init__(self, plan: Plan, run_folder: int | None = None) -> None:
         self.plan = plan
         if plan.timing.all_real_time:
             linux.prefer_punctuality()
@@ -39,13 +40,15 @@ class Emulation:
         if plan.rewrites() and not may_rewrite(plan.driver):
             raise refusal([plan])
         self.network = Namespaces(plan)
-        wiring = Wiring(self.network, captures_folder)
+        wiring = Wiring(self.network, run_folder)
         self.daemons: dict[Role, Worker] = {}
         core = wiring.core()
         captures = [
             fd for each in core.routers for link in each.links for fd in link.captures or ()
         ]
-        self._start_daemon(Role.CORE, core, captures)
+        self._start_daemon(
+            Role.CORE, core, captures + ([core.events.descriptor] if core.events else [])
+        )
         if edge := wiring.edge():
             self._start_daemon(Role.EDGE, edge, [])
         self.network.configure()  # while the daemons load
@@ -66,6 +69,8 @@ class Emulation:
             tick_s=plan.timing.sender_tick_s,
             real_time=plan.timing.all_real_time,
             iperf3_version=plan.iperf3_version,
+            run_folder=None if run_folder is None else os.readlink(f"/proc/self/fd/{run_folder}"),
+            has_files=bool(plan.files),
         )
         self.sources = Sources(plan.flows, site, self.loop, self.children)
 

@@ -10,7 +10,7 @@ from fairbed.testbed.reading.document import Tables
 @dataclass(frozen=True)
 class TimedRun:
     plan: Plan
-    captures_folder: int | None = None  # a descriptor
+    run_folder: int | None = None  # a descriptor, for captures, events and what commands write
 
 
 @dataclass(frozen=True)

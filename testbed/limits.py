@@ -17,3 +17,6 @@ RUNS = 10_000
 NAME_LENGTH = 100
 PERIODS = 1_000
 SEGMENTS = 64  # in one aggregate: the most that every kernel takes for UDP
+SAMPLES = 100_000  # that the key `sample` may ask for
+FLOW_SAMPLES = 1_000_000
+FILES = 1000

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from fairbed.datapath.stats import Snapshot
 
@@ -56,6 +57,19 @@ class Ledger:
     is_goodput_known: bool = True
 
 
+class TcpState(NamedTuple):
+    """Each is a series of the same name. What the kernel does not know yet is None."""
+
+    ssthresh_packets: int | None
+    pacing_rate_bps: int | None
+    delivery_rate_bps: int | None
+    min_rtt_ms: float | None
+    bbr_bandwidth_bps: int | None = None
+    bbr_min_rtt_ms: float | None = None
+    bbr_pacing_gain: float | None = None
+    bbr_cwnd_gain: float | None = None
+
+
 @dataclass
 class FlowSamples:
     """One entry in each list for each of `Measurement.times_s`."""
@@ -68,10 +82,11 @@ class FlowSamples:
     buffer_limited_s: list[float] = field(default_factory=list)
     cwnd_packets: list[int | None] = field(default_factory=list)
     rtt_s: list[float | None] = field(default_factory=list)
+    tcp: list[TcpState | None] = field(default_factory=list)
+    returned_bytes: list[int] = field(default_factory=list)  # at a command's sending end, of IP
     has_data: list[bool] = field(default_factory=list)  # the TCP sender is connecting or sending
     ran_tcp: bool = False  # its sender had a TCP socket
     cc: str = ""  # that the kernel ran, as last seen
-    returned_bytes: int = 0  # that the sender's end received, by the last sample
     has_ipv6_fragments: bool = False  # which are counted before they are joined
     ledger: Ledger | None = None  # if its path can copy or damage packets
 
@@ -140,6 +155,7 @@ class Measurement:
     reroute_lateness_s: float = 0.0
     lost_socket_reports: bool = False
     untapped_packets: int = 0  # that came faster than they could be followed
+    has_all_series: bool = False
     cores: int = 1
     started_at: float = 0.0  # wall-clock time
 

@@ -29,7 +29,7 @@ class Place(Protocol):
 
 class _ThisKernel:
     def __init__(self, job: TimedRun) -> None:
-        folder = job.captures_folder
+        folder = job.run_folder
         self.supervisor = Supervisor.obtain([] if folder is None else [folder])
 
     def measure(self, job: TimedRun, on_time: Callable[[float], None]) -> Measurement:
@@ -53,11 +53,11 @@ class _ThisKernel:
 
 def measure(
     plan: Plan,
-    captures_folder: int | None = None,
+    run_folder: int | None = None,
     on_launch: Callable[[Place], None] = lambda place: None,
     on_time: Callable[[float], None] = lambda time_s: None,
 ) -> Measurement:
-    job = TimedRun(plan, captures_folder)
+    job = TimedRun(plan, run_folder)
     place: Place = Guest() if needs_guest(plan.timing.clock) else _ThisKernel(job)
     with place:
         on_launch(place)

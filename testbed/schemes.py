@@ -1,6 +1,6 @@
 """The scheme registry: which discipline and tagger a name stands for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -98,7 +98,7 @@ def is_path(name: str) -> bool:
     return not is_for_tc(name) and (":" in name or name.endswith(".py"))
 
 
-def find_scheme(name: str) -> Scheme:
+def find_scheme(name: str, find_file: Callable[[str], Path] = Path) -> Scheme:
     """A scheme by name, by tc's words, or by `file.py:Name`, which runs that file."""
     if is_for_tc(name):
         return _in_tcs_words(name.strip())
@@ -110,7 +110,9 @@ def find_scheme(name: str) -> Scheme:
         source, _, attribute = name.strip().rpartition(":")
         if not source.endswith(".py"):
             raise InputError(f'scheme "{name}": write a scheme of your own as path/to/file.py:Name')
-        return _plug_in(name.strip(), attribute.lower(), f"{Path(source).absolute()}:{attribute}")
+        return _plug_in(
+            name.strip(), attribute.lower(), f"{find_file(source).absolute()}:{attribute}"
+        )
     if key in installed():
         return _plug_in(key, key, installed()[key])
     raise InputError(

@@ -39,7 +39,7 @@ def supervise(
 
 def record(job: TimedRun, send: Callable[[object], None]) -> Measurement:
     with _explained():
-        controller = Controller(job.plan, job.captures_folder)
+        controller = Controller(job.plan, job.run_folder)
     send(Progress.READY)
     return controller.run_to_the_end(lambda time_s: send(Reached(time_s)))
 

@@ -233,7 +233,7 @@ Interval = Annotated[
 ]
 Moment = Annotated[float, bounded(_moment, 0, _DAY_S, "at most 24h", units.format_time)]
 Amount = Annotated[units.Amount, Reader(_amount, str)]
-Count = Annotated[int, bounded(_whole, 1, limits.FLOWS, f"from 1 to the limit of {limits.FLOWS}")]
+Count = Annotated[int, bounded(_whole, 0, limits.FLOWS, f"from 0 to the limit of {limits.FLOWS}")]
 Segments = Annotated[int | str, Reader(_segments)]
 Dscps = Annotated[Spread, _spread(Reader(_dscp), ranges=False)]
 Bytes = Annotated[int, bounded(units.parse_bytes, 1, 1e12, "from 1B to 1000GB")]

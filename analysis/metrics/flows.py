@@ -1,6 +1,7 @@
 """One flow's figures."""
 
 from fairbed.analysis.metrics.hangs import require_working
+from fairbed.analysis.metrics.queueing import Queueing
 from fairbed.analysis.metrics.timeline import Timeline
 from fairbed.analysis.results.result import FlowResult, Series
 from fairbed.testbed.traffic.flow import Flow
@@ -23,6 +24,12 @@ def _dropped(flow: Flow, timeline: Timeline) -> int:
     return after - before
 
 
+def _part_of_sent(packets: int, timeline: Timeline, seen: Observation) -> float | None:
+    measured = [(seen.warmup_s, timeline.plan.duration_s)]
+    sent = round(timeline.growth(seen.samples.sent_packets, measured))
+    return round(min(packets / sent, 1.0), 6) if sent else None
+
+
 def _loss(flow: Flow, timeline: Timeline, seen: Observation) -> float | None:
     """The part of what it sent that never arrived.
 
@@ -33,9 +40,7 @@ def _loss(flow: Flow, timeline: Timeline, seen: Observation) -> float | None:
         sent = ledger.sent
         lost = max(sent - ledger.arrived - seen.balance.held, 0)
         return round(lost / sent, 6) if sent and not ledger.unknown_because else None
-    measured = [(seen.warmup_s, timeline.plan.duration_s)]
-    sent = round(timeline.growth(seen.samples.sent_packets, measured))
-    return round(min(_dropped(flow, timeline) / sent, 1.0), 6) if sent else None
+    return _part_of_sent(_dropped(flow, timeline), timeline, seen)
 
 
 def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[str]) -> FlowResult:
@@ -52,6 +57,9 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
     goodput_bps = round(timeline.rate_bps(samples.application_bytes, windows))
     rtts = percentiles_ms([rtt for i in timeline.inside(windows) if (rtt := samples.rtt_s[i])])
     series: Series = {"throughput_bps": timeline.rate_series(samples.received_bytes)}
+    queueing = Queueing(flow, timeline)
+    if timeline.measurement.has_all_series:
+        series |= queueing.series()
     transport = flow.type.transport_figures(seen)
     keys = {
         "name": flow.name,
@@ -67,6 +75,10 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
         "sent_bps": round(timeline.rate_bps(samples.sent_bytes, windows)),
         "ideal_bps": round(ideal_bps),
         "loss": _loss(flow, timeline, seen),
+        "queue_delay_ms": queueing.delay_ms(),
+        "drops": _dropped(flow, timeline),
+        "marked": _part_of_sent(queueing.marks(), timeline, seen),
+        "addresses": [flow.source, flow.sink],
         "rtt_ms": rtts and rtts["p50"],
         "rtt_percentiles_ms": rtts,
         "series": {**series, **transport.series, **own.series},

@@ -15,9 +15,8 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
     first, last, port = early.link(link.name), late.link(link.name), late.ports[link.name]
     span_s = late.time_s - early.time_s
     sent_bits, capacity_bits = sent_and_capacity_bits(link, early, late)
-    bins = _growth(first.queue_delay_bins, last.queue_delay_bins)
-    delays_ms = _quantiles_ms(bins)
-    small = _growth(first.small_delay_bins, last.small_delay_bins)
+    bins = growth_of(first.queue_delay_bins, last.queue_delay_bins)
+    small = growth_of(first.small_delay_bins, last.small_delay_bins)
     bulk = {index: n - small.get(index, 0) for index, n in bins.items() if n > small.get(index, 0)}
     return LinkResult(
         **{"from": link.ends[0]},
@@ -30,11 +29,11 @@ def link_result(link: LinkPlan, measurement: Measurement) -> LinkResult:
         # Rounding can take a full link a few bytes over; the verdict looks for more.
         utilization=round(min(sent_bits / capacity_bits, 1.0), 5) if capacity_bits else None,
         marks=last.marks - first.marks,
-        queue_delay_ms=_percentiles(delays_ms),
-        bulk_queue_delay_ms=_percentiles(_quantiles_ms(bulk)),
-        queue_delay_quantiles_ms=delays_ms,
-        drops={"overflow": 0} | _growth(first.drops, last.drops),
-        impaired=_growth(first.impaired, last.impaired),
+        queue_delay_ms=percentiles_of(bins),
+        bulk_queue_delay_ms=percentiles_of(bulk),
+        queue_delay_quantiles_ms=_quantiles_ms(bins),
+        drops={"overflow": 0} | growth_of(first.drops, last.drops),
+        impaired=growth_of(first.impaired, last.impaired),
         packets=Account(arrived=port.read, sent=port.passed, dropped=port.dropped, held=port.held),
         series=_series(link, measurement.core) if port.read else {},
     )
@@ -45,8 +44,8 @@ def _quantiles_ms(bins: dict[int, int]) -> list[float]:
     return [round(1000 * x, 3) for x in quantiles(bins, 100)] if any(bins.values()) else []
 
 
-def _percentiles(quantiles_ms: list[float]) -> Percentiles | None:
-    if not quantiles_ms:
+def percentiles_of(bins: dict[int, int]) -> Percentiles | None:
+    if not (quantiles_ms := _quantiles_ms(bins)):
         return None
     return Percentiles(p50=quantiles_ms[50], p90=quantiles_ms[90], p99=quantiles_ms[99])
 
@@ -62,7 +61,7 @@ def sent_and_capacity_bits(
     return 8 * size, link.line_bits(before.time_s, after.time_s) * size / on_line
 
 
-def _growth(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
+def growth_of(before: dict[Any, int], after: dict[Any, int]) -> dict[Any, int]:
     return {key: count - before.get(key, 0) for key, count in after.items()}
 
 

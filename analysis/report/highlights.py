@@ -1,14 +1,15 @@
 """The figures that only some flows and runs have, as small tables for the terminal and the page."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import fmean
 
 from fairbed.analysis.results.result import FlowResult, Percentiles, Run, Times
-from fairbed.analysis.results.summary import groups, percent, usable
+from fairbed.analysis.results.summary import groups, percent, point_label, usable
 from fairbed.datapath.units import rounded_rate
 
 _MOST_ROWS = 60
+_MOST_FLOW_ROWS = 200
 _GRADES = {"A+": 5, "A": 30, "B": 60, "C": 200, "D": 400}
 
 
@@ -34,6 +35,38 @@ def grade(probe: FlowResult, run: Run) -> str:
     rtts_ms = measured(probe, run, "rtt_ms")
     rise_ms = fmean(rtts_ms) - probe.base_rtt_ms if rtts_ms else math.inf
     return next((name for name, below_ms in _GRADES.items() if rise_ms < below_ms), "F")
+
+
+def _mean(values: Sequence[float | None], write: Callable[[float], str]) -> str:
+    known = [value for value in values if value is not None]
+    return write(fmean(known)) if len(known) == len(values) else "-"
+
+
+def each_flow(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
+    """One table, as `extras` gives them, of the means over the repeats."""
+    rows = []
+    for repeats in map(usable, groups(runs)):
+        first = repeats[0]
+        where = ", ".join(filter(None, (first.scheme, point_label(first.point))))
+        for same in zip(*(run.flows for run in repeats), strict=True):
+            delays = [flow.queue_delay_ms for flow in same]
+            rows.append([
+                where if first.fidelity.ok else f"{where} (!)",
+                same[0].name,
+                _mean([flow.throughput_bps for flow in same], rounded_rate),
+                _mean([flow.ideal_bps for flow in same], rounded_rate),
+                _mean([x.p50 if x else None for x in delays], "{:.4g}".format),
+                _mean([x.p99 if x else None for x in delays], "{:.4g}".format),
+                _mean([flow.loss for flow in same], percent),
+                _mean([flow.marked for flow in same], percent),
+            ])  # fmt: skip
+    header = ["scheme", "flow", "throughput", "ideal", "queue p50 ms", "p99 ms", "lost", "marked"]
+    cut = (
+        f" (the first {_MOST_FLOW_ROWS} rows; flows.csv has all)"
+        if len(rows) > _MOST_FLOW_ROWS
+        else ""
+    )
+    return {f"Each flow{cut}": [header, *rows[:_MOST_FLOW_ROWS]]}
 
 
 def extras(runs: Sequence[Run]) -> dict[str, list[list[str]]]:

@@ -9,9 +9,9 @@ from typing import Any
 
 import jinja2
 
-from fairbed.analysis.report import latency_figures, run_figures, summary_figures
+from fairbed.analysis.report import latency_figures, run_figures, summary_figures, sweep_figures
 from fairbed.analysis.report.answer import answers
-from fairbed.analysis.report.highlights import extras
+from fairbed.analysis.report.highlights import each_flow, extras
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.analysis.report.topology import topology
 from fairbed.analysis.results.result import SavedResult, Summary
@@ -54,13 +54,14 @@ def _part(name: str, result: SavedResult, palette: Palette) -> Part:
     swept = bool(result.runs[0].point)
     sections = [Section("The network", charts=[topology(result.scenario)])]
     if swept:
-        curves = list(summary_figures.sweep_curves(result.summary, palette, _MOST_FACETS))
+        curves = list(sweep_figures.sweep_curves(result.summary, palette, _MOST_FACETS))
         note = (
             "Bars are 95% confidence intervals." if result.repeats > 1 else "One run at each point."
         )
         if len(curves) == 3 * _MOST_FACETS:
             note += f" Only the first {_MOST_FACETS} settings of the other keys are drawn."
-        sections = [Section("The sweep", note, [*sections[0].charts, *curves])]
+        charts = [*sections[0].charts, *sweep_figures.heat_maps(result.summary), *curves]
+        sections = [Section("The sweep", note, charts, each_flow(result.runs))]
     count = min(max(_DETAILED_RUNS // len(points[keys[0]]), 1), len(keys))
     for number in sorted({round(i * (len(keys) - 1) / max(count - 1, 1)) for i in range(count)}):
         details = _details(result, points[keys[number]], palette)
@@ -94,7 +95,7 @@ def _details(result: SavedResult, summaries: list[Summary], palette: Palette) ->
             "Who got the bandwidth",
             "Means, with 95% confidence intervals." if repeated else "",
             shares,
-            extras(runs),
+            extras(runs) if runs[0].point else each_flow(result.runs) | extras(runs),
         ),
         Section("The queue", one, queues),
         Section("The flows over time", one, flows),

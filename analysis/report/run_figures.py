@@ -1,5 +1,6 @@
 """Figures of what happened over time in one run."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,17 +8,19 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from fairbed.analysis.report.style import GREY, Chart, Palette, legend, new_chart
+from fairbed.analysis.report.style import GREY, Chart, Palette, legend, new_chart, short
 from fairbed.analysis.results.result import Run, Series
 
 _NAMED_FLOWS = 9
 _DRAWN_FLOWS = 16  # above this, a band stands for them
 _MOST_POINTS = 240
+_MOST_GAUGES = 8
 _NUMBERED_CHANGES, _DRAWN_CHANGES = 20, 2000
 _DASHES = ("-", "--", ":")
 _FLOW_SERIES = (
     ("throughput_bps", "rates over time", "Rate (Mbit/s)", 1e-6),
     ("cwnd_packets", "congestion windows", "Window (packets)", 1.0),
+    ("queue_delay_ms", "each flow's queue delay", "Queue delay (ms)", 1.0),
     ("layers", "layers joined", "Layers", 1.0),
 )
 _LINK_SERIES = (
@@ -52,9 +55,9 @@ def _finish(chart: Chart, axes: Axes, run: Run, entries: list[tuple[Any, str]]) 
     return chart
 
 
-def flows_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+def flows_over_time(runs: Sequence[Run], palette: Palette, only: str = "") -> Iterator[Chart]:
     """One figure for each scheme, on a common scale."""
-    for key, what, y_label, scale in _FLOW_SERIES:
+    for key, what, y_label, scale in (x for x in _FLOW_SERIES if only in ("", x[0])):
         made = []
         for number, run in enumerate(runs, 1):
             series = {flow.name: flow.series[key] for flow in run.flows if key in flow.series}
@@ -91,12 +94,22 @@ def _draw_flows(
     return entries if len(entries) <= _NAMED_FLOWS else [*entries[:3], *entries[-3:]]
 
 
+def _own_gauges(runs: Sequence[Run]) -> list[tuple[str, str, str, float]]:
+    """The schemes' other gauges, in the form of `_LINK_SERIES`."""
+    own = (run.bottleneck for run in runs)
+    usual = {"throughput_bps", "capacity_bps", "drops", "marks", *(x[0] for x in _LINK_SERIES)}
+    keys = list(dict.fromkeys(key for link in own for key in link.series if key not in usual))
+    return [(key, f"Gauge: {key}", short(key, 34), 1.0) for key in keys[:_MOST_GAUGES]]
+
+
 def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
-    for key, title, y_label, scale in _LINK_SERIES:
+    for key, title, y_label, scale in (*_LINK_SERIES, *_own_gauges(runs)):
         having = [run for run in runs if key in run.bottleneck.series]
         if not having:
             continue
-        chart, axes = new_chart(f"{key.replace('_', '-')}-over-time", title, "Time (s)", y_label)
+        chart, axes = new_chart(
+            re.sub("[^a-zA-Z0-9]", "-", key) + "-over-time", title, "Time (s)", y_label
+        )
         entries: list[tuple[Any, str]] = []
         for run in having:
             times, rows = _thinned(run, [run.bottleneck.series[key]], 3)
@@ -110,6 +123,6 @@ def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
                 ms=4,
             )
             entries.append((line, run.scheme + ("" if run.fidelity.ok else " (unfaithful)")))
-        if key != "tag_threshold":
+        if key != "tag_threshold" and axes.dataLim.y0 >= 0:
             axes.set_ylim(bottom=0)
         yield _finish(chart, axes, having[0], entries)

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,14 +56,16 @@ class Chart:
 
 
 class Palette:
-    """The usual schemes have the same colour in every report; the rest take what is left."""
+    """A scheme has the same colour in every report, unless another one there has taken it."""
 
     def __init__(self, schemes: Iterable[str]) -> None:
         names = list(dict.fromkeys(schemes))
         self.slots = {name: _USUAL.index(name) for name in names if name in _USUAL}
-        free = [slot for slot in range(len(_COLOURS)) if slot not in self.slots.values()]
-        others = [name for name in names if name not in _USUAL]
-        self.slots |= {name: free[index % len(free)] for index, name in enumerate(others)}
+        spare = range(len(_USUAL), len(_COLOURS))
+        for name in sorted(set(names) - set(_USUAL)):
+            own = spare[zlib.crc32(name.encode(errors="replace")) % len(spare)]
+            choices = own, *spare, *range(len(_USUAL))
+            self.slots[name] = next((x for x in choices if x not in self.slots.values()), own)
 
     def colour(self, scheme: str) -> str:
         return _COLOURS[self.slots[scheme]]

@@ -1,17 +1,14 @@
 """Figures that set schemes side by side, from the means over repeats."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from fairbed.analysis.report.style import GREY, Chart, Look, Palette, legend, new_chart, short
+from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_chart, short
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
-from fairbed.analysis.results.summary import groups, point_label, usable
-from fairbed.datapath import units
-from fairbed.datapath.errors import InputError
+from fairbed.analysis.results.summary import groups, usable
 
 _NAMED_FLOWS = 12
-_MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate | None]], ...] = (
+MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate | None]], ...] = (
     ("jain", "Jain's index (1 is fair)", lambda summary: summary.jain),
     ("utilisation", "Utilisation (1 is full)", lambda summary: summary.utilization),
     ("delay", "Median queue delay (ms)", lambda summary: summary.queue_delay_ms),
@@ -22,7 +19,7 @@ def scheme_label(summary: Summary) -> str:
     return summary.scheme + ("" if summary.faithful else " (unfaithful)")
 
 
-def _marks(palette: Palette, summary: Summary) -> Look:
+def marks(palette: Palette, summary: Summary) -> Look:
     colour = palette.colour(summary.scheme)
     face = colour if summary.faithful else "white"
     return {"color": colour, "marker": palette.marker(summary.scheme), "markerfacecolor": face}
@@ -57,7 +54,7 @@ def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
                 markersize=1.5 if many else 4,
                 elinewidth=0.6,
                 rasterized=many,
-                **_marks(palette, summary),
+                **marks(palette, summary),
             )
         entries.append((drawn, scheme_label(summary)))
     ideals = [summaries[0].ideal_bps[name] / 1e6 for name in names]
@@ -75,7 +72,7 @@ def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
 
 def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Chart:
     title = "Fairness against delay (top left is best)"
-    chart, axes = new_chart("tradeoff", title, _MEASURES[2][1], _MEASURES[0][1])
+    chart, axes = new_chart("tradeoff", title, MEASURES[2][1], MEASURES[0][1])
     entries = []
     for each in summaries:
         delay, jain = each.queue_delay_ms, each.jain
@@ -83,7 +80,7 @@ def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Ch
             continue
         drawn = axes.errorbar(
             delay.mean, jain.mean, jain.ci95, delay.ci95, linestyle="", markersize=8, clip_on=False,
-            **_marks(palette, each),
+            **marks(palette, each),
         )  # fmt: skip
         entries.append((drawn, scheme_label(each)))
     axes.set_xlim(0, 1.15 * max(axes.get_xlim()[1], 1))
@@ -147,68 +144,13 @@ def first_repeats(runs: Sequence[Run]) -> list[Run]:
     return [usable(repeats)[0] for repeats in groups(runs)]
 
 
-def axis_of(key: str, values: Sequence[Any]) -> tuple[list[float] | None, str]:
-    """Swept values as numbers, with the unit in the label; None if they are not quantities."""
-    readers: tuple[tuple[Callable[[Any], float], str], ...] = (
-        (units.parse_number, ""),
-        (lambda value: units.parse_time(value) * 1e3, " (ms)"),
-        (lambda value: units.parse_rate(value) / 1e6, " (Mbit/s)"),
-        (lambda value: units.parse_bytes(value) / 1e3, " (kB)"),
-        (lambda value: units.parse_number(re.sub("p$", "", str(value))), " (packets)"),
-    )
-    for read, unit in readers:
-        try:
-            return [read(value) for value in values], key + unit
-        except InputError:
-            continue
-    return None, key
-
-
-def sweep_curves(summaries: Sequence[Summary], palette: Palette, most: int) -> Iterator[Chart]:
-    """Along the first swept key; each setting of the other keys has its own figures."""
-    key, *others = summaries[0].point
-    facets: dict[str, list[Summary]] = {}
-    for each in summaries:
-        facets.setdefault(point_label({k: each.point[k] for k in others}), []).append(each)
-    for number, (facet, members) in enumerate(list(facets.items())[:most], 1):
-        values = list(dict.fromkeys(str(each.point[key]) for each in members))
-        numbers, x_label = axis_of(key, values)
-        place = dict(zip(values, numbers or range(len(values)), strict=True))
-        for name, y_label, measure in _MEASURES:
-            title = facet or f"{y_label.partition(' (')[0]} over the sweep"
-            chart, axes = new_chart(f"sweep{number}-{name}", title, short(x_label, 50), y_label)
-            entries = []
-            for order, scheme in enumerate(dict.fromkeys(each.scheme for each in members)):
-                size = max(10 - 2 * order, 4)  # so that a later scheme does not hide an earlier
-                own = [(x, value) for x in members if x.scheme == scheme and (value := measure(x))]
-                own.sort(key=lambda each: place[str(each[0].point[key])])
-                xs = [place[str(each.point[key])] for each, _ in own]
-                look = {"color": palette.colour(scheme), "linestyle": "-" if numbers else ""}
-                axes.plot(xs, [value.mean for _, value in own], **look)  # type: ignore[arg-type]
-                for x, (each, value) in zip(xs, own, strict=True):
-                    axes.errorbar(
-                        x, value.mean, value.ci95, capsize=3, ms=size, **_marks(palette, each)
-                    )
-                (sample,) = axes.plot([], [], marker=palette.marker(scheme), **look)  # type: ignore[arg-type]
-                entries.append((sample, scheme))
-            if not all(each.faithful for each in members):
-                (hollow,) = axes.plot([], [], "o", color=GREY, markerfacecolor="white")
-                entries.append((hollow, "hollow: unfaithful"))
-            if numbers is None:
-                axes.set_xticks(range(len(values)), [short(value, 14) for value in values])
-                axes.set_xlim(-0.5, len(values) - 0.5)
-            axes.set_ylim(0, None if name == "delay" else 1.05)
-            legend(chart, entries)
-            yield chart
-
-
 def folders_side_by_side(results: dict[str, SavedResult], palette: Palette) -> Iterator[Chart]:
     rows = [(name, each) for name, result in results.items() for each in result.summary][:60]
     labels = [
         short(" ".join([name, scheme_label(each), *map(str, each.point.values())]), 34)
         for name, each in rows
     ]
-    for name, x_label, measure in _MEASURES:
+    for name, x_label, measure in MEASURES:
         chart, axes = new_chart(f"folders-{name}", x_label.partition(" (")[0], x_label, "")
         for place, (_, each) in enumerate(rows):
             value, colour = measure(each), palette.colour(each.scheme)

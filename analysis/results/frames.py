@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from fairbed.analysis.results.result import Record, Run, SavedResult
+from fairbed.analysis.results.swept import numeric_columns
 from fairbed.datapath.errors import InputError, SetupError
 from fairbed.datapath.params import suggest
 
@@ -23,11 +24,11 @@ def _pandas() -> Any:
     return pandas
 
 
-def _which(run: Run) -> Row:
+def _which(run: Run, numbers: Row) -> Row:
     """A swept list is written as text, so that tables can be grouped by it."""
     point = {key: str(x) if isinstance(x, list | dict) else x for key, x in run.point.items()}
     named = {"scheme": run.scheme, "repeat": run.repeat, "seed": run.seed}
-    return point | named | {"faithful": run.fidelity.ok}
+    return point | numbers | named | {"faithful": run.fidelity.ok}
 
 
 def _who(record: Any, kind: str) -> Row:
@@ -51,8 +52,8 @@ def _figures(record: Record) -> Row:
 
 def figures_of(result: SavedResult, kind: str) -> "DataFrame":
     rows = [
-        _which(run) | _who(each, kind) | _figures(each)
-        for run in result.runs
+        _which(run, numbers) | _who(each, kind) | _figures(each)
+        for run, numbers in zip(result.runs, numeric_columns(result.runs), strict=True)
         for each in getattr(run, kind)
     ]
     table = _pandas().DataFrame(rows, columns=None if rows else ["scheme", *_NAMES[kind]])
@@ -64,10 +65,10 @@ def series_of(result: SavedResult, kind: str) -> "DataFrame":
     if kind not in ("flows", "links"):
         raise InputError(f'there are no series of "{kind}"; {suggest(kind, ("flows", "links"))}')
     pandas, parts = _pandas(), []
-    for run in result.runs:
+    for run, numbers in zip(result.runs, numeric_columns(result.runs), strict=True):
         times = {"time_s": run.time_s, "warmup": [at <= run.warmup_s for at in run.time_s]}
         for each in getattr(run, kind):
-            columns = _which(run) | _who(each, kind) | times
+            columns = _which(run, numbers) | _who(each, kind) | times
             for key, values in each.series.items():
                 name = f"gauge_{key}" if key in columns else key  # such as a swept key
                 columns[name] = pandas.Series(values, dtype=float)

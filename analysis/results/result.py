@@ -78,6 +78,15 @@ class FlowResult(Record):
     loss: float | None = Field(description="the part of its wire packets that never arrived intact")
     rtt_ms: float | None = Field(description="the median; null where nothing comes back")
     retransmits: int | None = None
+    queue_delay_ms: Percentiles | None = Field(
+        default=None, description="of its own packets, at the link where they waited longest"
+    )
+    drops: int | None = Field(default=None, description="of its wire packets, anywhere")
+    marked: float | None = Field(default=None, description="the part of them that got CE")
+    addresses: list[str] | None = Field(default=None, description="its sender's and its receiver's")
+    reverse_throughput_bps: float | None = Field(
+        default=None, description="of a command: IP bits a second that came back to its sender"
+    )
     rtt_percentiles_ms: Percentiles | None = None
     transfers: Transfers | None = None
     pages: Pages | None = None
@@ -205,6 +214,7 @@ class Run(Record):
     started: str
     host: Machine
     captures: str | None = None
+    folder: str | None = Field(default=None, description="with its events and its commands' files")
 
     def flow(self, name: str) -> FlowResult:
         """The flow with this name."""
@@ -263,7 +273,7 @@ class SavedResult(Record):
     repeats: int
     complete: bool
     command: str
-    inputs: dict[str, str] = Field(default={}, description="SHA-256 of each trace and plug-in file")
+    inputs: dict[str, str] = Field(default={}, description="SHA-256 of each file that was used")
     edited: list[list[str | int]] = Field(default=[], description="keys that were set afterwards")
     summary: list[Summary] = []
     runs: list[Run]

@@ -9,18 +9,12 @@ import math
 from collections.abc import Sequence
 from statistics import fmean, stdev
 
+from fairbed.analysis.results.paired import t_quantile
 from fairbed.analysis.results.result import Estimate, Run, Summary
-
-# Student's t at 97.5%, for 1 to 10 degrees of freedom.
-_T = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
-_Z = 1.959964
 
 
 def student_t(degrees: int) -> float:
-    if degrees <= len(_T):
-        return _T[degrees - 1]
-    # The Cornish-Fisher series, good to 0.001 from here on.
-    return _Z + 2.37227 / degrees + 2.82250 / degrees**2 + 2.55585 / degrees**3
+    return t_quantile(0.95, degrees)
 
 
 def estimate(values: Sequence[float]) -> Estimate:

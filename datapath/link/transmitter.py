@@ -12,6 +12,8 @@ from random import Random
 from typing import Final
 
 from fairbed.datapath.discipline import Discipline, Drop
+from fairbed.datapath.events import LinkEvents
+from fairbed.datapath.link.by_flow import ByFlow
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.histogram import bin_of
 from fairbed.datapath.link.impairments import Fate, Impairment, impairments
@@ -75,14 +77,27 @@ class Link(Stage):
         self.delay_sum_s = 0.0
         self.delay_bins: dict[int, int] = {}
         self.small_delay_bins: dict[int, int] = {}
+        self.by_flow: ByFlow | None = None
+        self.events: LinkEvents | None = None
         self._expect_netem(schedule)
         self.apply(self.conditions, 0.0)
 
+    def report_to(self, events: LinkEvents) -> None:
+        self.events = events
+        self.discipline._report_to(events)
+
     def begin(self, epoch: float) -> None:
         self.epoch = epoch
+        if self.events is not None:
+            self.events.epoch = epoch
         self.player = TracePlayer(self.trace) if self.trace else None
         self.next_change = epoch
         self.is_plain = self.is_plain and self.player is None
+
+    def _at(self, now: float) -> None:
+        """The time of the drops and marks that follow."""
+        if self.events is not None:
+            self.events.now = now
 
     def _expect_netem(self, schedule: tuple[Conditions, ...]) -> None:
         if self.netem is None and any(step.netem is not None for step in schedule):
@@ -93,6 +108,7 @@ class Link(Stage):
 
         Only going down loses packets: that one, and those in the buffer.
         """
+        self._at(now)
         leaving = self.leaving if self.free_at > now else None
         if leaving is not None and not conditions.up:
             self._abandon(leaving, now)
@@ -178,6 +194,9 @@ class Link(Stage):
     def _enter_netem(self, netem: Netem, packet: Packet) -> None:
         now = max(packet.time, self.clock)
         self.advance(now)
+        if self.events is not None:
+            self.events.now = now
+            self.events.arrival(packet, now)
         if not self.up:
             self._lose(packet, Drop.LINK_DOWN)
             return
@@ -185,7 +204,10 @@ class Link(Stage):
         # Any other discipline chooses for itself what to drop, within a buffer of that size.
         if netem.stages.holds_queue and discipline.is_drop_tail and not netem.stages.paces_itself:
             queued = discipline.packets + int(self.free_at > now)
+        marks = netem.marks
         netem.enqueue(packet, now, queued)
+        if self.events is not None and netem.marks > marks:
+            self.events.mark(packet)
         while netem.hastened:
             first = netem.hastened.pop()
             first.time = now
@@ -215,7 +237,7 @@ class Link(Stage):
         self.bypassed += packet.segments
         self.sent_bytes += packet.size
         self.extra_bytes += self._line_bytes(packet) - packet.size
-        self._count_wait(packet, waited_s)
+        self._count_wait(packet, packet.time, waited_s)
         packet.time += self.delay_s
         self.in_flight_packets += packet.segments
         heappush(self.strays, (packet.time, self.discipline.sent + self.bypassed, packet))
@@ -231,6 +253,10 @@ class Link(Stage):
             elif self.owes_dequeue and self.free_at <= now:
                 self._transmit(now)
             self.clock = now
+            if self.events is not None:
+                self.events.now = now
+                if self.netem is None:
+                    self.events.arrival(packet, now)
             if not self.up:
                 self._lose(packet, Drop.LINK_DOWN)
                 continue
@@ -264,13 +290,15 @@ class Link(Stage):
         discipline = self.discipline
         while self.owes_dequeue and self.free_at <= now:
             start = self.free_at
+            if self.events is not None:
+                self.events.now = start
             packet = discipline.take(start)
             if packet is None:
                 self.owes_dequeue = discipline.packets > 0
                 if discipline.packets and self._waited_out_cap(now):
                     continue
                 return
-            self._count_wait(packet, start - packet.time)
+            self._count_wait(packet, start, start - packet.time)
             self.leaving = packet
             self.leaving_copies = 0
             if self.is_plain:
@@ -290,12 +318,16 @@ class Link(Stage):
             self.in_flight.append(packet)
             self.in_flight_packets += packet.segments
 
-    def _count_wait(self, packet: Packet, waited_s: float) -> None:
+    def _count_wait(self, packet: Packet, now: float, waited_s: float) -> None:
         self.delay_sum_s += waited_s * packet.segments
         index = bin_of(waited_s)
         self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
         if packet.size <= SMALL_PACKET_BYTES * packet.segments:
             self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
+        if self.by_flow is not None:
+            self.by_flow.count(packet, waited_s, index)
+        if self.events is not None:
+            self.events.departure(packet, now, waited_s)
 
     def _waited_out_cap(self, now: float) -> bool:
         discipline = self.discipline
@@ -357,6 +389,8 @@ class Link(Stage):
         self.lost[reason] = self.lost.get(reason, 0) + packet.segments
         self.dropped.append(packet)
         self.fates.pop(packet, None)
+        if self.events is not None:
+            self.events.drop(packet, reason)
 
     def release(self, now: float, until: float) -> list[Packet]:
         self.advance(now)
@@ -386,6 +420,7 @@ class Link(Stage):
         return min(due, self.next_change) if due < math.inf else due
 
     def flush(self, now: float) -> list[Packet]:
+        self._at(now)
         packets = [*self.in_flight, *(entry[2] for entry in self.strays)]
         if self.netem is not None:
             packets += self.netem.flush()
@@ -423,4 +458,5 @@ class Link(Stage):
             gauges=discipline.gauges(),
             queue_delay_bins=dict(self.delay_bins) if detailed else {},
             small_delay_bins=dict(self.small_delay_bins) if detailed else {},
+            flows_queued={} if self.by_flow is None else self.by_flow.stats(detailed),
         )

@@ -10,6 +10,7 @@ import socket
 from dataclasses import replace
 from typing import Final
 
+from fairbed.datapath.events import EventFile
 from fairbed.datapath.family import IPV4, IPV6
 from fairbed.datapath.headers.crafting import send_raw
 from fairbed.datapath.link.netem import COPY_HANDLE
@@ -41,6 +42,7 @@ class Port:
         self.usual_bytes = min(spec.mtu or _ANY, copied, *(spec.segment_bytes or {}).values())
         self.mtu, self.segment_bytes = spec.mtu, spec.segment_bytes
         self.captures: tuple[PcapWriter, PcapWriter] | None = None
+        self.events: EventFile | None = None
         self.due = 0.0
         self.wall_steps = 0  # as of the last time that the queue was read empty
         self.read = 0
@@ -188,6 +190,7 @@ class Port:
                     send_raw(self.copiers[packet.data[0] >> 4], packet.wire())
 
     def stats(self, detailed: bool) -> PortStats:
+        with_flows = detailed or self.watched.in_every_sample
         return PortStats(
             read=self.read,
             passed=self.passed,
@@ -200,10 +203,12 @@ class Port:
             refused=self.driver.refused,
             stage=self.stage.stats(detailed),
             kernel=self.driver.kernel_counters() if detailed else None,
-            by_flow={to: replace(x) for to, x in self.by_flow.items()} if detailed else {},
+            by_flow={to: replace(x) for to, x in self.by_flow.items()} if with_flows else {},
         )
 
     def close(self) -> None:
         self.driver.close()
         for capture in self.captures or ():
             capture.close()
+        if self.events is not None:
+            self.events.close()

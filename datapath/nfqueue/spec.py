@@ -49,6 +49,7 @@ class Watched:
     hosts: Mapping[bytes, bytes] = field(default_factory=dict)
     machine: bytes = b""  # the host that stands for every address beyond these networks:
     networks: tuple[Network, ...] = ()
+    in_every_sample: bool = False  # and not only in detailed statistics
 
     def booked_as(self, source: bytes, destination: bytes) -> bytes:
         """A flow's own address, or the addresses of two hosts, or nothing."""

@@ -70,7 +70,9 @@ NFTA_COUNTER_PACKETS: Final = 2
 
 SOCK_DIAG_BY_FAMILY: Final = 20
 INET_DIAG_INFO: Final = 2
+INET_DIAG_VEGASINFO: Final = 3  # asks for any congestion control's own figures
 INET_DIAG_CONG: Final = 4
+INET_DIAG_BBRINFO: Final = 16
 TCP_DESTROY_GROUPS: Final = 0b101  # IPv4 and IPv6 sockets
 DIAG_REQUEST: Final = struct.Struct("=BBBxI48x")  # family, protocol, extensions, states
 TCP_SYN_SENT: Final = 2
@@ -80,6 +82,10 @@ DIAG_SOCKET: Final = struct.Struct("!BB2xHH16s16s4x8s8x4s8x")
 # struct tcp_info: snd_mss, rtt, snd_cwnd, total_retrans, bytes_acked, bytes_received, segs_out,
 # segs_in, min_rtt, rwnd_limited, sndbuf_limited. Times are microseconds.
 TCP_INFO: Final = struct.Struct("=16xI48xI8xI16xI16xQQII4xI24xQQ")
+# The same: snd_ssthresh, pacing_rate, min_rtt, delivery_rate. Rates are bytes a second.
+TCP_RATES: Final = struct.Struct("=76xI24xQ36xI8xQ")
+# struct tcp_bbr_info: bandwidth (low, high), min_rtt, and two gains in 256ths.
+BBR_INFO: Final = struct.Struct("=5I")
 
 
 def attribute(kind: int, value: bytes) -> bytes:

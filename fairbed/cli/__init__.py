@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from fairbed.cli import (
-    crosscheck,
     inspect,
     live,
     options,
@@ -16,6 +15,7 @@ from fairbed.cli import (
     reproduce,
     router,
     run,
+    studies,
     under,
     virtual,
 )
@@ -31,7 +31,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (run, under, virtual, live, router, reproduce, crosscheck, publish, inspect):
+for commands in (run, under, virtual, live, router, reproduce, studies, publish, inspect):
     app.add_typer(commands.app)
 
 

@@ -7,12 +7,12 @@ from typer.core import TyperCommand
 # By the name of the parameter, so that an option is under the same heading in every command.
 _GROUPS = {
     "What to run": "source scheme values changes sweep traffic against quick repeat rounds seed "
-    "drawn",
+    "drawn cc server client figure",
     "The network": "interfaces rate uplink rtt delay loss buffer trace delay_trace netem port "
     "publish ip",
     "Who gets what": "weights groups access trust",
     "How to run it": "name seconds clock jobs cluster driver allow_commands max_flows idle",
-    "Output": "out resume overwrite pcap figures metrics summary listing as_json",
+    "Output": "out resume overwrite pcap events figures metrics summary listing as_json",
     "Exit status": "expect strict",
 }
 HEADINGS = ("Arguments", *_GROUPS, "Other options")

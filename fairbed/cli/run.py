@@ -44,6 +44,9 @@ def run(
     pcap: Annotated[
         bool, typer.Option("--pcap", help="Capture before and after each link.")
     ] = False,
+    events: Annotated[
+        bool, typer.Option("--events", help="Save each packet's arrival, departure, drop and mark.")
+    ] = False,
     driver: options.Driver = "auto",
     out: options.Out = None,
     as_json: options.AsJson = False,
@@ -66,14 +69,18 @@ def run(
         from fairbed.experiments.folder import Folder
         from fairbed.experiments.preflight import require_runnable
         from fairbed.experiments.store import Store, earlier_result
-        from fairbed.scenario import on_clock
+        from fairbed.scenario import code_notices, on_clock
 
         if resume and out is None:
             raise InputError("--resume needs --out, the folder to go on with")
         document = on_clock(options.document(scenario, changes), clock)
         swept, schemes = options.sweeps(sweep), options.names(scheme)
-        request = Request(document, schemes, swept, repeat, seed, driver, allow_commands, pcap)
-        execution = Execution(jobs, cluster, pcap)
+        request = Request(
+            document, schemes, swept, repeat, seed, driver, allow_commands, pcap, events
+        )
+        execution = Execution(jobs, cluster, pcap or events)
+        for message in code_notices(document, schemes):
+            print(message, file=sys.stderr)
         out = out or new_folder(Path(scenario).stem)
         experiment = Experiment(request, earlier_result(out, resume, overwrite))
         bounds = [Expectation(text, experiment) for text in expect or ()]

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from fairbed.analysis.report.answer import answers
 from fairbed.analysis.report.highlights import extras
+from fairbed.analysis.results.differences import CONFIDENCE, NOT_SHOWN, Difference
 from fairbed.analysis.results.result import SavedResult, Summary
 from fairbed.analysis.results.summary import fidelity_label, point_label, written, written_ms
 from fairbed.datapath.units import rounded_rate
@@ -93,3 +94,30 @@ def _flows(summaries: list[Summary]) -> Group:
     )
     hidden = f"; {len(names) - len(shown)} more flows are in flows.csv" if shown != names else ""
     return Group(made, Text(f"{unit}, and percent of the ideal{hidden}", "dim"))
+
+
+def _verdict(each: Difference) -> str:
+    if each.verdict != NOT_SHOWN:
+        return each.verdict
+    if each.pairs < 2:
+        return f"{NOT_SHOWN}; it takes two pairs or more"
+    if each.repeats_needed is None:
+        return f"{NOT_SHOWN}; too small to settle"
+    return f"{NOT_SHOWN}; about {each.repeats_needed} repeats would settle it"
+
+
+def show_differences(found: list[Difference], a: str, b: str) -> None:
+    rows = []
+    for each in found:
+        values = each.a, each.b, each.difference, each.low, each.high
+        numbers = [
+            "-" if x is None else f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.4g}" for x in values
+        ]
+        pairs = f"{each.pairs}" + (f" ({each.left_out} left out)" if each.left_out else "")
+        rows.append([point_label(each.point) or "-", each.figure, _verdict(each), *numbers, pairs])
+    headers = ["point", "figure", f"{a} is", a, b, "difference", "low", "high", "pairs"]
+    terminal().print(table(headers, rows, left=3))
+    print(
+        f"Runs are paired by seed. The intervals hold all together, with {CONFIDENCE:.0%} "
+        "confidence."
+    )

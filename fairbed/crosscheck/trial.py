@@ -58,6 +58,7 @@ def _sides(pair: Pair, repeat: int, clock: str | None) -> Iterator[_Side]:
             {},
             "auto",
             False,
+            False,
             qdiscs,
             label,
             bool(pair.lines),

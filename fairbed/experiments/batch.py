@@ -16,13 +16,16 @@ from fairbed.experiments.task import Task
 class Execution:
     jobs: int | None = None
     cluster: str | None = None
-    pcap: bool = False
+    saves_packets: bool = False
 
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
             raise InputError("the number of jobs must be at least 1")
-        if self.cluster and self.pcap:
-            raise InputError("captures are not fetched from a cluster; drop --pcap or --cluster")
+        if self.cluster and self.saves_packets:
+            raise InputError(
+                "captures and events are not fetched from a cluster; drop --pcap, --events or "
+                "--cluster"
+            )
 
 
 @dataclass(frozen=True)
@@ -37,21 +40,24 @@ def carry_out(
 ) -> None:
     owners = {task: (each, store) for each, store in work for task in each.missing()}
 
-    def captures(task: Task) -> contextlib.AbstractContextManager[int | None]:
+    def run_folder(task: Task) -> contextlib.AbstractContextManager[int | None]:
         store = owners[task][1]
-        if execution.pcap and store is not None:
-            return store.folder.subfolder(store.captures_name(task))
+        if task.leaves_files and store is not None:
+            return store.folder.subfolder(store.folder_name(task))
         return contextlib.nullcontext()
 
     def finish(task: Task, run: Run) -> None:
         experiment, store = owners[task]
+        experiment.require_same_inputs()
+        if store is not None and task.leaves_files and not execution.cluster:
+            run.folder = store.folder_name(task)
+            run.captures = run.folder if task.pcap else None
         experiment.add(run)
         if store is not None:
-            run.captures = store.captures_name(task) if execution.pcap else None
             store.save(task, run)
         watcher.on_finish(task, run)
 
-    hooks = Hooks(finish, watcher.on_progress, watcher.on_warning, captures)
+    hooks = Hooks(finish, watcher.on_progress, watcher.on_warning, run_folder)
     stores = [store for _, store in work if store is not None]
     try:
         if execution.cluster and owners:

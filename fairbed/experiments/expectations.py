@@ -2,15 +2,13 @@
 
 import operator
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import get_args
+from collections.abc import Iterator
 
 from fairbed.analysis.loading import run_key
-from fairbed.analysis.results.result import FlowResult, GroupResult, LinkResult, Record, Run
+from fairbed.analysis.results.figure_keys import Names, place_of
+from fairbed.analysis.results.result import Run
 from fairbed.analysis.results.summary import groups, point_label
 from fairbed.datapath import units
-from fairbed.datapath.discipline import Drop
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 from fairbed.experiments.experiment import Experiment
@@ -24,92 +22,17 @@ _COMPARE = {
     ">": operator.gt,
     "<": operator.lt,
 }
-_COUNTS = {"drops": [*Drop], "impaired": ["duplicated", "corrupted", "reordered"]}
 
 
-def _figures(model: type[Record]) -> Iterator[str]:
-    """The dotted key of each number in it."""
-    for name, field in model.model_fields.items():
-        kinds = get_args(field.annotation) if type(None) in get_args(field.annotation) else ()
-        kind = kinds[0] if kinds else field.annotation
-        if kind in (int, float):
-            yield name
-        elif name in _COUNTS:
-            yield from (f"{name}.{each}" for each in _COUNTS[name])
-        elif isinstance(kind, type) and issubclass(kind, Record):
-            yield from (f"{name}.{each}" for each in _figures(kind))
-
-
-def _figure(model: type[Record], written: str) -> str:
-    """A key may leave out its unit, as in `throughput`."""
-    known = {re.sub(r"_(bps|ms)\b", "", key): key for key in _figures(model)}
-    known |= {key: key for key in known.values()}
-    if written.lower() not in known:
-        raise InputError(f'there is no figure "{written}"; {suggest(written, known)}')
-    return known[written.lower()]
-
-
-@dataclass(frozen=True)
-class _Place:
-    """Where a key's figures are: with some flows, a group or a link direction, or else the run."""
-
-    figure: str
-    flows: tuple[str, ...] = ()
-    link: int | None = None
-    group: str | None = None
-
-    def values(self, run: Run) -> list[float | None]:
-        found: list[object] = (
-            [run.group(self.group)] if self.group else [*map(run.flow, self.flows)]
-        )
-        found = found or [run if self.link is None else run.links[self.link]]
-        for part in self.figure.split("."):
-            found = [
-                x.get(part, 0) if isinstance(x, dict) else getattr(x, part, None) for x in found
-            ]
-        return [each if isinstance(each, int | float) else None for each in found]
-
-
-def _place(key: str, spec: Spec) -> _Place:
-    head, _, rest = key.partition(".")
-    if key.lower() == "jain":
-        return _Place("jain")
-    if head.lower() == "link":
-        number, _, figure = rest.partition(".")
-        names = {link.name: index for index, link in enumerate(spec.link) if link.name}
-        if names and not number.isdecimal():
-            name, figure = _named(rest, list(names), "link")
-            number = str(names[name])
-        if not number.isdecimal() or int(number) >= len(spec.link):
-            raise InputError(
-                f'there is no link "{number}"; they count from 0 to {len(spec.link) - 1}'
-            )
-        forward = figure.removeprefix("reverse.")
-        return _Place(_figure(LinkResult, forward), link=2 * int(number) + (forward != figure))
-    if head.lower() == "group":
-        name, figure = _named(rest, [group.name for group in spec.group or ()], "group")
-        return _Place(_figure(GroupResult, figure), group=name)
-    if head.lower() != "flow":
-        raise InputError(f'there is no "{key}"; {suggest(head, ("jain", "flow", "group", "link"))}')
-    members: dict[str, list[str]] = {}
+def _names(spec: Spec) -> Names:
+    flows: dict[str, list[str]] = {}
     for flow in spec.flow:
         ends = [f"@{node}" for node in flow.to] if flow.to and len(flow.to) > 1 else [""]
+        flows.setdefault(flow.name or "", [])
         for name, end in ((name, end) for name in flow.names() for end in ends):
             for title in {flow.name or "", name, name + end}:
-                members.setdefault(title, []).append(name + end)
-    name, figure = _named(rest, members, "flow")
-    return _Place(_figure(FlowResult, figure), tuple(members[name]))
-
-
-def _named(text: str, names: Collection[str], what: str) -> tuple[str, str]:
-    """The name that the text starts with, which may have dots of its own, and the rest."""
-    for name in sorted(names, key=len, reverse=True):
-        if text.startswith(f"{name}."):
-            return name, text[len(name) + 1 :]
-    word = text.partition(".")[0]
-    advice = suggest(word, names) if names else f"the scenario has no {what}"
-    advice = "add a figure, like .throughput" if word in names else advice
-    raise InputError(f'there is no {what}\'s figure "{text}"; {advice}')
+                flows.setdefault(title, []).append(name + end)
+    return Names(flows, [x.name for x in spec.group or ()], [x.name for x in spec.link])
 
 
 def _number(text: str, figure: str) -> float:
@@ -132,11 +55,14 @@ class Expectation:
             if scheme and scheme.strip().lower() not in schemes:
                 raise InputError(f'"{scheme}" is not run; {suggest(scheme, schemes)}')
             self.places = {
-                task.key()[:2]: _place(key, task.checked.spec)
+                task.key()[:2]: place_of(key, _names(task.checked.spec))
                 for task in tasks
                 if not scheme or task.scheme == schemes[scheme.strip().lower()]
             }
             self.figure = next(iter(self.places.values())).figure
+            self.places = {at: x for at, x in self.places.items() if x.flows != ()}
+            if not self.places:
+                raise InputError("that flow has a count of 0")
             self.bound = _number(bound.strip(), self.figure)
         except InputError as error:
             raise InputError(f'--expect "{text}": {error}') from error

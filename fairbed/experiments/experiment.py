@@ -1,8 +1,8 @@
 """An experiment: a scenario's schemes, at each point of its sweep, a number of times."""
 
+import contextlib
 import itertools
 import json
-import math
 import secrets
 import shlex
 from collections.abc import Mapping, Sequence
@@ -13,18 +13,17 @@ from typing import Any
 
 from fairbed.analysis.loading import run_key
 from fairbed.analysis.results.result import Point, Run
-from fairbed.analysis.results.summary import point_key, point_label, summarise
+from fairbed.analysis.results.summary import point_label, summarise
 from fairbed.analysis.views import Result
-from fairbed.datapath.errors import InputError
+from fairbed.datapath.errors import InputError, RunError
 from fairbed.datapath.nfqueue.choice import choose_driver
 from fairbed.datapath.system.clock import REAL
+from fairbed.experiments.sweeps import alike, check_sweep, leave_flows_open, recorded
 from fairbed.experiments.task import Task
 from fairbed.scenario import refuse_commands
-from fairbed.testbed import limits
 from fairbed.testbed.planning.workload import PLAINLY_TOO_MANY
 from fairbed.testbed.reading.document import Document, Tables, from_tables
 from fairbed.testbed.reading.inputs import digest_of
-from fairbed.testbed.reading.spec import LOG_KEYS
 from fairbed.testbed.reading.validation import Checked, validate
 
 SEEDS = 2**31
@@ -40,6 +39,7 @@ class Request:
     driver: str = "auto"
     allow_commands: bool = False
     pcap: bool = False
+    events: bool = False
 
 
 class Experiment:
@@ -50,17 +50,19 @@ class Experiment:
         document = request.document
         base = validate(document, request.schemes)
         sweep = base.spec.sweep | {key: list(values) for key, values in request.sweep.items()}
-        _check_sweep(sweep, len(base.spec.schemes), request.repeat)
+        check_sweep(sweep, len(base.spec.schemes), request.repeat)
         if request.seed is not None and not 0 <= request.seed < SEEDS:
             raise InputError(f"the seed must be from 0 to {SEEDS - 1}")
         seed = earlier.seed if earlier else secrets.randbelow(10**6)
         self.seed = seed if request.seed is None else request.seed
-        self.scenario = _recorded(base, document, sweep)
+        self.scenario = recorded(base, document, sweep)
         self.tasks: list[Task] = []
         self.inputs: dict[str, str] = {}
+        self.stamps: dict[str, tuple[int, int]] = {}  # of those files, as they were read
         for values in itertools.product(*sweep.values()):
             self._add_point(dict(zip(sweep, values, strict=True)), base)
         self.runs: dict[tuple[str, str, int], Run] = {}
+        self.alike = alike(self.tasks)
         self.repeats = request.repeat
         self.resumed = earlier is not None
         if earlier is not None:
@@ -76,9 +78,12 @@ class Experiment:
             refuse_commands(checked)
         for path in input_files(checked):
             if str(path) not in self.inputs:
+                self.stamps[str(path)] = _stamp(path)
                 self.inputs[str(path)] = digest_of(path)
         for scheme in checked.spec.schemes:
-            first = Task(checked, scheme, 1, self.seed, point, request.driver, request.pcap)
+            first = Task(
+                checked, scheme, 1, self.seed, point, request.driver, request.pcap, request.events
+            )
             _ = first.outline  # planning finds the mistakes that depend on the scheme
             self.tasks.append(first)
             # The schemes of one repeat share a seed, and so meet the same traffic.
@@ -87,7 +92,7 @@ class Experiment:
 
     def _adopt(self, earlier: Result) -> None:
         before: Tables = {"ip": 4, "clock": REAL} | self._with_inputs_moved(earlier)
-        _leave_flows_open(before, self.request.document)
+        leave_flows_open(before, self.request.document)
         if set(before["schemes"]) < set(self.scenario["schemes"]):  # their runs are simply missing
             before["schemes"] = self.scenario["schemes"]
             before["scheme"] = self.scenario["scheme"] | before.get("scheme", {})
@@ -101,7 +106,7 @@ class Experiment:
         if any(planned.get(key, n) != n for key, n in used.items()):
             differences.append("segments")
         if sorted(earlier.inputs.values()) != sorted(self.inputs.values()):
-            differences.append("a trace or plug-in file")
+            differences.append("a trace or plug-in file, or one of its files")
         if earlier.seed != self.seed:
             differences.append("the seed")
         clocks = {task.key(): task.clock for task in self.tasks}
@@ -123,6 +128,8 @@ class Experiment:
                 f"the folder has {earlier.repeats} repeats; pass --repeat {earlier.repeats}"
             )
         self.runs = {run_key(run): run for run in earlier.runs}
+        for run in earlier.runs:
+            self.add(run)
 
     def _with_inputs_moved(self, earlier: Result) -> Tables:
         """Its scenario, with each file where the same content is now."""
@@ -160,7 +167,8 @@ class Experiment:
 
     def missing(self) -> list[Task]:
         """Shuffled, so that a machine's drift does not line up with a scheme or a point."""
-        tasks = [task for task in self.tasks if task.key() not in self.runs]
+        first = (task for task in self.tasks if self.alike[task.key()][0] is task)
+        tasks = [task for task in first if task.key() not in self.runs]
         Random(self.seed).shuffle(tasks)
         return tasks
 
@@ -179,7 +187,24 @@ class Experiment:
         return said
 
     def add(self, run: Run) -> None:
+        """It also stands at the other points that are the same to its scheme."""
         self.runs[run_key(run)] = run
+        note = f"no swept key tells this from {point_label(run.point)}, so it is that run again"
+        for task in self.alike.get(run_key(run), ()):
+            if task.key() not in self.runs:
+                changed = {"point": task.point, "notes": [*run.notes, note]}
+                self.runs[task.key()] = run.model_copy(update=changed)
+
+    def require_same_inputs(self) -> None:
+        """Each run reads them anew."""
+        for name, digest in self.inputs.items():
+            with contextlib.suppress(OSError):
+                if _stamp(Path(name)) == self.stamps[name] or digest_of(Path(name)) == digest:
+                    continue
+            raise RunError(
+                f"{name} has changed since the first run, so later runs are not kept; "
+                "put it back and resume, or start again"
+            )
 
     def result(self) -> Result:
         """What has been done so far, which must be at least one run."""
@@ -210,65 +235,10 @@ class Experiment:
 def input_files(checked: Checked) -> list[Path]:
     sides = (side for link in checked.spec.link for side in (link, link.reverse))
     traces = [Path(path) for x in sides if x for path in (x.trace, x.delay_trace) if path]
-    return traces + [path for scheme in checked.schemes.values() if (path := scheme.file())]
+    plug_ins = [path for scheme in checked.schemes.values() if (path := scheme.file())]
+    return [*traces, *plug_ins, *checked.files.values()]
 
 
-def _check_sweep(sweep: dict[str, list[Any]], schemes: int, repeat: int) -> None:
-    if repeat < 1:
-        raise InputError("the number of repeats must be at least 1")
-    for key, values in sweep.items():
-        if key.lower().partition(".")[0] in ("schemes", "sweep"):
-            raise InputError(f"{key} cannot be swept; list the schemes with --scheme")
-        if not values or len({point_key({key: value}) for value in values}) < len(values):
-            raise InputError(f"the sweep of {key} needs at least one value, and none twice")
-    runs = math.prod(len(values) for values in sweep.values()) * schemes * repeat
-    if runs > limits.RUNS:
-        raise InputError(f"{runs} runs are past the limit of {limits.RUNS}; split the sweep")
-
-
-def _as_written(given: Tables, resolved: Tables) -> Tables:
-    """But for its traces, which stay where they were found."""
-    link = given | {key: resolved[key] for key in resolved.keys() & set(LOG_KEYS)}
-    if given.get("reverse"):
-        link["reverse"] = _as_written(given["reverse"], resolved["reverse"])
-    return link
-
-
-def _leave_flows_open(scenario: Tables, document: Document) -> None:
-    """These swept keys decide which other keys a flow has, or their defaults."""
-    swept = {key.lower().rpartition(".")[2] for key in scenario.get("sweep", ())}
-    if swept & {"type", "rlm", "from", "to"}:
-        for flow, given in zip(scenario["flow"], document.tables["flow"], strict=False):
-            for key in flow.keys() - given.keys():
-                del flow[key]
-
-
-def _recorded(base: Checked, document: Document, sweep: dict[str, list[Any]]) -> Tables:
-    """The resolved scenario, without the defaults that a swept key could change."""
-    scenario: Tables = base.spec.document() | {"sweep": sweep}
-    if sweep:
-        written = document.tables
-        pairs: list[tuple[Any, Any, tuple[str, ...]]] = [(scenario, written, ("warmup", "tool"))]
-        for array, derived in (("link", ("rate", "buffer")), ("flow", ("count",))):
-            pairs += [(a, b, derived) for a, b in zip(scenario[array], written[array], strict=True)]
-        for resolved, given in zip(scenario["link"], written["link"], strict=True):
-            if given.get("reverse") is None:
-                resolved.pop("reverse", None)
-            else:
-                pairs.append((resolved["reverse"], given["reverse"], ("buffer",)))
-        for resolved, given, keys in pairs:
-            for key in keys:
-                if key not in given:
-                    resolved.pop(key, None)
-        swept = {key.lower().rpartition(".")[2] for key in sweep}
-        for index, given in enumerate(written["link"]):
-            steps = (key for step in given.get("schedule") or () for key in step)
-            if {"preset", "netem", "delay_trace"} & {
-                *given,
-                *(given.get("reverse") or ()),
-                *steps,
-                *swept,
-            }:
-                scenario["link"][index] = _as_written(given, scenario["link"][index])
-        _leave_flows_open(scenario, document)
-    return scenario
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_ctime_ns, status.st_size

@@ -3,6 +3,7 @@
 import shutil
 import traceback
 from collections.abc import Collection, Iterable
+from pathlib import Path
 from random import Random
 
 from fairbed.datapath.discipline import LinkInfo
@@ -41,7 +42,8 @@ def require_places(tasks: Collection[Task]) -> None:
 def _find_programs(task: Task) -> None:
     for flow in task.checked.spec.flow:
         for argv in flow.kind().programs():
-            if shutil.which(argv[0]) is None:
+            is_own = str(Path(argv[0])) in task.checked.files
+            if not is_own and shutil.which(argv[0]) is None:
                 raise InputError(f'flow "{flow.name}": there is no program "{argv[0]}" to run')
 
 

@@ -40,7 +40,7 @@ class Hooks:
     on_finish: Callable[[Task, Run], None]
     on_progress: Callable[[dict[Task, float]], None] = lambda running: None
     on_warning: Callable[[str], None] = lambda message: None
-    captures: Callable[[Task], AbstractContextManager[int | None]] = lambda task: nullcontext()
+    run_folder: Callable[[Task], AbstractContextManager[int | None]] = lambda task: nullcontext()
 
 
 @dataclass(eq=False)
@@ -139,7 +139,7 @@ def _run_all(
 
     def perform(job: _Attempt) -> None:
         try:
-            with hooks.captures(job.task) as folder:
+            with hooks.run_folder(job.task) as folder:
                 run = job.task.perform(folder, job.launched, job.reach)
             outcomes.put((job, run))
         except BaseException as error:

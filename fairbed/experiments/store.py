@@ -23,11 +23,11 @@ _SMALL_BYTES = 4 << 20
 CLAIMS = "claims.json"
 FIGURES = "figures"
 # What fairbed itself leaves beside a result. Anything else there is the user's, and stays.
-_CAPTURES = re.compile(r"pcap-\d+-[\w+]+-\d+")
+_RUN_FOLDERS = re.compile(r"(pcap|files)-\d+-[\w+]+-\d+")
 EXPORTED = re.compile(
     r"(\d+-)?(point\d+-)?(topology|rates|tradeoff|queue-delay|drops|latency|ellipses"
-    r"|(throughput|cwnd|layers|rrul)-\d+|[a-z-]+-over-time"
-    r"|(sweep\d+|folders)-(jain|utilisation|delay))\.(svg|pdf|png)"
+    r"|(throughput|cwnd|queue|layers|rrul)-\d+|[\w-]+-over-time"
+    r"|(sweep\d+|heat\d+|folders)-(jain|utilisation|delay))\.(svg|pdf|png)"
 )
 
 
@@ -94,16 +94,16 @@ class Store:
         place = (self.numbers[task.key()] - 1) // self.experiment.repeats + 1
         return f"{place}-{re.sub('[^A-Za-z0-9+_]', '_', task.scheme[-30:])}-{task.repeat}"
 
-    def captures_name(self, task: Task) -> str:
-        return f"pcap-{self._stem(task)}"
+    def folder_name(self, task: Task) -> str:
+        return f"{'pcap' if task.pcap else 'files'}-{self._stem(task)}"
 
     def save(self, task: Task, run: Run) -> None:
         """Call it after the experiment has taken the run."""
         if not self.size:
             self._clear()
             keep_inputs(self.experiment.inputs, self.folder)
-        if run.captures:
-            self.folder.publish(run.captures)
+        if run.folder:
+            self.folder.publish(run.folder)
         if self.size < _SMALL_BYTES:
             self._write_results(self.experiment.result())
         else:
@@ -117,7 +117,7 @@ class Store:
         folder.remove("flows.csv")
         folder.remove("report.html")
         if not self.experiment.resumed:
-            folder.remove_matching(_CAPTURES)
+            folder.remove_matching(_RUN_FOLDERS)
             folder.remove(JOURNAL)
 
     def _write_results(self, result: Result) -> None:

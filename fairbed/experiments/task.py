@@ -1,10 +1,11 @@
 """One run as a unit of work: a scenario, a scheme and a seed in; a result out."""
 
+import contextlib
 import logging
 import os
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fairbed.analysis.analyse import analyse
@@ -12,6 +13,7 @@ from fairbed.analysis.results.result import Machine, Point, Run
 from fairbed.analysis.results.summary import point_key, point_label
 from fairbed.datapath.errors import RunError
 from fairbed.datapath.system.clock import VIRTUAL, in_force
+from fairbed.experiments.working import copies_to_work_on, scratch_folder
 from fairbed.testbed.guest.kernel import kernel_in_use
 from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.planning.plan import Plan
@@ -41,6 +43,7 @@ class Task:
     point: Point
     driver: str
     pcap: bool = False
+    events: bool = False
 
     def key(self) -> tuple[str, str, int]:
         return point_key(self.point), self.scheme, self.repeat
@@ -50,8 +53,15 @@ class Task:
         return ", ".join(part for part in (self.scheme, point_label(self.point), repeat) if part)
 
     def plan(self) -> Plan:
-        captured = "a capture shows wire packets" if self.pcap else ""
-        return make_plan(self.checked, self.scheme, self.seed, self.driver, captured)
+        why = "a capture shows wire packets" if self.pcap else ""
+        why = "events are of wire packets" if self.events else why
+        plan = make_plan(self.checked, self.scheme, self.seed, self.driver, why)
+        return replace(plan, saves_captures=self.pcap, saves_events=self.events)
+
+    @property
+    def leaves_files(self) -> bool:
+        commands = any(flow.names() and flow.kind().programs() for flow in self.checked.spec.flow)
+        return self.pcap or self.events or commands
 
     @property
     def clock(self) -> str:
@@ -64,14 +74,19 @@ class Task:
 
     def perform(
         self,
-        captures_folder: int | None = None,
+        run_folder: int | None = None,
         on_launch: Callable[[Place], None] = lambda place: None,
         on_time: Callable[[float], None] = lambda time_s: None,
     ) -> Run:
         try:
             plan = self.plan()
             logging.getLogger(__name__).info("running %s, with seed %d", self.title(), self.seed)
-            measurement = measure(plan, captures_folder, on_launch, on_time)
+            with contextlib.ExitStack() as stack:
+                if run_folder is None and self.leaves_files:
+                    run_folder = stack.enter_context(scratch_folder())
+                if run_folder is not None and plan.files:
+                    stack.enter_context(copies_to_work_on(self.checked.files, run_folder))
+                measurement = measure(plan, run_folder, on_launch, on_time)
             return analyse(plan, measurement, self.repeat, self.point, describe_host(plan))
         except RunError as error:
             raise RunError(f"the run of {self.title()} failed: {error}") from error

@@ -26,9 +26,9 @@ _DRAIN_LOOK_S = 0.05
 
 
 class Controller:
-    def __init__(self, plan: Plan, captures_folder: int | None = None) -> None:
+    def __init__(self, plan: Plan, run_folder: int | None = None) -> None:
         self.plan = plan
-        self.emulation = Emulation(plan, captures_folder)
+        self.emulation = Emulation(plan, run_folder)
         self.loop, self.network = self.emulation.loop, self.emulation.network
         self.recorder = Recorder(self.emulation)
         self.sampling = OpenEndedSampling(self.recorder)

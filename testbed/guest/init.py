@@ -36,7 +36,7 @@ _SETTINGS = {
 }
 _MOST_FILES = 1 << 20
 _SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
-_CAPTURES = "/dev/captures"
+_RUN_FOLDER = "/dev/run"
 
 
 def main() -> None:
@@ -107,10 +107,10 @@ def _execute(job: Execute) -> Ended:
 def _measure(job: TimedRun, send: Callable[[object], None]) -> object:
     from fairbed.testbed.supervisor import record
 
-    captures = None
-    if job.captures_folder is not None:
-        os.mkdir(_CAPTURES)
-        linux.mount("none", _CAPTURES, "hostfs", options=f"proc/self/fd/{job.captures_folder}/.")
-        captures = os.open(_CAPTURES, os.O_RDONLY)
+    run_folder = None
+    if job.run_folder is not None:
+        os.mkdir(_RUN_FOLDER)
+        linux.mount("none", _RUN_FOLDER, "hostfs", options=f"proc/self/fd/{job.run_folder}/.")
+        run_folder = os.open(_RUN_FOLDER, os.O_RDONLY)
     linux.unshare(linux.CLONE_NEWNET)
-    return record(TimedRun(job.plan, captures), send)
+    return record(TimedRun(job.plan, run_folder), send)

@@ -101,7 +101,7 @@ class Guest:
         nothing = self.stack.enter_context(open(os.devnull, "r+b")).fileno()  # noqa: SIM115
         # Python's hashes order sets, and so must not come from outside.
         environment = os.environ | {"PYTHONHASHSEED": "0"}
-        kept = [] if job.captures_folder is None else [job.captures_folder]
+        kept = [] if job.run_folder is None else [job.run_folder]
         started_at = time.time()
         self._boot(job, job.plan.seed, environment, [nothing] * 3, kept)
         while not isinstance(answer := self._receive(), Measurement):

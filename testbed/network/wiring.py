@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from itertools import permutations
 
-from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink
+from fairbed.core.daemon import CoreConfig, CoreRouter, OutputLink, WantedEvents
 from fairbed.datapath.family import packed
 from fairbed.datapath.link.impairments import Need
 from fairbed.datapath.nfqueue.spec import COPY_MARK, HEADER_BYTES, QueueSpec
@@ -36,10 +36,10 @@ def spare_iperf3_control(table: rules.RuleTable, hook: str, plan: Plan) -> None:
 
 
 class Wiring:
-    def __init__(self, network: Namespaces, captures_folder: int | None) -> None:
+    def __init__(self, network: Namespaces, run_folder: int | None) -> None:
         self.network = network
         self.plan = plan = network.plan
-        self.captures_folder = captures_folder
+        self.run_folder = run_folder
         self.watched = plan.watched()
         self.waking = plan.timing.waking
         self.segment_bytes = {
@@ -96,7 +96,9 @@ class Wiring:
     def core(self) -> CoreConfig:
         plan = self.plan
         routers = tuple(self._core_router(self.network.nodes[each.name]) for each in plan.routers)
-        return CoreConfig(routers, plan.mtu, plan.driver, self.waking, plan.seed, self.watched)
+        return CoreConfig(
+            routers, plan.mtu, plan.driver, self.waking, plan.seed, self.watched, self._events()
+        )
 
     def _core_router(self, node: Node) -> CoreRouter:
         plan = self.plan
@@ -121,6 +123,7 @@ class Wiring:
                     OutputLink(
                         link.name, name, queue, link.discipline, link.schedule, policy,
                         link.trace, captures, plan.families if link.name in whole else (),
+                        link.ends,
                     )
                 )  # fmt: skip
             if any(link.rewrites for link in own):
@@ -132,12 +135,18 @@ class Wiring:
                 guard = self._queue(_GUARD, False)
         return CoreRouter(node.name, node.network, tuple(links), guard)
 
-    def _captures(self, link: LinkPlan) -> tuple[int, int] | None:
-        if self.captures_folder is None:
+    def _create(self, name: str) -> int:
+        return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self.run_folder)
+
+    def _events(self) -> WantedEvents | None:
+        if not self.plan.saves_events:
             return None
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        before, after = (
-            os.open(f"{link.name}-{side}.pcap", flags, 0o666, dir_fd=self.captures_folder)
-            for side in ("before", "after")
-        )
+        flows = {packed(x.source): (x.session, "back") for x in self.plan.flows}
+        flows |= {x.key: (x.name, "forward") for x in self.plan.flows}
+        return WantedEvents(self._create("events.csv"), flows)
+
+    def _captures(self, link: LinkPlan) -> tuple[int, int] | None:
+        if not self.plan.saves_captures:
+            return None
+        before, after = (self._create(f"{link.name}-{side}.pcap") for side in ("before", "after"))
         return before, after

@@ -20,7 +20,7 @@ from fairbed.testbed.planning.aggregates import with_aggregates
 from fairbed.testbed.planning.group_notes import group_notes
 from fairbed.testbed.planning.lines import line_notes, under_its_scheme
 from fairbed.testbed.planning.plan import HostPlan, LinkPlan, Plan, RouterPlan
-from fairbed.testbed.planning.timing import Timing, timing_for
+from fairbed.testbed.planning.timing import Timing, sampled_every, timing_for
 from fairbed.testbed.reading import defaults
 from fairbed.testbed.reading.groups import tree
 from fairbed.testbed.reading.routes import round_trip_s, routings
@@ -126,6 +126,7 @@ class _Planner:
             iperf3_version=self.iperf3_version,
             groups=tuple(self.groups.values()),
             pool=self.addresses.pool,
+            files=tuple(spec.files or ()),
         )
 
     def _timing(self, flows: tuple[Flow, ...]) -> Timing:
@@ -133,7 +134,8 @@ class _Planner:
         rtts_s = [flow.rtt_s for flow in flows]
         if not flows or any(len(schedule) > 1 for schedule in self.schedules.values()):
             rtts_s += [2 * step.delay_s for step in steps]
-        return timing_for(self.clock, steps, rtts_s, self.spec.mtu, self.spec.duration)
+        timing = timing_for(self.clock, steps, rtts_s, self.spec.mtu, self.spec.duration)
+        return sampled_every(self.spec.sample, timing)
 
     def _recipes(self, scheme: Scheme) -> tuple[Recipe, Recipe | None]:
         return scheme.recipes(self.spec.scheme.get(scheme.key, {}))

@@ -25,6 +25,8 @@ from fairbed.testbed.traffic.flow import Flow, Replies
 
 _MOST_QUEUE_S = 20.0
 
+_MOST_DETAILED_FLOWS = 100
+
 
 @dataclass(frozen=True)
 class RouterPlan:
@@ -180,6 +182,14 @@ class Plan:
     # For `fairbed crosscheck`: tc's commands for the kernel's own queues, behind some links.
     qdiscs: tuple[tuple[Ends, tuple[str, ...]], ...] = ()
     counts_marks: bool = False  # as the hosts' kernels see them
+    saves_captures: bool = False
+    saves_events: bool = False
+    files: tuple[str, ...] = ()  # that commands need
+
+    @property
+    def has_all_series(self) -> bool:
+        """With many flows, those of each one's queueing and of TCP's state must be asked for."""
+        return len(self.flows) <= _MOST_DETAILED_FLOWS or self.timing.is_sample_given
 
     @cached_property
     def segments(self) -> int:
@@ -239,14 +249,13 @@ class Plan:
         answered = (flow.source for flow in flows if flow.type.replies is not Replies.NOTHING)
         addresses = frozenset(map(packed, (*answered, *(flow.sink for flow in flows))))
         if not self.is_live:
-            return Watched(addresses)
+            return Watched(addresses, in_every_sample=self.has_all_series)
         hosts = {
             packed(v.twin(x.address)): packed(x.address) for x in self.hosts for v in self.families
         }
         machine = packed(self.host[self.machine.host].address) if self.machine else b""
-        return Watched(
-            addresses, hosts, machine, tuple(x.twin_network(self.pool) for x in self.families)
-        )
+        networks = tuple(x.twin_network(self.pool) for x in self.families)
+        return Watched(addresses, hosts, machine, networks, self.has_all_series)
 
     def rewrites(self) -> bool:
         return self.tagger is not None or any(

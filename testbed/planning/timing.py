@@ -1,8 +1,9 @@
 """How a run keeps time. All that differs between the two clocks inside a testbed is here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from fairbed.datapath.errors import InputError
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.nfqueue.spec import SOCKET_BUFFER_BYTES, Waking, real_waking
 from fairbed.datapath.system.clock import REAL, VIRTUAL
@@ -10,6 +11,7 @@ from fairbed.datapath.system.clock import REAL, VIRTUAL
 _TCP_BUFFER_BYTES = 64 << 20
 _LARGEST_TCP_WINDOW = 1 << 30
 _FEWEST_VIRTUAL_SAMPLES = 20
+_SHORTEST_REAL_SAMPLE_S = 0.01
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Timing:
     waking: Waking  # of the daemons
     sender_tick_s: float
     sample_s: float = 0.1
+    is_sample_given: bool = False  # by the scenario, so it holds whatever it costs
     computing_takes_time: bool = True  # so the machine's load can spoil a run
     # The margins of the physical checks: a part of each figure, and the time by which two
     # counters that are read together can be apart.
@@ -69,3 +72,11 @@ def timing_for(
         queue_socket_bytes=512 << 20,
         tcp_buffer_bytes=max(int(roomy_bytes), _TCP_BUFFER_BYTES),
     )
+
+
+def sampled_every(sample_s: float | None, timing: Timing) -> Timing:
+    if sample_s is None:
+        return timing
+    if timing.clock == REAL and sample_s < _SHORTEST_REAL_SAMPLE_S:
+        raise InputError("sample: the real clock takes 10ms or more; for less, use --clock virtual")
+    return replace(timing, sample_s=sample_s, is_sample_given=True)

@@ -29,15 +29,20 @@ _PRIORITY = -10  # ahead of other work on the machine, behind the daemons
 
 
 class Child:
-    """Its output goes to memory. Unless `on_exit` is set, its end is the run's failure."""
+    """Its output goes to `log`, or to memory. Without `on_exit`, its end fails the run."""
 
     def __init__(
-        self, title: str, argv: Sequence[str], network: int | None, **options: Any
+        self,
+        title: str,
+        argv: Sequence[str],
+        network: int | None,
+        log: int | None = None,
+        **options: Any,
     ) -> None:
         """With no `network`, it stays in the caller's."""
         self.title = title
         self.network = network
-        self.log = linux.memfd_create("log")
+        self.log = linux.memfd_create("log") if log is None else log
         self.last_output: str | None = None
         self.on_exit: Callable[[], None] | None = None
         with contextlib.nullcontext() if network is None else linux.inside(network):

@@ -27,6 +27,7 @@ Problems = Iterator[tuple[Key, str]]
 _KEYS_OF = {name: {*kind.shared_keys, *vars(kind())} for name, kind in FLOW_TYPES.items()}
 _TYPED_KEYS = set().union(*_KEYS_OF.values())
 _SHORTEST_WINDOW_S = 0.1
+_SHORTEST_SAMPLE_S = 0.001
 
 
 def check_size(spec: Spec) -> Problems:
@@ -42,7 +43,21 @@ def check_size(spec: Spec) -> Problems:
             yield (key,), f"{count} {what} are past the limit of {limit}"
 
 
+def _check_sample(sample_s: float, spec: Spec) -> Problems:
+    flows = sum(len(flow.names()) * len(flow.to or "1") for flow in spec.flow)
+    most = min(limits.SAMPLES, limits.FLOW_SAMPLES // max(flows, 1))
+    if not _SHORTEST_SAMPLE_S <= sample_s <= spec.duration:
+        yield ("sample",), "must be from 1ms to the duration"
+    elif spec.duration / sample_s > most + 0.5:
+        yield (
+            ("sample",),
+            f"it gives over {most} samples of each flow; lengthen it, or shorten the run",
+        )
+
+
 def check_top_level(spec: Spec) -> Problems:
+    if spec.sample is not None:
+        yield from _check_sample(spec.sample, spec)
     if spec.uses_ipv6() and spec.mtu < IPV6.least_mtu:
         yield ("mtu",), f"IPv6 needs at least {IPV6.least_mtu}"
     if spec.duration < _SHORTEST_WINDOW_S:
@@ -148,7 +163,7 @@ def check_flow(flow: FlowSpec, spec: Spec) -> Problems:
     for key, example in kind.required.items():
         if getattr(flow, key) is None:
             yield (), f'a "{flow.type}" flow needs {key}, like {key} = {example}'
-    for key, spread in defaults.spreads(flow).items():
+    for key, spread in defaults.spreads(flow).items() if flow.count != 0 else ():
         if spread.is_range and (flow.count or 1) < 2:
             yield (key,), "a range needs a count of 2 or more"
         elif not spread.is_range and (flow.count or 1) % len(spread.values):

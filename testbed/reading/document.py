@@ -43,10 +43,16 @@ class Document:
     def find(self, written: str) -> Path:
         """A file that the scenario names. A saved result may have to use its own copy."""
         path = self.folder / Path(written).expanduser()
-        for original, copy_ in self.copies.items():
+        for original in sorted(self.copies, key=len):
             if original == str(path) or original.endswith(f"/{Path(written)}"):
-                return copy_
+                return self.copies[original]
         return path
+
+    def find_code(self, written: str) -> Path:
+        """A plug-in that the user names. Only if it is gone does a result's copy stand in."""
+        found = self.find(written)
+        is_copy = found in self.copies.values()
+        return found if is_copy and not Path(written).exists() else Path(written)
 
     def where(self, key: Key) -> str:
         """The start of a message about one key."""

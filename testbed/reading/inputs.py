@@ -1,9 +1,15 @@
-"""The copies that a result's folder keeps of the files that its runs used."""
+"""The files that runs use, and the copies that a result's folder keeps of them."""
 
 import contextlib
 import hashlib
+import itertools
+import os
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
+
+from fairbed.datapath.errors import InputError
+from fairbed.testbed import limits
 
 INPUTS = "inputs"
 
@@ -33,3 +39,23 @@ def copies_of(inputs: object, folder: Path) -> dict[str, Path]:
         if place := next((each for each in places if _has(each, digest)), None):
             found[path] = place
     return found
+
+
+def find_files(written: Iterable[str], find: Callable[[str], Path]) -> dict[str, Path]:
+    """A scenario's `files`, with each folder replaced by what is in it."""
+    files: dict[str, Path] = {}
+    for name in map(Path, written):
+        if name.is_absolute() or not name.parts or name.parts[0] == "~" or ".." in name.parts:
+            raise InputError(f'"{name}" must be a file or a folder below the scenario file\'s own')
+        path = find(str(name))
+        if os.path.isdir(path):
+            inside = itertools.islice(filter(Path.is_file, path.rglob("*")), limits.FILES + 1)
+            files |= {str(name / each.relative_to(path)): each for each in sorted(inside)}
+        else:
+            files[str(name)] = path
+    if len(files) > limits.FILES:
+        raise InputError(f"they are past the limit of {limits.FILES} files; pack them into one")
+    for path in files.values():
+        if not os.path.isfile(path) or not os.access(path, os.R_OK):
+            raise InputError(f"{path} is not a file that can be read")
+    return files

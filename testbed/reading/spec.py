@@ -212,7 +212,9 @@ class _AnyFlow(Keys):
     ip: v.Version | None = _key(
         None, "4 or 6. By default that of its hosts, or else the scenario's."
     )
-    count: v.Count | None = _key(None, "How many such flows there are")
+    count: v.Count | None = _key(
+        None, "How many such flows there are. 0 leaves them out, as for a baseline."
+    )
     rtt: v.Delays | None = _key(
         None, "The propagation round trip, path included. The extra delay lies on the way back."
     )
@@ -291,6 +293,16 @@ class Spec(Keys):
     duration: v.Moment = _key(12.0, "The length of a run, including the warm-up")
     warmup: v.Moment | None = _key(
         None, "The first part of a run, which is left out of the averages. By default a quarter."
+    )
+    sample: v.Moment | None = _key(
+        None,
+        "The interval of the series: 1 ms or more, and on the real clock 10 ms or more. By "
+        "default it is 100 ms, or longer in large runs.",
+    )
+    files: Annotated[list[str], BeforeValidator(_listed)] | None = _key(
+        None,
+        "Files and folders that command flows need, relative to the scenario file. The commands "
+        "then run in a folder with copies of them.",
     )
     clock: Annotated[str, v.keyword(REAL, VIRTUAL)] = _key(
         REAL, "`virtual` runs it in a guest kernel, where one seed always gives the same result"

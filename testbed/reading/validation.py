@@ -1,7 +1,8 @@
 """Turns a document into a checked scenario, or reports all of its mistakes at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TypeVar
 
 from pydantic import ValidationError
@@ -12,6 +13,7 @@ from fairbed.testbed import limits
 from fairbed.testbed.reading import checks, defaults
 from fairbed.testbed.reading.document import Document, Key, Tables
 from fairbed.testbed.reading.groups import check_groups
+from fairbed.testbed.reading.inputs import find_files
 from fairbed.testbed.reading.shorthand import written_out
 from fairbed.testbed.reading.spec import (
     LOG_KEYS,
@@ -45,6 +47,7 @@ class Checked:
     spec: Spec
     schemes: dict[str, Scheme]  # every one that the scenario can use, by name
     notes: tuple[str, ...] = ()  # on how its lines and logs were read
+    files: dict[str, Path] = field(default_factory=dict)  # where each of `spec.files` is
 
 
 def validate(document: Document, schemes: Sequence[str] = (), *, live: bool = False) -> Checked:
@@ -85,6 +88,9 @@ class _Validation:
             self.problems.append(((), "a scenario needs a [[link]] with from, to and rate"))
         if not written["flow"] and not live:
             self.problems.append(((), "a run needs a [[flow]]; `fairbed up` works without one"))
+        elif flows and not live and not any(flow.names() for flow in spec.flow):
+            self.problems.append(((), "every flow has a count of 0, so there is nothing to run"))
+        files = self._files(spec)
         for index, link in links.items():
             self._find_traces(link, index)
         defaults.fill(spec)
@@ -102,7 +108,7 @@ class _Validation:
                 self._add((), checks.check_paths(spec, flows))
         schemes = self._schemes(spec, links, chosen)
         self._raise_any()
-        return Checked(spec, schemes, tuple(dict.fromkeys(self.notes)))
+        return Checked(spec, schemes, tuple(dict.fromkeys(self.notes)), files)
 
     def _add(self, prefix: Key, problems: checks.Problems, fatal: bool = False) -> None:
         found = [((*prefix, *key), message) for key, message in problems]
@@ -152,6 +158,15 @@ class _Validation:
                 if side and getattr(side, key) is not None:
                     self._find_log(link, side, ("link", index, *where, key))
 
+    def _files(self, spec: Spec) -> dict[str, Path]:
+        try:
+            files = find_files(spec.files or (), self.document.find)
+        except InputError as error:
+            self.problems.append((("files",), str(error)))
+            return {}
+        spec.files = [*files] or None
+        return files
+
     def _find_log(self, link: LinkSpec, side: DirectionSpec, where: Key) -> None:
         key = str(where[-1])
         try:
@@ -169,7 +184,7 @@ class _Validation:
     def _schemes(
         self, spec: Spec, links: dict[int, LinkSpec], chosen: Sequence[str]
     ) -> dict[str, Scheme]:
-        compared = [find_scheme(name) for name in chosen]
+        compared = [find_scheme(name, self.document.find_code) for name in chosen]
         own = {scheme.key: scheme for scheme in compared if scheme.file()}
         if not chosen:
             compared = [

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 from fairbed.datapath.family import Family
 from fairbed.datapath.system import netlink
+from fairbed.testbed.measurement import TcpState
 from fairbed.testbed.network import rules
 
 SENT = "sent"  # wire packets, as they reach the sender's edge router
 ARRIVED, LATER_FRAGMENTS = "arrived", "later"  # wire packets, as they reach the receiver
 RECEIVED = "received"  # whole datagrams there
+RETURNED = "returned"  # those of that counter which came back to a command's sending end
 FIRST_IPV6_FRAGMENTS = "first"  # IPv6 joins them after all rules
 _MAPPED = bytes(10) + b"\xff\xff"  # an IPv4 address on an IPv6 socket
 
@@ -40,6 +42,7 @@ class TcpSocket:
     packets_in: int
     buffer_limited_s: float
     cc: str  # empty once it is closed
+    state: TcpState
 
 
 def _netlink_socket(family: int) -> socket.socket:
@@ -85,7 +88,8 @@ class TcpSockets:
         self.overflowed = False
 
     def open_sockets(self) -> Iterator[TcpSocket]:
-        wanted = 1 << netlink.INET_DIAG_INFO - 1 | 1 << netlink.INET_DIAG_CONG - 1
+        kinds = netlink.INET_DIAG_INFO, netlink.INET_DIAG_VEGASINFO, netlink.INET_DIAG_CONG
+        wanted = sum(1 << kind - 1 for kind in kinds)
         for family in self.families:
             body = netlink.DIAG_REQUEST.pack(
                 family, socket.IPPROTO_TCP, wanted, netlink.TCP_STATES_WITH_INFO
@@ -109,6 +113,25 @@ class TcpSockets:
                 continue
             for _, body in netlink.messages(data):
                 yield from _parse_socket(body)
+
+
+def _known(value: int, unset: int, scale: int) -> int | None:
+    return scale * value if 0 < value < unset else None
+
+
+def _known_ms(time_us: int) -> float | None:
+    return time_us / 1000 if 0 < time_us < 2**32 - 1 else None
+
+
+def _tcp_state(info: bytes, bbr: bytes) -> TcpState:
+    threshold, pacing, min_rtt_us, delivery = netlink.TCP_RATES.unpack_from(info)
+    rates = _known(pacing, 2**64 - 1, 8), _known(delivery, 2**64 - 1, 8)
+    usual = _known(threshold, 2**31 - 1, 1), *rates, _known_ms(min_rtt_us)
+    if len(bbr) < netlink.BBR_INFO.size:
+        return TcpState(*usual)
+    low, high, rtt_us, pacing_gain, cwnd_gain = netlink.BBR_INFO.unpack_from(bbr)
+    gains = round(pacing_gain / 256, 3), round(cwnd_gain / 256, 3)
+    return TcpState(*usual, 8 * (high << 32 | low), _known_ms(rtt_us), *gains)
 
 
 def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
@@ -136,4 +159,5 @@ def _parse_socket(body: bytes) -> Iterator[TcpSocket]:
                 packets_in=came,
                 buffer_limited_s=(rwnd_us + sndbuf_us) / 1e6,
                 cc=parts.get(netlink.INET_DIAG_CONG, b"").partition(b"\0")[0].decode(),
+                state=_tcp_state(info, parts.get(netlink.INET_DIAG_BBRINFO, b"")),
             )

@@ -23,7 +23,9 @@ class Recorder:
         self.emulation = emulation
         self.sampler = Sampler(emulation.network, emulation.partitions)
         self.host_limits = HostLimits(emulation.network)
-        self.measurement = Measurement(cores=len(os.sched_getaffinity(0)))
+        self.measurement = Measurement(
+            has_all_series=emulation.plan.has_all_series, cores=len(os.sched_getaffinity(0))
+        )
         if self.sampler.taps.wires:
             emulation.loop.at(0.0, self._keep_reading_taps)
 

@@ -50,7 +50,8 @@ class Sampler:
         for gateway in self.gateways:
             self._count_sent(gateway)
         fragmented = live | {flow.hosts[1] for flow in flows if flow.fragments(plan.mtu)}
-        for host in sorted(live | {flow.hosts[1] for flow in flows}):
+        answered = {flow.hosts[0] for flow in flows if flow.is_sent_by_user}
+        for host in sorted(live | answered | {flow.hosts[1] for flow in flows}):
             self._count_arriving(host, host in fragmented)
         users = live | {host for flow in flows if flow.is_sent_by_user for host in flow.hosts}
         self.tcp: list[TcpSockets] = []
@@ -121,6 +122,10 @@ class Sampler:
                 totals = self.totals_of(entry.source, entry.destination)
                 if totals and totals.flow.hosts[1] == host:
                     totals.counts.setdefault(name, {})[entry] = size, packets
+                elif name == counters.RECEIVED:
+                    for sender in self.by_source.get(entry.destination, ()):
+                        if sender.flow.is_sent_by_user:
+                            sender.counts.setdefault(counters.RETURNED, {})[entry] = size, packets
 
     def _read_senders(self) -> None:
         for name, gateways in ((counters.SENT, self.gateways), (CUT_OFF, self.partitions.gateways)):
@@ -216,5 +221,5 @@ class Sampler:
             if name not in samples:
                 samples[name], nothing = FlowSamples(), Totals(totals.flow, None)
                 for _ in range(count - 1):
-                    nothing.append_to(samples[name])
-            totals.append_to(samples[name])
+                    nothing.append_to(samples[name], False)
+            totals.append_to(samples[name], self.watched.in_every_sample)

@@ -25,6 +25,8 @@ def sample_times(plan: Plan) -> list[float]:
     hosts = len({host for flow in plan.flows for host in flow.hosts})
     most = min(MOST_SAMPLES, _MOST_FLOW_SAMPLES / len(plan.flows))
     step_s = _interval_s(plan, hosts, plan.duration_s / most)
+    if plan.timing.is_sample_given:
+        step_s = plan.timing.sample_s
     bounds = sorted({0.0, *plan.boundaries()})
     times = [0.0]
     for start, end in pairwise(bounds):

@@ -24,7 +24,7 @@ class Totals:
         self.counts: dict[str, dict[counters.CounterKey, tuple[int, int]]] = {}  # bytes and packets
         self.whole_bytes = 0
         self.received_bytes = 0.0
-        self.tcp_bytes = self.returned_bytes = self.retransmits = 0
+        self.tcp_bytes = self.retransmits = 0
         self.tcp_out = self.tcp_in = 0  # wire packets, by the sockets
         self.buffer_limited_s = 0.0
         self.sender: TcpSocket | None = None
@@ -92,9 +92,6 @@ class Totals:
 
     def see_sender(self, sock: TcpSocket, before: TcpSocket | None, is_open: bool) -> None:
         self.ran_tcp = True
-        self.returned_bytes += max(
-            sock.received_bytes - (before.received_bytes if before else 0), 0
-        )
         self.tcp_out += _grown(before.packets_out if before else 0, sock.packets_out)
         self.retransmits += max(sock.retransmits - (before.retransmits if before else 0), 0)
         # Until data is acknowledged the window is the handshake's, which TCP keeps below 64 kB.
@@ -108,7 +105,7 @@ class Totals:
         size = sum(size for size, _ in self.counts.get(CUT_OFF, {}).values())
         return max(self.queued(CUT_OFF), size // self.flow.size if self.flow.segments > 1 else 0)
 
-    def append_to(self, flow: FlowSamples) -> None:
+    def append_to(self, flow: FlowSamples, with_state: bool) -> None:
         sender = self.sender
         flow.received_bytes.append(round(self.received_bytes))
         flow.application_bytes.append(self.application_bytes())
@@ -122,4 +119,5 @@ class Totals:
         flow.ran_tcp = self.ran_tcp
         flow.has_ipv6_fragments = counters.FIRST_IPV6_FRAGMENTS in self.counts
         flow.cc = sender.cc if sender and sender.rtt_s else flow.cc
-        flow.returned_bytes = self.returned_bytes
+        flow.returned_bytes.append(self.size(counters.RETURNED))
+        flow.tcp.append(sender.state if sender and sender.rtt_s and with_state else None)

@@ -12,6 +12,7 @@ from fairbed.testbed.process.event_loop import EventLoop
 from fairbed.testbed.traffic.flow import FlowPlan, Kind
 
 PORT = 5001
+WORK = "work"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Site:
     tick_s: float
     real_time: bool  # the generator asks for that scheduling
     iperf3_version: tuple[int, ...]
+    run_folder: str | None = None
+    has_files: bool = False  # the scenario's, in that folder's `WORK`
 
 
 class Sender(Generic[Kind]):

@@ -1,24 +1,31 @@
 """`command`: the user's own server and client."""
 
+import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
+from urllib.parse import quote
 
 from fairbed.datapath.errors import InputError, RunError
 from fairbed.testbed.measurement import SenderLog
-from fairbed.testbed.process.invoker import as_invoker
+from fairbed.testbed.process.invoker import as_invoker, sudo_user
 from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import CommonKeys, Figures, Flow
 from fairbed.testbed.traffic.observation import Observation
 from fairbed.testbed.traffic.program import Program
+from fairbed.testbed.traffic.sender import WORK
 from fairbed.testbed.traffic.types.over_tcp import UserTraffic
 from fairbed.testbed.values import End, Reader
 
 if TYPE_CHECKING:
     from fairbed.testbed.process.children import Child
 
+_PLACEHOLDER = re.compile(r"\{(server|client|seed|out)\}")
 _OUTPUT_BYTES = 2000
+_MOST_ACKS = 0.1  # bytes for each byte of data; more than this is data itself
+_FEW_BYTES = 100_000
 
 
 def _arguments(value: object) -> list[str]:
@@ -64,26 +71,49 @@ class Command(UserTraffic):
     def sender(self, flow: Flow) -> type:
         return _Pair
 
+    def demand(self, flow: Flow, seen: Observation) -> Demand:
+        if _mostly_returns(seen):
+            return Demand(seen.mean_packet_bytes(), sent_bytes=seen.samples.sent_bytes)
+        return super().demand(flow, seen)
+
     def demand_back(self, flow: Flow, seen: Observation) -> Demand | None:
-        return super().demand_back(flow, seen) if seen.samples.ran_tcp else None
+        samples = seen.samples
+        if samples.returned_bytes[-1] > max(_MOST_ACKS * samples.sent_bytes[-1], _FEW_BYTES):
+            return Demand(seen.mtu)
+        return super().demand_back(flow, seen) if samples.ran_tcp else None
 
     def figures(self, flow: Flow, seen: Observation) -> Figures:
         assert isinstance(seen.log, _Output)
-        if seen.samples.returned_bytes > max(10 * seen.samples.application_bytes[-1], 100_000):
+        notes = []
+        if _mostly_returns(seen):
             other = "from" if self.client_at == "to" else "to"
-            raise RunError(
-                f'the data of flow "{flow.name}" went from its "to" to its "from", and would not '
-                f'be measured; set client_at = "{other}"'
+            notes.append(
+                f'the data of flow "{flow.name}" went from its "to" to its "from", so it is in '
+                f'reverse_throughput_bps; to turn it round, set client_at = "{other}"'
             )
+        span_s = sum(stop - start for start, stop in seen.windows)
+        back_bps = round(8 * seen.growth(seen.samples.returned_bytes) / span_s)
         outputs = {"output": seen.log.client, "server_output": seen.log.server}
         outcome = {"finished": seen.log.ended_s is not None, **outputs}
-        return Figures({"command": outcome})
+        return Figures({"command": outcome, "reverse_throughput_bps": back_bps}, notes=notes)
+
+
+def _mostly_returns(seen: Observation) -> bool:
+    samples = seen.samples
+    return _MOST_ACKS * samples.returned_bytes[-1] > max(samples.sent_bytes[-1], _FEW_BYTES / 10)
 
 
 @dataclass(frozen=True)
 class _Output(SenderLog):
     client: str = ""
     server: str | None = None
+
+
+def _users_folder(path: str) -> str:
+    os.makedirs(path, exist_ok=True)
+    if owner := sudo_user():
+        os.chown(path, *owner, follow_symlinks=False)
+    return path
 
 
 class _Pair(Program[Command]):
@@ -93,11 +123,23 @@ class _Pair(Program[Command]):
         flow = self.flow
         downloads = flow.type.client_at == "to"
         server, client = (flow.source, flow.sink) if downloads else (flow.sink, flow.source)
-        argv = [word.replace("{server}", server).replace("{client}", client) for word in words]
+        values = {"server": server, "client": client, "seed": str(self.site.seed)}
+        options: dict[str, Any] = {**as_invoker()}
+        role = "server" if is_server else "client"
+        if self.site.run_folder is not None:
+            stem = os.path.join(self.site.run_folder, f"flow-{quote(flow.name, safe='')}")
+            options["log"] = os.open(
+                f"{stem}-{role}.log", os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666
+            )
+            options["env"]["FAIRBED_OUT"] = values["out"] = _users_folder(stem)
+            if self.site.has_files:
+                options["cwd"] = os.path.join(self.site.run_folder, WORK)
+        elif any("{out}" in word for word in words):
+            raise InputError(f'flow "{flow.name}": a live testbed has no folder for {{out}}')
+        options["env"]["FAIRBED_SEED"] = values["seed"]
+        argv = [_PLACEHOLDER.sub(lambda found: values[found[1]], word) for word in words]
         network = self.sender if downloads == is_server else self.receiver
-        return self.spawn(
-            "the server" if is_server else "the client", argv, network, **as_invoker()
-        )
+        return self.spawn(f"the {role}", argv, network, **options)
 
     def start_server(self) -> "Child | None":
         if not self.flow.type.server:

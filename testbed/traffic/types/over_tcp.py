@@ -7,6 +7,7 @@ from itertools import pairwise
 from fairbed.datapath.family import IPV4
 from fairbed.datapath.packet import TCP
 from fairbed.testbed import limits
+from fairbed.testbed.measurement import TcpState
 from fairbed.testbed.traffic.demand import Demand
 from fairbed.testbed.traffic.flow import CommonKeys, Figures, Flow, FlowType, Replies
 from fairbed.testbed.traffic.observation import Observation, Series
@@ -54,6 +55,10 @@ class OverTcp(FlowType):
             "rtt_ms": [rtt and round(1000 * rtt, 3) for rtt in samples.rtt_s[1:]],
             "retransmits": [after - before for before, after in pairwise(samples.retransmits)],
         }
+        for index, name in enumerate(TcpState._fields):
+            values = [state[index] if state else None for state in samples.tcp[1:]]
+            if any(value is not None for value in values):
+                series[name] = [*values]
         return Figures({"retransmits": round(seen.growth(samples.retransmits))}, series)
 
 

@@ -218,12 +218,12 @@ def test_decode_looks_inside_pppoe_and_mpls_and_says_what_it_left_out(cli, tmp_p
 
 
 def test_an_unknown_command_exits_as_under_env_and_names_at_most_a_near_one(cli):
-    assert 'did you mean "true"' in cli("under", "3g", "--", "ture", status=127).stderr
-    assert cli("under", "--", "zqzqzqzq", status=127).stderr.count(",") == 0
+    assert 'did you mean "true"' in cli("under", "3g", "--", "ture", status=127)
+    assert cli("under", "--", "zqzqzqzq", status=127).count(",") == 0
 
 
 def test_check_says_what_it_understood_of_a_log(cli, tmp_path):
     (tmp_path / "drive.csv").write_text("time,rate\n0,1\n1,3\n")
-    assert "trace_unit" in cli("check", "drive.csv", status=2).stderr
-    said = cli("check", "drive.csv", "--set", "link.0.trace_unit=Mbit").stdout
+    assert "trace_unit" in cli("check", "drive.csv", status=2)
+    said = cli("check", "drive.csv", "--set", "link.0.trace_unit=Mbit")
     assert "length 2s; mean 2 Mbit/s, least 1 Mbit/s, most 3 Mbit/s; no gaps" in said

@@ -1,0 +1,177 @@
+"""Commands that end in verdicts: `compare`, `assess` and `crosscheck`."""
+
+import json
+import os
+import sys
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fairbed.cli import completion, options
+from fairbed.cli.helptext import examples
+from fairbed.cli.run import new_folder
+from fairbed.datapath.errors import InputError, SetupError
+
+app = typer.Typer()
+
+
+@app.command(
+    **examples("fairbed crosscheck --clock virtual", "sudo fairbed crosscheck --scheme fifo,codel")
+)
+def crosscheck(
+    scheme: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B",
+            help="Schemes that Linux has too, or netem. Default: all.",
+            autocompletion=completion.qdiscs,
+        ),
+    ] = None,
+    netem: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--netem", metavar="WORDS", help="A line of your own for tc, to give to both."
+        ),
+    ] = None,
+    drawn: Annotated[
+        int, typer.Option(metavar="N", help="Also so many lines, drawn from netem's grammar.")
+    ] = 0,
+    repeat: options.Repeat = 3,
+    clock: options.Clock = None,
+    jobs: options.Jobs = None,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Send the same traffic through fairbed's schemes and the kernel's own qdiscs, and compare."""
+    from fairbed.cli import progress
+    from fairbed.cli.tables import table, terminal
+    from fairbed.crosscheck import output
+    from fairbed.crosscheck.pairs import pairs_of
+    from fairbed.crosscheck.trial import Trial
+    from fairbed.experiments.batch import Execution
+    from fairbed.experiments.folder import Folder
+    from fairbed.testbed.process.launcher import require_linux
+
+    pairs, execution = pairs_of(options.names(scheme), netem or [], drawn), Execution(jobs)
+    require_linux()
+    if out and os.path.isdir(out) and any(out.glob("*.json")):
+        raise InputError(f"{out} already holds results; pass another --out")
+    trial = Trial(pairs, repeat, clock)
+    for name, why in trial.missing.items():
+        print(f"{name} cannot be compared on this kernel ({why})", file=sys.stderr)
+    if trial.tasks:
+        out = out or new_folder("crosscheck")
+        with Folder(out) as folder, progress.watching(trial.tasks) as watcher:
+            try:
+                trial.carry_out(execution.jobs, watcher)
+            finally:
+                if trial.runs:
+                    output.save(trial, folder, out)
+    if as_json:
+        print(output.as_json(trial))
+    elif trial.tasks:
+        terminal().print(table(output.HEADER, output.rows(trial), left=3))
+        for line in trial.unfaithful():
+            print(f"UNFAITHFUL, and left out: {line}")
+        counts = Counter(each.verdict for each in output.comparisons(trial))
+        print(", ".join(f"{verdict}: {count}" for verdict, count in sorted(counts.items())))
+    if not trial.tasks:
+        raise SetupError("nothing was compared; the guest kernel of --clock virtual has them all")
+    print(f"Saved in {out}: {output.SAVED}, table.md, figures/", file=sys.stderr)
+
+
+@app.command(
+    **examples(
+        "fairbed compare results/demo tuf+ fq_codel",
+        "fairbed compare results/demo tuf+ fifo --figure link.0.queue_delay.p99",
+    )
+)
+def compare(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A saved result.")],
+    a: Annotated[str, typer.Argument(metavar="A", help="A scheme in it.")],
+    b: Annotated[str, typer.Argument(metavar="B", help="The scheme to subtract from it.")],
+    figure: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY", help="As in --expect. May be repeated. Default: jain."),
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Give the difference between two schemes, with its interval, at each point of a sweep."""
+    from fairbed.analysis.loading import load
+    from fairbed.analysis.results.differences import CONFIDENCE
+    from fairbed.cli.tables import show_differences
+
+    found = load(folder).compare(a, b, figure or ["jain"])
+    if as_json:
+        points = [asdict(each) for each in found]
+        print(json.dumps({"a": a, "b": b, "confidence": CONFIDENCE, "points": points}, indent=1))
+    else:
+        show_differences(found, a, b)
+
+
+@app.command(
+    **examples(
+        "fairbed assess --cc bbr,vegas --quick",
+        'fairbed assess --server "iperf3 -s" --client "iperf3 -c {server} -t 99"',
+    )
+)
+def assess(
+    cc: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,NAME", help="The kernel's congestion controls."),
+    ] = None,
+    server: Annotated[
+        str | None, typer.Option(metavar="COMMAND", help="Or a server of your own.")
+    ] = None,
+    client: Annotated[
+        str | None,
+        typer.Option(metavar="COMMAND", help="And its client, which finds it at {server}."),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer cases, and shorter runs.")] = False,
+    jobs: options.Jobs = None,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Try a congestion control in the cases of RFC 9743, and write one report."""
+    from fairbed.assessment import output
+    from fairbed.assessment.assessment import Assessment, best_clock, turned_to_send_forward
+    from fairbed.assessment.subjects import subjects_of
+    from fairbed.cli import progress
+    from fairbed.cli.tables import table, terminal
+    from fairbed.experiments.batch import Execution
+    from fairbed.experiments.folder import Folder
+    from fairbed.testbed.process.launcher import require_linux
+    from fairbed.testbed.traffic import congestion
+
+    subjects, execution = subjects_of(options.names(cc), server, client), Execution(jobs)
+    require_linux()
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder to go on with")
+    if (
+        out
+        and os.path.isdir(out)
+        and any(not resume or x.name != output.SAVED for x in out.glob("*.json"))
+    ):
+        raise InputError(f"{out} already holds results; pass another --out")
+    clock = best_clock()
+    for each in subjects:
+        if not each.client and not congestion.kernel_has(each.name, clock):
+            raise InputError(congestion.lack(each.name, clock))
+    print(f"Assessing on the {clock} clock.", file=sys.stderr)
+    subjects = [turned_to_send_forward(x, clock) if x.client else x for x in subjects]
+    out = out or new_folder("assessment")
+    assessment = Assessment(subjects, quick, clock, out, resume)
+    with Folder(out) as folder, progress.watching(assessment.missing()) as watcher:
+        assessment.carry_out(execution, watcher)
+        output.save(assessment, folder)
+    if as_json:
+        print(output.as_json(assessment))
+    else:
+        rows = ([x.subject, x.name, x.verdict, x.reason] for _, x in assessment.verdicts())
+        terminal().print(table(["subject", "case", "verdict", "reason"], rows, left=4))
+        print(output.method(assessment))
+    print(f"Saved in {out}: report.html, {output.SAVED}, table.md, runs/", file=sys.stderr)
