@@ -16,6 +16,8 @@ nav:
       - how-to/install.md
       - how-to/compare.md
       - how-to/virtual.md
+      - how-to/study.md
+      - how-to/assess.md
       - how-to/under.md
       - how-to/failures.md
       - how-to/ci.md

@@ -46,6 +46,7 @@ class _Parcel:
     schemes: dict[str, str]  # a built-in one's name, or a plug-in's reference
     scheme: str
     rest: tuple[int, int, Point, str]  # of the task
+    needed: dict[str, str]  # the path of each of the scenario's `files`
 
 
 def _parcel(task: Task) -> _Parcel:
@@ -57,6 +58,7 @@ def _parcel(task: Task) -> _Parcel:
         {name: known[name].discipline if known[name].file() else name for name in spec.schemes},
         task.scheme,
         (task.repeat, task.seed, task.point, task.driver),
+        {name: str(path) for name, path in task.checked.files.items()},
     )
 
 
@@ -75,7 +77,8 @@ def perform_parcel(parcel: _Parcel) -> str:
         for name, reference in parcel.schemes.items():
             path, _, attribute = reference.rpartition(":")
             local[name] = f"{moved[path]}:{attribute}" if path in moved else name
-        checked = validate(from_tables(parcel.scenario), list(local.values()))
+        copies = {f"/{name}": Path(moved[path]) for name, path in parcel.needed.items()}
+        checked = validate(replace(from_tables(parcel.scenario), copies=copies), [*local.values()])
         run = Task(
             replace(checked, notes=parcel.notes), local[parcel.scheme], *parcel.rest
         ).perform()

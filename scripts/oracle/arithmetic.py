@@ -51,6 +51,8 @@ def survivors(case: Case) -> Iterator[str]:
     """Goodput and loss where only the links' impairments act."""
     if not (case.is_steady() and case.only_links_lose()) or case.has("loss_burst", "gemodel"):
         return
+    if case.has_netem_stages():
+        return
     for flow, result in case.flows:
         fragments, wire_bytes = _wire(flow, case.plan.mtu)
         mixed = case.has("duplicate", "reorder", "jitter_reorders") and fragments > 1

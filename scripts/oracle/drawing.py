@@ -12,6 +12,7 @@ from oracle.case import PLUG_IN, WITNESS, Table, plan_of
 EXCUSED = {
     "sweep": "each of its points is a run like any other",
     "netem_stages": "a netem line stands for it",
+    "files": "it only says where commands find their files",
 }
 _IMPAIRMENTS: dict[str, list[Any]] = {
     "loss": [0.01, 0.2, 0.5, 1.0],
@@ -99,6 +100,9 @@ class _Drawing:
         tables |= {"duration": rng.choice([2, 2.5]), "warmup": rng.choice([0, 0.5, 0.5, 1])}
         tables["link"] = [self.link(pair) for pair in self.pairs]
         tables["flow"] = [self.flow(f"f{n}") for n in range(rng.choice([1, 1, 2, 2, 3, 4]))]
+        tables |= self.some(0.05, sample=["20ms", "250ms"])
+        if len(tables["flow"]) > 1:
+            tables["flow"][-1] |= self.some(0.03, count=[0])
         if self.groups:
             tables["group"] = [self.group(number) for number in range(len(self.groups))]
         if self.hosts:

@@ -1,0 +1,92 @@
+from pathlib import Path
+from random import Random
+
+import pytest
+
+import fairbed
+from fairbed.analysis.results.differences import differences
+from fairbed.analysis.results.paired import t_quantile
+from fairbed.analysis.results.result import Fidelity
+
+RUN = fairbed.load(Path(__file__).parents[2] / "released/results-1.json").runs[0]
+OK = Fidelity(ok=True, reasons=[])
+
+
+def run(scheme, seed, jain, point=0, fidelity=OK):
+    keys = {"scheme": scheme, "seed": seed, "jain": jain, "point": {"x": point}}
+    return RUN.model_copy(update=keys | {"fidelity": fidelity})
+
+
+def pairs(values, point=0):
+    return [
+        run(x, n, y, point) for n, two in enumerate(values) for x, y in zip("ab", two, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("confidence", "degrees", "t"),
+    [(0.95, 1, 12.706), (0.95, 2, 4.303), (0.99, 5, 4.032), (0.9, 10, 1.812), (0.999, 30, 3.646)],
+)
+def test_students_t_is_that_of_the_tables(confidence, degrees, t):
+    assert t_quantile(confidence, degrees) == pytest.approx(t, abs=0.001)
+
+
+def test_pairing_takes_out_what_a_seed_does_to_both_schemes():
+    (found,) = differences(pairs([(0.11, 0.1), (0.52, 0.5), (0.915, 0.9)]), "a", "b", ["jain"])
+    assert (found.difference, found.low, found.high) == pytest.approx(
+        (0.015, 0.00258, 0.02742), abs=1e-5
+    )
+    assert found.verdict == "higher"
+
+
+@pytest.mark.parametrize("points", [1, 6])
+@pytest.mark.parametrize("repeats", [2, 5])
+@pytest.mark.parametrize("noise", ["normalvariate", "lognormvariate", "uniform"])
+def test_equal_schemes_differ_in_at_most_one_comparison_of_twenty(points, repeats, noise):
+    """Of 400, 20 are expected, and more than 33 would come by chance once in 500 times."""
+    draw, alarms = getattr(Random(1), noise), 0
+    for _ in range(400):
+        runs = [
+            x
+            for n in range(points)
+            for x in pairs([(draw(0, 1), draw(0, 1)) for _ in range(repeats)], n)
+        ]
+        alarms += any(
+            x.verdict != "no difference shown" for x in differences(runs, "a", "b", ["jain"])
+        )
+    assert alarms <= 33
+
+
+def test_the_repeats_that_it_asks_for_show_such_a_difference_about_four_times_in_five():
+    (first,) = differences(pairs([(-0.5, 0), (0.5, 0), (1.5, 0)]), "a", "b", ["jain"])
+    assert first.verdict == "no difference shown"
+    rng = Random(1)
+    tries = (
+        pairs([(rng.gauss(0.5, 1), 0) for _ in range(first.repeats_needed)]) for _ in range(200)
+    )
+    assert (
+        145 <= sum(differences(x, "a", "b", ["jain"])[0].verdict == "higher" for x in tries) <= 180
+    )
+
+
+def test_unfaithful_runs_and_null_figures_are_left_out_and_one_pair_shows_nothing():
+    runs = [*pairs([(0.9, 0.1), (None, 0.1)]), run("a", 7, 0.9)]
+    runs.append(run("b", 7, 0.1, fidelity=Fidelity(ok=False, reasons=["late"])))
+    (found,) = differences(runs, "a", "b", ["jain"])
+    assert (found.pairs, found.left_out, found.low) == (1, 2, None)
+    assert found.verdict == "no difference shown"
+
+
+def test_an_older_result_has_the_new_figures_as_null():
+    (found,) = differences(pairs([(1, 1), (1, 1)]), "a", "b", ["flow.tcp.queue_delay.p50"])
+    assert (found.pairs, found.difference) == (0, None)
+    assert (RUN.flows[0].marked, RUN.flows[0].addresses) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("a", "figure", "said"),
+    [("c", "jain", "no scheme"), ("b", "jain", "two different"), ("a", "flow.tcp.los", '"loss"')],
+)
+def test_a_wrong_name_is_refused(a, figure, said):
+    with pytest.raises(fairbed.InputError, match=said):
+        differences(pairs([(1, 1)]), a, "b", [figure])
