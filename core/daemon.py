@@ -10,11 +10,11 @@ from fairbed.core.signalling import Signalling
 from fairbed.datapath.discipline import Discipline, LinkInfo
 from fairbed.datapath.events import EventFile, LinkEvents
 from fairbed.datapath.family import Family
-from fairbed.datapath.link.by_flow import ByFlow
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace
 from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.waits import Waits
 from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
@@ -123,7 +123,7 @@ def _add_link(loop: Loop, output: OutputLink, config: CoreConfig, events: EventF
     link = Link(discipline, output.schedule, Random(f"{config.seed} {output.name}"), output.trace)
     port = Port(output.name, open_driver(config.driver, output.queue), link, config.watched)
     if config.watched is not None:
-        link.by_flow = ByFlow(config.watched.booked_as, config.watched.in_every_sample)
+        link.waits = Waits(config.watched.booked_as, config.watched.in_every_sample)
     if events is not None:
         port.events = events
         link.report_to(LinkEvents(events, output.ends))

@@ -59,7 +59,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
     series: Series = {"throughput_bps": timeline.rate_series(samples.received_bytes)}
     queueing = Queueing(flow, timeline)
     if timeline.measurement.has_all_series:
-        series |= queueing.series()
+        series |= {"sent_bps": timeline.rate_series(samples.sent_bytes), **queueing.series()}
     transport = flow.type.transport_figures(seen)
     keys = {
         "name": flow.name,

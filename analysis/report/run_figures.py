@@ -23,6 +23,7 @@ _FLOW_SERIES = (
     ("queue_delay_ms", "each flow's queue delay", "Queue delay (ms)", 1.0),
     ("layers", "layers joined", "Layers", 1.0),
 )
+_SENT = "sent_bps", "what is sent", "Rate (Mbit/s)", 1e-6
 _LINK_SERIES = (
     ("queue_delay_ms", "Queue delay over time", "Queue delay (ms)", 1.0),
     ("tag_threshold", "Tag threshold", "Lowest tag shed (64 steps double the rate)", 1.0),
@@ -57,7 +58,8 @@ def _finish(chart: Chart, axes: Axes, run: Run, entries: list[tuple[Any, str]]) 
 
 def flows_over_time(runs: Sequence[Run], palette: Palette, only: str = "") -> Iterator[Chart]:
     """One figure for each scheme, on a common scale."""
-    for key, what, y_label, scale in (x for x in _FLOW_SERIES if only in ("", x[0])):
+    wanted = [x for x in (*_FLOW_SERIES, _SENT) if x[0] == only] or _FLOW_SERIES
+    for key, what, y_label, scale in wanted:
         made = []
         for number, run in enumerate(runs, 1):
             series = {flow.name: flow.series[key] for flow in run.flows if key in flow.series}
@@ -77,7 +79,7 @@ def flows_over_time(runs: Sequence[Run], palette: Palette, only: str = "") -> It
 def _draw_flows(
     axes: Axes, run: Run, series: Series, scale: float, colour: str, key: str
 ) -> list[tuple[Any, str]]:
-    times, rows = _thinned(run, list(series.values()), 3 if key == "throughput_bps" else 1)
+    times, rows = _thinned(run, list(series.values()), 3 if key.endswith("_bps") else 1)
     rows = rows * scale
     if len(rows) > _DRAWN_FLOWS:
         low, middle, high = np.percentile(rows.filled(0), (10, 50, 90), axis=0)

@@ -39,7 +39,7 @@ def _link_text(link: SavedTable, brief: bool) -> str:
 def _count(flow: SavedTable) -> int:
     """A sweep's scenario leaves out a count that follows from a list."""
     lists = (flow.get(key) for key in ("rtt", "rate", "weight", "access", "cc", "dscp"))
-    count: int = flow.get("count") or max(len(x) if isinstance(x, list) else 1 for x in lists)
+    count: int = flow.get("count", max(len(x) if isinstance(x, list) else 1 for x in lists))
     return count
 
 

@@ -13,18 +13,16 @@ from typing import Final
 
 from fairbed.datapath.discipline import Discipline, Drop
 from fairbed.datapath.events import LinkEvents
-from fairbed.datapath.link.by_flow import ByFlow
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.histogram import bin_of
 from fairbed.datapath.link.impairments import Fate, Impairment, impairments
 from fairbed.datapath.link.netem import Netem
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace, TracePlayer
+from fairbed.datapath.link.waits import Waits
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.stats import LinkStats
 
 TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate over this long
-SMALL_PACKET_BYTES: Final = 256  # ACKs, probes and voice
 _LEAST_TRACE_RATE_BPS: Final = 12_000.0
 
 
@@ -74,10 +72,7 @@ class Link(Stage):
         self.in_flight_packets = 0
         self.sent_bytes = 0
         self.lost: dict[str, int] = {}
-        self.delay_sum_s = 0.0
-        self.delay_bins: dict[int, int] = {}
-        self.small_delay_bins: dict[int, int] = {}
-        self.by_flow: ByFlow | None = None
+        self.waits = Waits()
         self.events: LinkEvents | None = None
         self._expect_netem(schedule)
         self.apply(self.conditions, 0.0)
@@ -319,13 +314,7 @@ class Link(Stage):
             self.in_flight_packets += packet.segments
 
     def _count_wait(self, packet: Packet, now: float, waited_s: float) -> None:
-        self.delay_sum_s += waited_s * packet.segments
-        index = bin_of(waited_s)
-        self.delay_bins[index] = self.delay_bins.get(index, 0) + packet.segments
-        if packet.size <= SMALL_PACKET_BYTES * packet.segments:
-            self.small_delay_bins[index] = self.small_delay_bins.get(index, 0) + packet.segments
-        if self.by_flow is not None:
-            self.by_flow.count(packet, waited_s, index)
+        self.waits.count(packet, waited_s)
         if self.events is not None:
             self.events.departure(packet, now, waited_s)
 
@@ -446,7 +435,7 @@ class Link(Stage):
             found_empty=discipline.found_empty,
             queue_packets=discipline.packets,
             queue_bytes=discipline.bytes,
-            queue_delay_sum_s=self.delay_sum_s,
+            queue_delay_sum_s=self.waits.sum_s,
             marks=discipline.marks + (0 if self.netem is None else self.netem.marks),
             drops={
                 str(reason): n
@@ -456,7 +445,7 @@ class Link(Stage):
                 self.impaired + (Counter() if self.netem is None else self.netem.impaired)
             ),
             gauges=discipline.gauges(),
-            queue_delay_bins=dict(self.delay_bins) if detailed else {},
-            small_delay_bins=dict(self.small_delay_bins) if detailed else {},
-            flows_queued={} if self.by_flow is None else self.by_flow.stats(detailed),
+            queue_delay_bins=self.waits.bins() if detailed else {},
+            small_delay_bins=dict(self.waits.small_bins) if detailed else {},
+            flows_queued=self.waits.by_flow(detailed),
         )

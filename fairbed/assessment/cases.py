@@ -118,6 +118,7 @@ _QUICK = (
         "sent, as a part of the link",
         _sent,
         limit=0.25,
+        plotted="sent_bps",
     ),
     Case(
         "no-feedback",
@@ -126,6 +127,7 @@ _QUICK = (
         "sent, as a part of the link",
         _sent,
         limit=0.02,
+        plotted="sent_bps",
     ),
     Case(
         "queue",

@@ -91,9 +91,9 @@ def test_fq_codel_serves_a_sparse_flow_at_once(virtual):
 def test_pie_holds_a_flood_at_its_target(virtual):
     bed = virtual("pie", buffer="500kB")
     bed.flood([12e6], 10)
-    before = bed.link.delay_sum_s, bed.discipline.sent
+    before = bed.link.waits.sum_s, bed.discipline.sent
     bed.flood([12e6], 5, start=10)
-    mean = (bed.link.delay_sum_s - before[0]) / (bed.discipline.sent - before[1])
+    mean = (bed.link.waits.sum_s - before[0]) / (bed.discipline.sent - before[1])
     assert mean == pytest.approx(0.015, rel=0.15)
 
 

@@ -22,7 +22,7 @@ ECT = 2
 
 
 def median_delay_ms(bed):
-    return 1000 * quantiles(bed.link.delay_bins, 2)[1]
+    return 1000 * quantiles(bed.link.waits.bins(), 2)[1]
 
 
 @pytest.mark.parametrize("rate", [5e6, 40e6])
@@ -172,7 +172,7 @@ def test_the_link_is_full_and_fairly_shared_right_after_an_outage(virtual):
 def test_the_threshold_follows_a_tenfold_step_within_two_seconds(virtual, before, after):
     bed = on_trace(virtual("tuf+", before), (3, before), (4, after))
     bed.flood([8e6] * 2, 5)
-    bed.link.delay_bins.clear()
+    bed.link.waits.others.bins.clear()
     one, other = bed.flood([8e6] * 2, 1.5, 0, start=5)
     assert one + other > 0.9 * after
     assert one == pytest.approx(other, rel=0.1)

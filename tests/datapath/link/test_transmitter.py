@@ -41,7 +41,7 @@ def test_a_burst_leaves_at_the_rate_after_the_delay_and_overflows_the_buffer():
     link = make()
     assert departures(link, [1.0] * 8) == pytest.approx([1.011 + n / 1000 for n in range(6)])
     assert link.stats(False).drops == {"overflow": 2}
-    assert link.delay_sum_s == pytest.approx(0.015)  # neither transmission nor propagation
+    assert link.waits.sum_s == pytest.approx(0.015)  # neither transmission nor propagation
 
 
 @given(st.lists(st.floats(0, 0.003), min_size=1, max_size=80), st.integers(2, 80))
