@@ -24,6 +24,7 @@ from fairbed.analysis.results.summary import (
 )
 
 _MOST_FACETS = 6
+_TABLED_FLOWS = 12
 _DETAILED_RUNS = 12  # schemes times points that get figures of their own
 
 
@@ -78,7 +79,7 @@ def _part(name: str, result: SavedResult, palette: Palette) -> Part:
 
 def _details(result: SavedResult, summaries: list[Summary], palette: Palette) -> list[Section]:
     runs = summary_figures.first_repeats([r for r in result.runs if r.point == summaries[0].point])
-    repeated = result.repeats > 1
+    repeated, many = result.repeats > 1, len(runs[0].flows) > _TABLED_FLOWS
     shares = [
         summary_figures.flow_rates(summaries, palette),
         summary_figures.fairness_against_delay(summaries, palette),
@@ -95,7 +96,7 @@ def _details(result: SavedResult, summaries: list[Summary], palette: Palette) ->
             "Who got the bandwidth",
             "Means, with 95% confidence intervals." if repeated else "",
             shares,
-            extras(runs) if runs[0].point else each_flow(result.runs) | extras(runs),
+            extras(runs) if runs[0].point or many else each_flow(result.runs) | extras(runs),
         ),
         Section("The queue", one, queues),
         Section("The flows over time", one, flows),

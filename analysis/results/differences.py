@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from fairbed.analysis.results import paired
-from fairbed.analysis.results.figure_keys import Names, Place, place_of
+from fairbed.analysis.results.figure_keys import FigurePlace, Names, place_of
 from fairbed.analysis.results.result import Point, Run
 from fairbed.analysis.results.summary import point_key
 from fairbed.datapath.errors import InputError
@@ -48,7 +48,7 @@ def _scheme(name: str, runs: Sequence[Run]) -> str:
     return schemes[name.strip().lower()]
 
 
-def _value(place: Place, run: Run) -> float | None:
+def _value(place: FigurePlace, run: Run) -> float | None:
     """A key that stands for several flows gives their mean."""
     values = place.values(run)
     known = [value for value in values if value is not None]
@@ -56,7 +56,7 @@ def _value(place: Place, run: Run) -> float | None:
 
 
 def _difference(
-    key: str, place: Place, pairs: list[tuple[Run, Run]], confidence: float
+    key: str, place: FigurePlace, pairs: list[tuple[Run, Run]], confidence: float
 ) -> Difference:
     found = ((_value(place, a), _value(place, b)) for a, b in pairs)
     values = [(a, b) for a, b in found if a is not None and b is not None]
@@ -88,7 +88,7 @@ def differences(runs: Sequence[Run], a: str, b: str, figures: Sequence[str]) -> 
             points.setdefault(point_key(run.point), []).append((run, other))
     if not points:
         raise InputError(f"{a} and {b} have no runs with the same seed; go on with --resume")
-    wanted: list[tuple[str, Place, list[tuple[Run, Run]]]] = []
+    wanted: list[tuple[str, FigurePlace, list[tuple[Run, Run]]]] = []
     for key in dict.fromkeys(figures):
         errors = []
         for pairs in points.values():

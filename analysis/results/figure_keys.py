@@ -55,7 +55,7 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Place:
+class FigurePlace:
     """Where a key's figures are: with some flows, a group or a link direction, or else the run."""
 
     figure: str
@@ -75,10 +75,10 @@ class Place:
         return [each if isinstance(each, int | float) else None for each in found]
 
 
-def place_of(key: str, names: Names) -> Place:
+def place_of(key: str, names: Names) -> FigurePlace:
     head, _, rest = key.partition(".")
     if key.lower() == "jain":
-        return Place("jain")
+        return FigurePlace("jain")
     if head.lower() == "link":
         number, _, figure = rest.partition(".")
         named = [name for name in names.links if name]
@@ -90,14 +90,14 @@ def place_of(key: str, names: Names) -> Place:
                 f'there is no link "{number}"; they count from 0 to {len(names.links) - 1}'
             )
         forward = figure.removeprefix("reverse.")
-        return Place(_figure(LinkResult, forward), link=2 * int(number) + (forward != figure))
+        return FigurePlace(_figure(LinkResult, forward), link=2 * int(number) + (forward != figure))
     if head.lower() == "group":
         name, figure = _named(rest, names.groups, "group")
-        return Place(_figure(GroupResult, figure), group=name)
+        return FigurePlace(_figure(GroupResult, figure), group=name)
     if head.lower() != "flow":
         raise InputError(f'there is no "{key}"; {suggest(head, ("jain", "flow", "group", "link"))}')
     name, figure = _named(rest, names.flows, "flow")
-    return Place(_figure(FlowResult, figure), tuple(names.flows[name]))
+    return FigurePlace(_figure(FlowResult, figure), tuple(names.flows[name]))
 
 
 def _named(text: str, names: Collection[str], what: str) -> tuple[str, str]:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from fairbed.analysis.loading import RESULTS
 from fairbed.analysis.results.result import Run
-from fairbed.assessment.cases import CASES, INCUMBENTS, Case, Setting, subjects_flows
+from fairbed.assessment.cases import CASES, INCUMBENTS, Criterion, Setting, subjects_flows
 from fairbed.assessment.subjects import Subject, scenario_of
-from fairbed.assessment.verdicts import Verdict, judge
+from fairbed.assessment.verdicts import Judgement, judge
 from fairbed.datapath.errors import InputError, RunError, SetupError
 from fairbed.datapath.system.clock import REAL, VIRTUAL, in_force
 from fairbed.experiments.batch import Execution, Watcher, carry_out
@@ -105,14 +105,14 @@ class Assessment:
                 work.append((experiment, Store(folder, experiment, with_report=False)))
             carry_out(work, execution, watcher)
 
-    def runs(self, case: Case, subject: str | None) -> list[Run]:
+    def runs(self, case: Criterion, subject: str | None) -> list[Run]:
         experiment = self.experiments.get((case.setting.name, subject))
         return sorted(experiment.runs.values(), key=lambda run: run.seed) if experiment else []
 
-    def verdicts(self) -> Iterator[tuple[Case, Verdict]]:
+    def verdicts(self) -> Iterator[tuple[Criterion, Judgement]]:
         for name, case in ((x.name, case) for x in self.subjects for case in self.cases):
             key = case.setting.name, name
-            blank = Verdict(case.name, name, case.victim, str(_folder(*key) / RESULTS))
+            blank = Judgement(case.name, name, case.victim, str(_folder(*key) / RESULTS))
             if key in self.failures:
                 yield case, replace(blank, reason=self.failures[key])
             else:

@@ -8,8 +8,8 @@ from fairbed.analysis.report.page import fill_template
 from fairbed.analysis.report.run_figures import flows_over_time
 from fairbed.analysis.report.style import Chart, Palette, styled
 from fairbed.assessment.assessment import SEED, Assessment
-from fairbed.assessment.cases import Case
-from fairbed.assessment.verdicts import FAIL, INCONCLUSIVE, Verdict
+from fairbed.assessment.cases import Criterion
+from fairbed.assessment.verdicts import FAIL, INCONCLUSIVE, Judgement
 from fairbed.experiments.folder import Folder
 
 SAVED = "assessment.json"
@@ -26,7 +26,7 @@ def as_json(assessment: Assessment) -> str:
     return json.dumps(how | {"cases": cases}, indent=1)
 
 
-def _cell(verdict: Verdict) -> str:
+def _cell(verdict: Judgement) -> str:
     value = "-" if verdict.value is None else f"{verdict.value:.{0 if verdict.value > 5 else 2}f}"
     return {FAIL: f"**{value}**", INCONCLUSIVE: f"{value}?"}.get(verdict.verdict, value)
 
@@ -42,7 +42,7 @@ def markdown(assessment: Assessment) -> str:
     )
 
 
-def _plot(assessment: Assessment, case: Case, verdict: Verdict) -> Chart | None:
+def _plot(assessment: Assessment, case: Criterion, verdict: Judgement) -> Chart | None:
     runs = assessment.runs(case, verdict.subject)[:1]
     with styled():
         charts = flows_over_time(runs, Palette([case.setting.scheme]), case.plotted)
@@ -52,7 +52,7 @@ def _plot(assessment: Assessment, case: Case, verdict: Verdict) -> Chart | None:
 def save(assessment: Assessment, folder: Folder) -> None:
     folder.write(SAVED, as_json(assessment) + "\n")
     folder.write("table.md", markdown(assessment))
-    parts: dict[str, list[tuple[Case, Verdict, Chart | None, str]]] = {}
+    parts: dict[str, list[tuple[Criterion, Judgement, Chart | None, str]]] = {}
     for case, verdict in assessment.verdicts():
         words = [
             "fairbed",

@@ -71,7 +71,7 @@ def test_a_file_as_people_save_it_means_the_same(resolve, variant):
         ('"10Mbit"', "10Mbit", "line 5.*need quotes"),
         ("count", "cuont", 'line 12: flow.0.cuont: unknown key; did you mean "count"'),
         ("count = 4", 'warmup = "1s"', "move it above the first"),
-        ("count = 4", "count = 0", "from 1 to"),
+        ("count = 4", "count = -1", "from 0 to"),
         ("count = 4", "weight = nan", "finite"),
         ("count = 4", 'cc = "cubik"', 'no congestion control "cubik"; did you mean "cubic"'),
         ("count = 4", 'rate = "1Mbit"', 'a "tcp" flow has no rate'),
