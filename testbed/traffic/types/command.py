@@ -134,8 +134,10 @@ class _Pair(Program[Command]):
             options["env"]["FAIRBED_OUT"] = values["out"] = _users_folder(stem)
             if self.site.has_files:
                 options["cwd"] = os.path.join(self.site.run_folder, WORK)
-        elif any("{out}" in word for word in words):
-            raise InputError(f'flow "{flow.name}": a live testbed has no folder for {{out}}')
+        elif self.site.has_files or any("{out}" in word for word in words):
+            raise InputError(
+                f'flow "{flow.name}": a live testbed has no folder for files or {{out}}'
+            )
         options["env"]["FAIRBED_SEED"] = values["seed"]
         argv = [_PLACEHOLDER.sub(lambda found: values[found[1]], word) for word in words]
         network = self.sender if downloads == is_server else self.receiver

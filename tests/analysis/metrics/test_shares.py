@@ -59,7 +59,7 @@ def test_intervals_use_students_t_and_one_run_has_none():
     assert [student_t(n) for n in (2, 11, 30, 120)] == pytest.approx(
         [4.303, 2.201, 2.042, 1.980], abs=1e-3
     )
-    assert estimate([1, 2, 3]).ci95 == pytest.approx(4.303 / 3**0.5)
+    assert estimate([1, 2, 3]).ci95 == pytest.approx(4.302653 / 3**0.5)
     assert estimate([1]).ci95 is None
 
 

@@ -139,3 +139,15 @@ def test_a_sweep_has_a_solo_baseline_numbers_and_maps_and_spares_an_unaffected_s
     assert {"heat1-jain", "heat2-delay"} <= set(result.figures())
     said = cli("compare", "out", "codel", "fifo", "--figure", "flow.more.queue_delay.p50", "--json")
     assert [x["difference"] < 0 for x in json.loads(said.stdout)["points"]] == [True, True]
+
+
+def test_a_plug_in_that_changes_during_an_experiment_stops_it(run, tmp_path):
+    """This one changes its own file when a daemon gets its first packet."""
+    plug_in = tmp_path / "my.py"
+    rewrites = (
+        "        if self.arrived == 1: open(__file__, 'a').write('#')\n        if self.packets"
+    )
+    plug_in.write_text(PLUG_IN.replace("        if self.packets", rewrites))
+    scenario = BASE.set("duration", 1.2).link("a", "b", rate="1Mbit").flow("tcp", "a", "b")
+    with pytest.raises(fairbed.RunError, match="has changed"):
+        run(scenario, f"{plug_in}:Step")

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fairbed import InputError, Scenario
-from fairbed.testbed.reading.document import bundled, read_document
+from fairbed.testbed.reading.document import bundled, from_tables, read_document
 from fairbed.testbed.reading.validation import validate
 from fairbed.testbed.traces.formats import load_log
 from fairbed.testbed.traces.log import Wanted
@@ -71,7 +71,7 @@ def test_a_file_as_people_save_it_means_the_same(resolve, variant):
         ('"10Mbit"', "10Mbit", "line 5.*need quotes"),
         ("count", "cuont", 'line 12: flow.0.cuont: unknown key; did you mean "count"'),
         ("count = 4", 'warmup = "1s"', "move it above the first"),
-        ("count = 4", "count = -1", "from 0 to"),
+        ("count = 4", "count = 10001", "from 0 to"),
         ("count = 4", "weight = nan", "finite"),
         ("count = 4", 'cc = "cubik"', 'no congestion control "cubik"; did you mean "cubic"'),
         ("count = 4", 'rate = "1Mbit"', 'a "tcp" flow has no rate'),
@@ -168,3 +168,20 @@ def test_a_trace_is_found_beside_its_scenario_in_any_encoding(resolve, tmp_path)
 def test_the_rules_hold_for_the_way_back_and_for_every_step(keys, message):
     with pytest.raises(InputError, match=message):
         Scenario().link("a", "b", rate="1Gbit", **keys).resolved()
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"files": ["../secret"]}, "below the scenario"),
+        ({"files": ["/etc/hosts"]}, "below the scenario"),
+        ({"files": "no-such-file"}, "not a file that can be read"),
+        ({"sample": "0.5ms"}, "from 1ms"),
+        ({"sample": "1ms", "duration": "1h"}, "over 100000 samples"),
+        ({"flow": [{"count": 0}]}, "nothing to run"),
+    ],
+)
+def test_files_samples_and_empty_flows_have_their_limits(keys, said):
+    tables = {"link": [{"from": "a", "to": "b", "rate": "1Mbit"}], "flow": [{}]} | keys
+    with pytest.raises(InputError, match=said):
+        validate(from_tables(tables))
