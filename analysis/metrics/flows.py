@@ -55,6 +55,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
             "followed through a link that copies or damages; what depends on that is null"
         )
     goodput_bps = round(timeline.rate_bps(samples.application_bytes, windows))
+    is_unread = flow.tool == "command" and flow.hosts[1] in timeline.measurement.program_drops
     rtts = percentiles_ms([rtt for i in timeline.inside(windows) if (rtt := samples.rtt_s[i])])
     series: Series = {"throughput_bps": timeline.rate_series(samples.received_bytes)}
     queueing = Queueing(flow, timeline)
@@ -71,7 +72,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
         "base_rtt_ms": round(1000 * timeline.base_rtt_s(flow), 6),
         "access_bps": flow.access_bps,
         "throughput_bps": round(timeline.rate_bps(samples.received_bytes, windows)),
-        "goodput_bps": goodput_bps if seen.is_goodput_known else None,
+        "goodput_bps": goodput_bps if seen.is_goodput_known and not is_unread else None,
         "sent_bps": round(timeline.rate_bps(samples.sent_bytes, windows)),
         "ideal_bps": round(ideal_bps),
         "loss": _loss(flow, timeline, seen),

@@ -90,12 +90,10 @@ def test_a_programs_offload_and_fragments_are_counted_as_on_the_wire(run, segmen
     assert rates[1] / each.flows[0].goodput_bps == pytest.approx(wire / size, rel=0.001)
 
 
-def test_a_program_that_does_not_read_is_not_taken_for_the_network():
-    with pytest.warns(UserWarning, match="dropped .* itself, because a UDP socket's buffer"):
-        (each,) = fairbed.run(
-            program(0, 7972, "__import__('time').sleep(9)"), allow_commands=True
-        ).runs
-    assert each.flows[0].loss == 0
+def test_a_program_that_does_not_read_is_not_taken_for_the_network(run):
+    (each,) = run(program(0, 7972, "__import__('time').sleep(9)"), allow_commands=True).runs
+    assert "read too slowly" in each.notes[0]
+    assert (each.flows[0].loss, each.flows[0].goodput_bps) == (0, None)
 
 
 def test_a_probe_in_a_long_queue_is_late_and_not_lost(run):
@@ -141,7 +139,7 @@ class Planted(fairbed.Discipline):
     [
         ("port.stage.rate_bps = 4.7e6", {"backlog"}),
         ("port.stage.rate_bps = 5.4e6", {"link_capacity", "flow_capacity"}),
-        ("port.counters.clear()", {"conservation"}),
+        ("port.by_flow.clear()", {"conservation"}),
         ("port.stage.delay_s = 0.0", {"round_trips"}),
     ],
 )

@@ -13,10 +13,13 @@ def test_damaged_and_doubled_datagrams_are_in_the_books_and_are_no_goodput(run):
     scenario = BASE.set("link.0.netem", "duplicate 20% corrupt 10% reorder 5%")
     (each,) = run(scenario.flow("udp", "a", "b", type="udp", rate="8Mbit", size=500), "csfq").runs
     (flow,), sent = each.flows, 2000 * 2.5
-    expected = {"duplicated": 0.2 * sent, "corrupted": 0.1 * sent, "reordered": 0.05 * sent}
+    both = 1.2 * sent  # as in Linux, a copy goes through the later stages by itself
+    expected = {"duplicated": 0.2 * sent, "corrupted": 0.1 * both, "reordered": 0.05 * both}
     assert each.links[0].impaired == pytest.approx(expected, rel=0.2)
     assert flow.throughput_bps == pytest.approx(1.2 * 8e6, rel=0.03)
-    assert (flow.goodput_bps, 1 - flow.loss) == pytest.approx((0.9 * 8e6 * 0.944, 0.9), rel=0.025)
+    assert (flow.goodput_bps, 1 - flow.loss) == pytest.approx(
+        (0.918 * 8e6 * 0.944, 0.918), rel=0.025
+    )
 
 
 def test_an_overhead_costs_small_packets_more_in_fact_and_in_the_ideal(run):
