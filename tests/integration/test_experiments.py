@@ -101,7 +101,8 @@ def test_a_cluster_names_an_unfit_worker_and_survives_losing_one(cli, until, roo
 
         def is_sending():
             try:
-                return any(each.name() == "iperf3" for each in workers[0].children(recursive=True))
+                found = (x for x in workers[0].children(recursive=True) if x.name() == "iperf3")
+                return any(len(each.cmdline()) > 2 for each in found)  # and not just --version
             except psutil.NoSuchProcess:
                 return False
 
