@@ -30,7 +30,7 @@ def _part_of_sent(packets: int, timeline: Timeline, seen: Observation) -> float 
     return round(min(packets / sent, 1.0), 6) if sent else None
 
 
-def _loss(flow: Flow, timeline: Timeline, seen: Observation) -> float | None:
+def _loss(dropped: int, timeline: Timeline, seen: Observation) -> float | None:
     """The part of what it sent that never arrived.
 
     Without copies and damage, those are the packets that were dropped. The check `conservation`
@@ -40,7 +40,7 @@ def _loss(flow: Flow, timeline: Timeline, seen: Observation) -> float | None:
         sent = ledger.sent
         lost = max(sent - ledger.arrived - seen.balance.held, 0)
         return round(lost / sent, 6) if sent and not ledger.unknown_because else None
-    return _part_of_sent(_dropped(flow, timeline), timeline, seen)
+    return _part_of_sent(dropped, timeline, seen)
 
 
 def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[str]) -> FlowResult:
@@ -58,7 +58,7 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
     is_unread = flow.tool == "command" and flow.hosts[1] in timeline.measurement.program_drops
     rtts = percentiles_ms([rtt for i in timeline.inside(windows) if (rtt := samples.rtt_s[i])])
     series: Series = {"throughput_bps": timeline.rate_series(samples.received_bytes)}
-    queueing = Queueing(flow, timeline)
+    queueing, dropped = Queueing(flow, timeline), _dropped(flow, timeline)
     if timeline.measurement.has_all_series:
         series |= {"sent_bps": timeline.rate_series(samples.sent_bytes), **queueing.series()}
     transport = flow.type.transport_figures(seen)
@@ -75,9 +75,9 @@ def flow_result(flow: Flow, timeline: Timeline, ideal_bps: float, notes: list[st
         "goodput_bps": goodput_bps if seen.is_goodput_known and not is_unread else None,
         "sent_bps": round(timeline.rate_bps(samples.sent_bytes, windows)),
         "ideal_bps": round(ideal_bps),
-        "loss": _loss(flow, timeline, seen),
+        "loss": _loss(dropped, timeline, seen),
         "queue_delay_ms": queueing.delay_ms(),
-        "drops": _dropped(flow, timeline),
+        "drops": dropped,
         "marked": _part_of_sent(queueing.marks(), timeline, seen),
         "addresses": [flow.source, flow.sink],
         "rtt_ms": rtts and rtts["p50"],

@@ -53,8 +53,11 @@ class Task:
         return ", ".join(part for part in (self.scheme, point_label(self.point), repeat) if part)
 
     def plan(self) -> Plan:
-        why = "a capture shows wire packets" if self.pcap else ""
-        why = "events are of wire packets" if self.events else why
+        why = ""
+        if self.events:
+            why = "events are of wire packets"
+        elif self.pcap:
+            why = "a capture shows wire packets"
         plan = make_plan(self.checked, self.scheme, self.seed, self.driver, why)
         return replace(plan, saves_captures=self.pcap, saves_events=self.events)
 
