@@ -77,7 +77,8 @@ class KeepAwake:
             argv = [sys.executable, "-E", "-P", "-S", idler.__file__, str(processor)]
             if self.mode == "on":
                 argv.append("always")
-            self.idlers[processor] = Child("a loop that keeps a processor awake", argv, None)
+            title = "a loop that keeps a processor awake"
+            self.idlers[processor] = Child(title, argv, None, own_session=False)
             self.children.add(self.idlers[processor], gives_way=True)
         for processor, child in self.idlers.items():  # paused, it keeps its account of time
             with contextlib.suppress(ProcessLookupError):

@@ -37,6 +37,7 @@ class Child:
         argv: Sequence[str],
         network: int | None,
         log: int | None = None,
+        own_session: bool = True,
         **options: Any,
     ) -> None:
         """With no `network`, it stays in the caller's."""
@@ -52,7 +53,7 @@ class Child:
                     stdin=subprocess.DEVNULL,
                     stdout=self.log,
                     stderr=self.log,
-                    start_new_session=True,
+                    start_new_session=own_session,
                     **options,
                 )
             except OSError as error:

@@ -57,7 +57,9 @@ def has_quota(groups: str, mount: Path) -> bool:
 def _give_way() -> None:
     os.setpriority(os.PRIO_PROCESS, 0, _LOWEST)  # also books its time as `nice`, not as load
     os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-    # Linux may share a processor among sessions first, so it needs a lowly one of its own.
+    # Linux may share a processor among sessions first, so it needs a lowly one of its own. That
+    # must be made only now. A session's past load thins out the weight of what runs in it, and
+    # this loop could then wait for seconds behind another, even to die.
     if os.getsid(0) != os.getpid():
         os.setsid()
     share = Path("/proc/self/autogroup")

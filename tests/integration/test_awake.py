@@ -68,6 +68,17 @@ def test_the_loops_give_way_and_end_with_their_testbed(monkeypatch, until):
     assert not any(each.is_running() for each in loops)
 
 
+def test_a_testbed_ends_within_the_promised_time_beside_the_loops_of_another(monkeypatch):
+    monkeypatch.setenv("FAIRBED_AWAKE", "on")
+    with fairbed.Testbed("lab"):
+        for _ in range(6):
+            with fairbed.Testbed("lab") as bed:
+                bed.status()
+                time.sleep(0.2)
+                ending = time.monotonic()
+            assert time.monotonic() - ending < 3
+
+
 def test_their_time_is_reported_and_is_not_taken_for_load(nobody):
     environment = nobody.options["env"] | {"FAIRBED_AWAKE": "on"}
     said = nobody(*SHORT, "--json", "--out", "awake", "--overwrite", env=environment).stdout
