@@ -38,15 +38,16 @@ _SCHEMES: dict[str, tuple[Tables, str]] = {
     # Linux's defaults, since a tc that is older than this qdisc can only add it without options.
     "dualpi2": ({"step_thresh": "1ms"}, "dualpi2"),
 }
-_BUFFER, _DUALPI2_BUFFER = "100p", "10000p"
+_BUFFER = "100p"
+_OWN_BUFFER = {"dualpi2": "10000p"}
 # Each case's Mbit/s, round trip in ms, and flows.
 _CASES: dict[str, tuple[int, int, list[Tables]]] = {
     "4-flows": (4, 40, [{"count": 4, "ecn": False}]),
     "2-flows-ecn": (2, 100, [{"count": 2, "ecn": True}]),
     "8-flows-flood": (3, 20, [{"count": 8, "ecn": True}, {"type": "udp", "rate": "750kbit"}]),
 }
-_L4S_CASES: dict[str, tuple[int, int, list[Tables]]] = {
-    "prague-cubic": (16, 20, [{"name": "prague", "cc": "prague"}, {"ecn": True}]),
+_OWN_CASES: dict[str, dict[str, tuple[int, int, list[Tables]]]] = {
+    "dualpi2": {"prague-cubic": (16, 20, [{"name": "prague", "cc": "prague"}, {"ecn": True}])},
 }
 # For tc's lines, each link has this traffic. It ends early enough for a full queue to drain.
 _NUMBERED = {"type": "udp", "rate": "1600kbit", "size": 500, "ecn": True, "stop": 14}
@@ -89,9 +90,7 @@ def _commands(qdisc: str, rate: str) -> tuple[str, ...]:
 
 def _scheme_pairs(name: str) -> Iterator[Pair]:
     params, qdisc = _SCHEMES[name]
-    cases, buffer = _CASES, _BUFFER
-    if name == "dualpi2":
-        cases, buffer = _CASES | _L4S_CASES, _DUALPI2_BUFFER
+    cases, buffer = _CASES | _OWN_CASES.get(name, {}), _OWN_BUFFER.get(name, _BUFFER)
     for case, (mbps, rtt_ms, flows) in cases.items():
         link = _FAST | {"delay": f"{rtt_ms / 2}ms"}
         back = {key: _FAST[key] for key in ("rate", "buffer")}
