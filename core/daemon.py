@@ -11,9 +11,9 @@ from fairbed.datapath.discipline import Discipline, LinkInfo
 from fairbed.datapath.events import EventFile, LinkEvents
 from fairbed.datapath.family import Family
 from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace
-from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.link.waits import Waits
 from fairbed.datapath.nfqueue import daemon
 from fairbed.datapath.nfqueue.choice import open_driver

@@ -7,8 +7,8 @@ DSCP and ID, and a packet that could carry no label still counts towards its gro
 from dataclasses import replace
 from typing import Final
 
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.stage import Stage
-from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.stats import GroupCounts, LinkStats

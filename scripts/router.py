@@ -24,7 +24,7 @@ from statistics import median
 import psutil
 
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.packet import TCP, Packet
 from fairbed.edge.flow_table import FlowTable
 from fairbed.edge.labeller import Labeller

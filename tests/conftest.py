@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from fairbed.analysis.metrics.timeline import Timeline
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.policy import Policy, Terms
 from fairbed.datapath.units import parse_amount
 from fairbed.edge.flow_table import FlowTable

@@ -1,6 +1,6 @@
-"""One direction of a link: discipline, then rate, then delay. netem may come before those.
+"""The transmitter of a link: discipline, then rate, then delay.
 
-The link keeps its own clock, which moves by arrival stamps and transmission times. How late the
+It keeps its own clock, which moves by arrival stamps and transmission times. How late the
 daemon wakes therefore changes neither the capacity nor which packets are dropped.
 """
 
@@ -15,7 +15,6 @@ from fairbed.datapath.discipline import Discipline, Drop
 from fairbed.datapath.events import LinkEvents
 from fairbed.datapath.link.conditions import Conditions
 from fairbed.datapath.link.impairments import Fate, Impairment, impairments
-from fairbed.datapath.link.netem import Netem
 from fairbed.datapath.link.stage import Stage
 from fairbed.datapath.link.trace import Trace, TracePlayer
 from fairbed.datapath.link.waits import Waits
@@ -26,7 +25,7 @@ TRACE_RATE_WINDOW_S: Final = 0.25  # a discipline is told a trace's mean rate ov
 _LEAST_TRACE_RATE_BPS: Final = 12_000.0
 
 
-class Link(Stage):
+class Transmitter(Stage):
     def __init__(
         self,
         discipline: Discipline,
@@ -45,8 +44,6 @@ class Link(Stage):
         self.rate_bps = self.delay_s = 0.0
         self.settings: dict[str, object] = {}  # of the impairments that come after the queue
         self.impairments: list[Impairment] = []
-        self.netem: Netem | None = None
-        self.bypassed = 0  # packets that netem has sent past the discipline
         self.is_plain = True  # a packet takes just its own size, at a steady rate
         self.up = True
         self.epoch = math.inf
@@ -64,6 +61,7 @@ class Link(Stage):
         self.due_before = 0.0  # of the packet ahead of the one that is leaving
         self.in_flight: deque[Packet] = deque()
         self.strays: list[tuple[float, int, Packet]] = []  # in flight, and out of line
+        self.stray_order = 0
         self.last_stray_due = 0.0
         self.impaired: Counter[str] = Counter()
         self.overhead_bytes = 0
@@ -74,7 +72,6 @@ class Link(Stage):
         self.lost: dict[str, int] = {}
         self.waits = Waits()
         self.events: LinkEvents | None = None
-        self._expect_netem(schedule)
         self.apply(self.conditions, 0.0)
 
     def report_to(self, events: LinkEvents) -> None:
@@ -94,10 +91,6 @@ class Link(Stage):
         if self.events is not None:
             self.events.now = now
 
-    def _expect_netem(self, schedule: tuple[Conditions, ...]) -> None:
-        if self.netem is None and any(step.netem is not None for step in schedule):
-            self.netem = Netem(self.rng, self._lose, self.copies)
-
     def apply(self, conditions: Conditions, now: float) -> None:
         """Change the link, also for the packet that is leaving.
 
@@ -116,8 +109,6 @@ class Link(Stage):
         settings = {key: x for key, x in conditions.impairments.items() if key not in earlier}
         if settings != self.settings:
             self.settings, self.impairments = settings, impairments(settings, self.rng)
-        if self.netem is not None:
-            self.netem.configure(conditions, now)
         self.conditions = conditions
         self.rate_bps = conditions.rate_bps
         self.delay_s = 0.0 if "delay" in earlier else conditions.delay_s
@@ -134,7 +125,6 @@ class Link(Stage):
 
     def reschedule(self, schedule: tuple[Conditions, ...], now: float) -> None:
         """Its first step is due by now."""
-        self._expect_netem(schedule)
         self.pending = deque(schedule)
         self.next_change = now
         self._change()
@@ -197,64 +187,10 @@ class Link(Stage):
             self.next_change = min(self.next_change, at + TRACE_RATE_WINDOW_S)
 
     def arrive(self, packets: list[Packet]) -> None:
-        if self.netem is None:
-            self._admit(packets)
-            return
-        for packet in packets:
-            self._enter_netem(self.netem, packet)
+        self._admit(packets, are_new=True)
 
-    def _enter_netem(self, netem: Netem, packet: Packet) -> None:
-        now = max(packet.time, self.clock)
-        self.advance(now)
-        if self.events is not None:
-            self.events.now = now
-            self.events.arrival(packet, now)
-        if not self.up:
-            self._lose(packet, Drop.LINK_DOWN)
-            return
-        discipline, queued = self.discipline, 0
-        # Any other discipline chooses for itself what to drop, within a buffer of that size.
-        if netem.stages.holds_queue and discipline.is_drop_tail and not netem.stages.paces_itself:
-            queued = discipline.packets + int(self.free_at > now)
-        marks = netem.marks
-        netem.enqueue(packet, now, queued)
-        if self.events is not None and netem.marks > marks:
-            self.events.mark(packet)
-        while netem.hastened:
-            first = netem.hastened.pop()
-            first.time = now
-            if "rate" in netem.stages.keys:
-                self._bypass(first, 0.0)
-                continue
-            self._admit([first])
-            overtakes = netem.stages.holds_queue and discipline.is_drop_tail
-            if overtakes and discipline.queue and discipline.queue[-1] is first:
-                discipline.queue.rotate()
-        self.advance(now)
-
-    def _leave_netem(self, netem: Netem, now: float) -> None:
-        while netem.next_try <= now:
-            at = max(netem.next_try, self.clock)
-            self._advance_queue(at)
-            leaving = netem.dequeue(at)
-            if leaving is not None:
-                leaving[0].time = at
-                if netem.stages.paces_itself and self.up:
-                    self._bypass(leaving[0], leaving[1])
-                else:
-                    self._admit([leaving[0]])
-
-    def _bypass(self, packet: Packet, waited_s: float) -> None:
-        """Send it at once, without the discipline and the rate."""
-        self.bypassed += packet.segments
-        self.sent_bytes += packet.size
-        self.extra_bytes += self._line_bytes(packet) - packet.size
-        self._count_wait(packet, packet.time, waited_s)
-        packet.time += self.delay_s
-        self.in_flight_packets += packet.segments
-        heappush(self.strays, (packet.time, self.discipline.sent + self.bypassed, packet))
-
-    def _admit(self, packets: list[Packet]) -> None:
+    def _admit(self, packets: list[Packet], are_new: bool) -> None:
+        """Those that come from an earlier stage have had their arrival reported there."""
         discipline = self.discipline
         for packet in packets:
             now = packet.time
@@ -267,7 +203,7 @@ class Link(Stage):
             self.clock = now
             if self.events is not None:
                 self.events.now = now
-                if self.netem is None:
+                if are_new:
                     self.events.arrival(packet, now)
             if not self.up:
                 self._lose(packet, Drop.LINK_DOWN)
@@ -286,8 +222,6 @@ class Link(Stage):
             self.player.resume(now - self.epoch)
 
     def advance(self, now: float) -> None:
-        if self.netem is not None:
-            self._leave_netem(self.netem, now)
         self._advance_queue(now)
 
     def _advance_queue(self, now: float) -> None:
@@ -387,9 +321,13 @@ class Link(Stage):
             if packet.time < latest:
                 self.impaired["reordered"] += packet.segments
             self.last_stray_due = max(self.last_stray_due, packet.time)
-            self.in_flight_packets += packet.segments
-            heappush(self.strays, (packet.time, self.discipline.sent + self.bypassed, packet))
+            self._send_out_of_line(packet)
         return fate.keeps_order
+
+    def _send_out_of_line(self, packet: Packet) -> None:
+        self.in_flight_packets += packet.segments
+        self.stray_order += 1
+        heappush(self.strays, (packet.time, self.stray_order, packet))
 
     def _lose(self, packet: Packet, reason: str) -> None:
         self.lost[reason] = self.lost.get(reason, 0) + packet.segments
@@ -421,15 +359,11 @@ class Link(Stage):
         if self.discipline.packets and (self.impairments or not self.in_flight):
             # The next packet may overtake those in flight.
             due = min(due, max(self.free_at, self.discipline.ready_at))
-        if self.netem is not None:
-            due = min(due, self.netem.next_try)
         return min(due, self.next_change) if due < math.inf else due
 
     def flush(self, now: float) -> list[Packet]:
         self._at(now)
         packets = [*self.in_flight, *(entry[2] for entry in self.strays)]
-        if self.netem is not None:
-            packets += self.netem.flush()
         self.strays.clear()
         self.in_flight.clear()
         self.in_flight_packets = 0
@@ -438,29 +372,26 @@ class Link(Stage):
         return packets
 
     def held(self) -> int:
-        delayed = 0 if self.netem is None else self.netem.held
-        return delayed + self.discipline.packets + self.in_flight_packets
+        return self.discipline.packets + self.in_flight_packets
 
     def stats(self, detailed: bool) -> LinkStats:
         discipline = self.discipline
         own_bytes, extra_bytes = self._unsent_bytes(self.clock)
         return LinkStats(
             rate_bps=discipline.link.rate_bps if self.up else 0.0,
-            sent=discipline.sent + self.bypassed,
+            sent=discipline.sent,
             sent_bytes=self.sent_bytes - own_bytes,
             line_bytes=self.sent_bytes - own_bytes + self.extra_bytes - extra_bytes,
             found_empty=discipline.found_empty,
             queue_packets=discipline.packets,
             queue_bytes=discipline.bytes,
             queue_delay_sum_s=self.waits.sum_s,
-            marks=discipline.marks + (0 if self.netem is None else self.netem.marks),
+            marks=discipline.marks,
             drops={
                 str(reason): n
                 for reason, n in (Counter(discipline.drops) + Counter(self.lost)).items()
             },
-            impaired=dict(
-                self.impaired + (Counter() if self.netem is None else self.netem.impaired)
-            ),
+            impaired=dict(self.impaired),
             gauges=discipline.gauges(),
             queue_delay_bins=self.waits.bins() if detailed else {},
             small_delay_bins=dict(self.waits.small_bins) if detailed else {},

@@ -12,7 +12,7 @@ from typing import Any
 
 from fairbed.datapath.errors import FairbedError, SetupError
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.stats import Census, Snapshot
 from fairbed.datapath.system import clock, linux

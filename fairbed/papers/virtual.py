@@ -6,7 +6,7 @@ from random import Random
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.labels import MAX_TAG, TUF_DSCP, decode_rate, encode_tag
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.packet import Packet
 from fairbed.datapath.units import Amount
 from fairbed.edge.tuf import tcp_packet_rate

@@ -6,7 +6,7 @@ from random import Random
 
 from fairbed.datapath.discipline import Discipline, LinkInfo
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.nfqueue.choice import open_driver
 from fairbed.datapath.nfqueue.loop import Loop
 from fairbed.datapath.nfqueue.port import Port

@@ -14,7 +14,7 @@ from fairbed.datapath.system import native
 _HOT = {
     "datapath": (
         "packet labels rate_meter discipline tagger headers/tcp system/clock link/histogram "
-        "link/waits events "
+        "link/waits link/direction events "
         "link/stage link/transmitter nfqueue/driver nfqueue/by_netlink nfqueue/by_library "
         "nfqueue/port nfqueue/loop"
     ),

@@ -5,7 +5,7 @@ from random import Random
 
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.packet import UDP
 from fairbed.datapath.policy import Policy
 from fairbed.datapath.units import Amount

@@ -6,8 +6,8 @@ from random import Random
 import pytest
 
 from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.trace import MahimahiTrace
-from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.policy import Group
 from fairbed.tools.conformance import synthetic_packet
 

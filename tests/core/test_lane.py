@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairbed.datapath.labels import MAX_TAG, TUF_PLUS_DSCP, encode_tag, octave_of
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.trace import MahimahiTrace
-from fairbed.datapath.link.transmitter import Link
 from fairbed.datapath.packet import TCP
 from fairbed.datapath.policy import Group
 from fairbed.papers.modern import traces

@@ -10,9 +10,9 @@ import pytest
 from fairbed import InputError
 from fairbed.datapath.labels import MAX_TAG, decode_tag
 from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.histogram import quantiles
 from fairbed.datapath.link.trace import MahimahiTrace
-from fairbed.datapath.link.transmitter import Link
 from fairbed.papers.modern import traces
 from fairbed.tools.conformance import synthetic_packet
 

@@ -9,7 +9,7 @@ import pytest
 
 from fairbed import Discipline, Scenario
 from fairbed.datapath.discipline import LinkInfo
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.scenario import document_of
 from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.reading.validation import validate

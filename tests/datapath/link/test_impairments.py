@@ -9,7 +9,7 @@ import pytest
 from fairbed import Amount, Discipline
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link.conditions import Conditions
-from fairbed.datapath.link.transmitter import Link
+from fairbed.datapath.link.direction import Link
 from fairbed.tools.conformance import synthetic_packet
 
 COUNT = 20_000

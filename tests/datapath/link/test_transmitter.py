@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from fairbed import Amount, Discipline
 from fairbed.datapath.discipline import LinkInfo
 from fairbed.datapath.link.conditions import Conditions
+from fairbed.datapath.link.direction import Link
 from fairbed.datapath.link.histogram import bin_of, quantiles
 from fairbed.datapath.link.trace import MahimahiTrace
-from fairbed.datapath.link.transmitter import Link
 from fairbed.tools.conformance import synthetic_packet
 
 BASE = Conditions(8e6, 0.01, Amount(5, packets=True))  # 1000 bytes take 1 ms
