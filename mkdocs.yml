@@ -37,7 +37,11 @@ nav:
       - reference/logs.md
       - reference/bundle.md
       - reference/parameters.md
+      - reference/departures.md
       - reference/results.md
+      - reference/result-keys.md
+      - reference/checks.md
+      - reference/cases.md
       - reference/api.md
       - reference/claims.md
       - reference/limits.md

@@ -1,8 +1,9 @@
 """AIFO (Yu et al., "Programmable Packet Scheduling with a Single Queue", SIGCOMM 2021).
 
-The paper's rank for fair queueing is a virtual start time, which needs state for each flow in the
-switch. Here the rank is TUF+'s tag from the edge, so the core keeps none. Unlabelled packets count
-together as one flow.
+Departures:
+- The paper's rank for fair queueing is a virtual start time, which needs state for each flow in the
+  switch. Here the rank is TUF+'s tag from the edge, so the core keeps none.
+- Unlabelled packets count together as one flow.
 """
 
 from bisect import bisect_left, insort

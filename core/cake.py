@@ -1,7 +1,12 @@
 """CAKE (Høiland-Jørgensen, Täht and Morton 2018), after Linux's sch_cake.
 
-Departures: the link is the shaper, and the memory limit counts IP bytes. Hosts are counted exactly,
-and not in a hash table. It never looks through NAT.
+Departures:
+- The link is the shaper. With `line` or `overhead` it slows to what CAKE charges, and the ideal
+  shares follow.
+- The memory limit counts IP bytes, where Linux counts its buffers' sizes. As in Linux it is at
+  least 4 MiB, however short the link's buffer is, since BLUE would otherwise starve TCP.
+- Hosts are counted exactly, where Linux has a hash table.
+- It never looks through NAT.
 """
 
 import hashlib

@@ -1,4 +1,15 @@
-"""Chablis and Chardonnay (Lee, Claypool and Kinicki 2002): RED scaled by each packet's RTT."""
+"""Chablis and Chardonnay (Lee, Claypool and Kinicki 2002): RED scaled by each packet's RTT.
+
+Departures:
+- Our copy of the paper lacks its figure of settings. The thresholds are a quarter and three
+  quarters of the buffer, `max_p` is 0.1, and the stabilised RTT jumps the whole way (`step`).
+  Chardonnay's `alpha` of 1.0 was chosen on `rtt-30`.
+- Each packet is chosen independently. With RED's shared count, marks on short flows keep restarting
+  it, and long flows are hardly ever marked.
+- Retransmissions cannot be marked. Chablis drops them with a probability of at most `max_drop`, or
+  a flow with a round trip of 20 ms would back off until it starved.
+- SYNs, pure ACKs and other protocols have an unknown RTT, and get the unscaled probability.
+"""
 
 import math
 from dataclasses import dataclass

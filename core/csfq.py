@@ -1,4 +1,13 @@
-"""CSFQ's core (Stoica, Shenker and Zhang, slides 8 to 11 and "Algorithm Details")."""
+"""CSFQ's core (Stoica, Shenker and Zhang, slides 8 to 11 and "Algorithm Details").
+
+It has both amendments. An overflow takes 1% off the fair rate, up to a quarter in one window, and
+a link stays uncongested until half its buffer is used.
+
+Departures:
+- An uncongested link drops nothing, where the slides would hold flows to the largest recent label.
+- The fair rate never exceeds the largest recent label.
+- Unlabelled packets count together as one flow.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,8 +1,10 @@
 """DualPI2 (RFC 9332, appendix A), after Linux's sch_dualpi2.
 
-Like Linux, and unlike the RFC's pseudocode, it marks L packets by a step and draws random numbers.
-It departs from Linux in that the limit is the link's buffer, and that the step is at least two
-packet times, which a slow link needs.
+Departures:
+- Like Linux, and unlike the RFC's pseudocode, it marks L packets by a step and draws random
+  numbers.
+- Unlike in Linux, the limit is the link's buffer, and the step is at least two packet times, which
+  a slow link needs.
 """
 
 from collections import deque

@@ -1,4 +1,15 @@
-"""Enhanced RED (Hasegawa et al. 2001, 3.2): a drop probability for each access capacity."""
+"""Enhanced RED (Hasegawa et al. 2001, 3.2): a drop probability for each access capacity.
+
+Departures:
+- The paper's phases assume equal windows. Here each connection has its own.
+- A burst's rate is its size over its time. Equation 11, as printed, averages the phases' rates by
+  packets.
+- The iteration fixes only the probabilities' ratios, so their geometric mean is held at `max_p`.
+- The paper's RED has one probability from `min_th` up. Here it rises as in RED, which suits any
+  link. `ramp = false` is the paper's rule.
+- The model is told the RTT (`model_rtt`), and covers all declared flows of the link, active or not.
+- All of this holds for `drr+` too.
+"""
 
 from collections import Counter
 from collections.abc import Iterable

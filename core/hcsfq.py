@@ -3,10 +3,13 @@
 Each group is a CSFQ link of its own, whose capacity is its share of its parent. The core keeps
 state for each group, and none for a flow. With no groups it is `csfq`.
 
-Departures: a packet's group is found from its addresses, since the label has room only for the
-rate. Weights and caps are added. The time constants, and the rule that an uncongested node drops
-nothing, are those of `csfq`: the paper's are for data centres. A group's alpha moves at once
-with its capacity; if it waited for its window, each level would add a lag, and deep trees swing.
+Departures:
+- A packet's group is found from its addresses, since the label has room only for the rate.
+- Weights and caps are added.
+- The time constants, and the rule that an uncongested node drops nothing, are those of `csfq`. The
+  paper's are for data centres.
+- A group's fair rate moves at once with its capacity. If it waited for its window, each level would
+  add a lag, and deep trees would swing.
 """
 
 import math

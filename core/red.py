@@ -1,4 +1,12 @@
-"""Random Early Detection (Floyd and Jacobson 1993), and the parts that its variants reuse."""
+"""Random Early Detection (Floyd and Jacobson 1993), and the parts that its variants reuse.
+
+Departures:
+- Gentle mode and ECN are added. The probability ignores packet size.
+- As in ns-2, a queue of one packet is left alone, unless `when_drained` is set. Past the upper
+  limit even ECN-capable packets are dropped, unless `harddrop` is off.
+- The default `spread` is ns-2's `wait`. With `uniform`, which is the paper's rule and Linux's, the
+  same `max_p` signals three times as often.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,19 @@
-"""TUF's core (Clerget and Dabbous 1999, 3.2.2 and 3.5.2)."""
+"""TUF's core (Clerget and Dabbous 1999, 3.2.2 and 3.5.2).
+
+Departures:
+- The paper counts packets. Here bytes are counted, so that packet size gives no advantage.
+- It models TCP's sending rate, but UDP's delivered rate. Here both are delivered (`delivered`).
+- It gives no `b` or `w_max`. Here `b` is 2, and the window has no cap. With `b` = 1, a flood takes
+  clearly more from a few CUBIC flows. With 2, Reno with a large window takes about 1.4 times its
+  share, so the Reno scenarios set `b = 1`.
+- It keeps the timeout as the source does. Here that is RFC 6298 with Karn's rule and SACK, and
+  Linux's floor of 200 ms.
+- It says nothing of SYNs, pure ACKs, or data before an RTT sample. They get the UDP rule on the
+  flow's measured rate, and so low tags, unless they are a flood.
+- It says nothing of ties. The newest packet is dropped, which may be the arrival.
+- It reserves some bandwidth for untagged packets. Here that is a tenth of the rate and of the
+  buffer (`unlabelled_share`).
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

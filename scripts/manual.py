@@ -6,6 +6,7 @@ Usage: .venv/bin/python scripts/manual.py
 import dataclasses
 import inspect
 import json
+import re
 import textwrap
 import tomllib
 from collections.abc import Iterable, Iterator
@@ -18,6 +19,9 @@ from pydantic import TypeAdapter
 
 import fairbed
 import fairbed.cli
+from fairbed.analysis.fidelity.verdict import CHECKS
+from fairbed.analysis.results import result
+from fairbed.assessment.cases import CASES
 from fairbed.cli.helptext import HEADINGS, heading_of
 from fairbed.cli.publish import schema_of
 from fairbed.site import spec as site_spec
@@ -154,6 +158,61 @@ def parameters() -> Iterator[str]:
             yield table(["Parameter", "Default", "Meaning"], rows)
 
 
+def departures() -> Iterator[str]:
+    yield "# Departures from the publications"
+    yield "These are the points in which [a scheme](../explanation/schemes.md) is not as published."
+    names: dict[str, str] = {}
+    for scheme in map(find_scheme, BUILT_IN):
+        names.setdefault(inspect.getdoc(inspect.getmodule(scheme.classes()[0])) or "", scheme.name)
+    for text, name in names.items():
+        if points := text.partition("\nDepartures:\n")[2]:
+            yield from (f"## {name}", re.sub(r"\n +", " ", points))
+
+
+def result_keys() -> Iterator[str]:
+    yield "# Keys of results.json"
+    yield (
+        "These are the keys of [a result](results.md) whose names do not say it all. "
+        "[result.schema.json](result.schema.json) has every one."
+    )
+    places: dict[str, type[result.Record]] = {
+        "Top level": result.SavedResult,
+        "host": result.Machine,
+        "summary[]": result.Summary,
+        "runs[]": result.Run,
+        "runs[].flows[]": result.FlowResult,
+        "runs[].groups[]": result.GroupResult,
+        "runs[].links[]": result.LinkResult,
+        "runs[].fidelity": result.Fidelity,
+    }
+    for place, model in places.items():
+        yield from filter(None, (f"## {place}", prose(model.__doc__)))
+        fields = model.model_fields.items()
+        rows = ([code(name), field.description] for name, field in fields if field.description)
+        yield table(["Key", "Meaning"], rows)
+
+
+def checks() -> Iterator[str]:
+    yield "# Fidelity checks"
+    yield "A run is [faithful](../explanation/fidelity.md#fidelity) if it passes all of these."
+    for title, module in (("Did the machine keep up?", "machine"), ("Is it possible?", "physics")):
+        own = {name: x for name, x in CHECKS.items() if x.__module__.endswith(module)}
+        rows = ([code(name), prose(check.__doc__)] for name, check in own.items())
+        yield from (f"## {title}", table(["Check", "Fails when"], rows))
+
+
+def cases() -> Iterator[str]:
+    yield "# The cases of assess"
+    yield "[Assess a congestion control](../how-to/assess.md) explains the figures and the bounds."
+    rows = []
+    for case in CASES:
+        bound = f"{case.margin:g} more" if case.limit is None else f"{case.limit:g}"
+        rows.append(
+            [code(case.name), case.question, case.what, bound, "yes" if case.is_quick else "no"]
+        )
+    yield table(["Case", "Question", "Figure", "It may be", "In `--quick`"], rows)
+
+
 def _call(name: str, function: Any) -> str:
     """Without annotations, which an editor shows better."""
     given = inspect.signature(function).parameters.values()
@@ -192,14 +251,16 @@ def api() -> Iterator[str]:
             yield ", ".join(code(each.name) for each in thing)
         elif inspect.isclass(thing):
             if fields := getattr(thing, "model_fields", None):
-                yield f"It has [these keys](results.md): {', '.join(map(code, fields))}."
+                yield f"It has [these keys](result-keys.md): {', '.join(map(code, fields))}."
             if rows := list(_members(name, thing)):
                 yield table(["Member", "Meaning"], rows)
 
 
 def pages() -> dict[str, str]:
-    writers = commands, keys, site, bundle, parameters, api
-    written = {f"{each.__name__}.md": "\n\n".join([*each(), NOTICE]) for each in writers}
+    writers = commands, keys, site, bundle, parameters, departures, result_keys, checks, cases, api
+    written = {
+        f"{each.__name__.replace('_', '-')}.md": "\n\n".join([*each(), NOTICE]) for each in writers
+    }
     return written | {f"{which}.schema.json": schema_of(which) for which in ("result", "scenario")}
 
 

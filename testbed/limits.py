@@ -1,4 +1,4 @@
-"""The largest inputs that fairbed accepts. docs/reference/limits.md lists them."""
+"""The largest inputs that fairbed accepts."""
 
 SCENARIO_BYTES = 1 << 20  # what can be parsed, and so refused, within 2 s
 TRACE_BYTES = 64 << 20

@@ -28,6 +28,7 @@ MOST_IDLE_PART = 0.1
 
 
 def kernel_drops(audit: Audit) -> Iterator[str]:
+    """The kernel dropped a packet at a daemon's queue or socket, or at a tap."""
     for role, daemon in audit.last.daemons.items():
         ports = daemon.ports.values()
         kernel = [port.kernel for port in ports if port.kernel]
@@ -49,6 +50,9 @@ def kernel_drops(audit: Audit) -> Iterator[str]:
 
 
 def host_drops(audit: Audit) -> Iterator[str]:
+    """A host's own kernel dropped a packet: at an interface, a socket's buffer, a listen queue or
+    its memory for fragments.
+    """
     drops = audit.measurement.host_drops
     for limit in dict.fromkeys(limit for _, limit in drops):
         counts = {node: count for (node, each), count in drops.items() if each is limit}
@@ -61,6 +65,9 @@ def host_drops(audit: Audit) -> Iterator[str]:
 
 
 def books(audit: Audit) -> Iterator[str]:
+    """The packets that a daemon read are not those that it sent, dropped and holds, or the kernel
+    counts otherwise.
+    """
     for role, daemon in audit.last.daemons.items():
         if missing := sum(map(_unaccounted, daemon.ports.values())):
             yield f"{missing} packets at the {role} daemon are not accounted for"
@@ -79,6 +86,9 @@ def _unaccounted(port: PortStats) -> int:
 
 
 def stalls(audit: Audit) -> Iterator[str]:
+    """A daemon, the generator or a change of routes was over 150 ms late once, or 2% of the packets
+    were over 10 ms late.
+    """
     for role in audit.last.daemons:
         part, worst_s = audit.per_packet(role, lambda port: port.late), audit.worst_lateness_s(role)
         yield from _late(f"the {role} daemon", part, worst_s)
@@ -97,6 +107,7 @@ def _late(who: str, part: float, worst_s: float) -> Iterator[str]:
 
 
 def mean_lateness(audit: Audit) -> Iterator[str]:
+    """A daemon's mean lateness is over both 1.5 ms and 5% of the shortest round trip."""
     least_rtt_s = min((flow.base_rtt_ms for flow in audit.results.values()), default=0.0) / 1000
     for role in audit.last.daemons:
         mean_s = audit.mean_lateness_s(role)
@@ -105,6 +116,7 @@ def mean_lateness(audit: Audit) -> Iterator[str]:
 
 
 def last_reading(audit: Audit) -> Iterator[str]:
+    """The links' last reading was late by over both 40 ms and 1% of the measured time."""
     plan = audit.plan
     overrun_s = audit.last.daemons[Role.CORE].time_s - plan.duration_s
     if overrun_s > max(OVERRUN_S, OVERRUN_PART * (plan.duration_s - plan.warmup_s)):
@@ -112,6 +124,9 @@ def last_reading(audit: Audit) -> Iterator[str]:
 
 
 def saturation(audit: Audit) -> Iterator[str]:
+    """A daemon or the generator used over 90% of a processor. Or over 15% of the time of a flow's
+    pages or transfers fell into stretches of 10 ms in which the generator worked for 7.
+    """
     for name in audit.last.processors.workers_s:
         if (cores := audit.cores[name]) > SATURATED:
             yield f"{name} was saturated: it used {cores:.0%} of a processor; {REMEDY}"
@@ -146,6 +161,7 @@ def _steady(audit: Audit, protocol: int) -> list[Flow]:
 
 
 def udp_sources(audit: Audit) -> Iterator[str]:
+    """A UDP source sent under 97% of its rate, less sampling error."""
     faults = {}
     for flow in _steady(audit, UDP):
         windows = audit.timeline.windows[flow.name]
@@ -161,6 +177,7 @@ def udp_sources(audit: Audit) -> Iterator[str]:
 
 
 def tcp_sources(audit: Audit) -> Iterator[str]:
+    """A TCP source had no data for 10% of its time, or socket buffers held it back for 20%."""
     timeline = audit.timeline
     stalled, held_back = {}, {}
     for flow in _steady(audit, TCP):
@@ -178,6 +195,7 @@ def tcp_sources(audit: Audit) -> Iterator[str]:
 
 
 def congestion_control(audit: Audit) -> Iterator[str]:
+    """The kernel ran another congestion control than the flow asked for."""
     ran = ((flow, audit.measurement.flows[flow.name].cc) for flow in audit.plan.flows)
     return about_flows(
         {
@@ -189,6 +207,7 @@ def congestion_control(audit: Audit) -> Iterator[str]:
 
 
 def aggregates(audit: Audit) -> Iterator[str]:
+    """The scenario's `segments` is past the bounds for an aggregate."""
     return about_flows(
         {
             flow.name: f"was sent in aggregates of {flow.segments} packets, which are too coarse "
@@ -200,6 +219,9 @@ def aggregates(audit: Audit) -> Iterator[str]:
 
 
 def limited_tcp(audit: Audit) -> Iterator[str]:
+    """A flow is under 90% of its share, no link of its path is 90% used, and either the processors
+    are strained or the emulator's delay is 10% of its round trip.
+    """
     added_s = sum(max(audit.mean_lateness_s(role), 0) for role in audit.last.daemons)
     strained = audit.machine > SATURATED or max(audit.cores.values(), default=0) > STRAINED
     faults = {}

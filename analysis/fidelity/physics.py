@@ -48,6 +48,7 @@ def _backlogged(link: LinkPlan, snapshots: list[Snapshot]) -> Iterator[tuple[Sna
 
 
 def backlog_is_served(audit: Audit) -> Iterator[str]:
+    """A link sent less than its capacity, although packets were waiting."""
     for link in audit.plan.links:
         for before, after in _backlogged(link, audit.measurement.core):
             sent, capacity = sent_and_capacity_bits(link, before, after)
@@ -60,7 +61,9 @@ def backlog_is_served(audit: Audit) -> Iterator[str]:
 
 
 def links_keep_to_capacity(audit: Audit) -> Iterator[str]:
-    """By the kernel's count of what left the router, which is after the link's delay."""
+    """A link carried more than its capacity, by the kernel's count of what left the router after
+    the link's delay.
+    """
     plan, first, last = audit.plan, audit.first, audit.last
     control_bits = (
         8 * _CONTROL_BYTES * sum(len(f.periods) for f in plan.flows if f.tool == "iperf3")
@@ -85,6 +88,7 @@ def _most_copies(links: Sequence[Ends], plan: Plan) -> int:
 
 
 def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
+    """A flow received more than its path or its access line could carry."""
     plan, end_s = audit.plan, audit.last.time_s
 
     @cache
@@ -116,9 +120,9 @@ def flows_keep_to_capacity(audit: Audit) -> Iterator[str]:
 
 
 def packets_are_conserved(audit: Audit) -> Iterator[str]:
-    """No daemon sees what one of the kernel's own qdiscs drops, copies or holds. And those of a
-    live testbed cannot be stopped for the count.
-    """
+    """The packets that a flow sent are not those that arrived, were dropped or are still held."""
+    # No daemon sees what one of the kernel's own qdiscs drops, copies or holds. And those of a live
+    # testbed cannot be stopped for the count.
     faults = {}
     for flow in () if audit.plan.qdiscs or audit.plan.is_live else audit.plan.flows:
         balance = audit.measurement.balances[flow.name]
@@ -137,6 +141,7 @@ def packets_are_conserved(audit: Audit) -> Iterator[str]:
 
 
 def probes_take_their_time(audit: Audit) -> Iterator[str]:
+    """A probe came back sooner than its path allows."""
     faults = {}
     for flow in audit.plan.flows:
         for sent_s, rtt_s in audit.timeline.observation(flow).log.echoes:

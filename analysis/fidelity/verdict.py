@@ -1,7 +1,4 @@
-"""Did the emulator or the traffic source shape this result?
-
-docs/explanation/fidelity.md has the rules.
-"""
+"""Did the emulator or the traffic source shape this result?"""
 
 from collections.abc import Callable, Iterator
 
@@ -11,7 +8,7 @@ from fairbed.analysis.results.result import Fidelity
 
 NOTABLE_STEAL = 0.1  # no fault by itself, but the likely cause of others
 
-# Each check yields its reasons. The names are stored in results.
+# Each check yields its reasons. Its docstring goes into the manual, and its name into results.
 CHECKS: dict[str, Callable[[Audit], Iterator[str]]] = {
     "kernel_drops": machine.kernel_drops,
     "host_drops": machine.host_drops,

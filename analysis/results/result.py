@@ -1,4 +1,4 @@
-"""The result document, format 1. docs/reference/results.md explains each key.
+"""The result document, format 1. Its descriptions go into the schema and the manual.
 
 Keys may be added but never renamed, and keys that this version does not know are kept.
 """
@@ -66,33 +66,72 @@ class FlowResult(Record):
     name: str
     type: str
     tool: str
-    cc: str | None = None
+    cc: str | None = Field(default=None, description="null for a command that used no TCP")
     weight: float
     group: str | None = None
-    base_rtt_ms: float = Field(description="propagation alone; the mean, if it changes")
+    base_rtt_ms: float = Field(
+        description="the propagation round trip; its mean over the flow's active time, if it "
+        "changes"
+    )
     access_bps: float | None = None
-    throughput_bps: float = Field(description="IP bits a second, at the receiver")
-    goodput_bps: float | None = Field(description="application bits a second, each counted once")
+    throughput_bps: float = Field(
+        description="IP bits a second at the receiver, over the time in which the flow was active"
+    )
+    goodput_bps: float | None = Field(
+        description="the same in application bits: what the receiver's socket got, with each "
+        "datagram counted once. It is null for a command whose UDP socket dropped "
+        "datagrams that had arrived, or whose `loss` is null under `duplicate`."
+    )
     sent_bps: float
     ideal_bps: float = Field(description="the weighted max-min share, within any groups")
-    loss: float | None = Field(description="the part of its wire packets that never arrived intact")
-    rtt_ms: float | None = Field(description="the median; null where nothing comes back")
-    retransmits: int | None = None
+    loss: float | None = Field(
+        description="the part of its wire packets that never arrived intact. Each fragment counts "
+        "as a packet, and one that is still on its way is not lost. It is null if "
+        "the flow sent nothing, or for a tapped command with over 1% of datagrams "
+        "that could not be told from an earlier one."
+    )
+    rtt_ms: float | None = Field(
+        description="the median of TCP's smoothed RTT, or of a probe's echoes; null where nothing "
+        "comes back"
+    )
+    retransmits: int | None = Field(default=None, description="null without TCP")
     queue_delay_ms: Percentiles | None = Field(
-        default=None, description="of its own packets, at the link where they waited longest"
+        default=None,
+        description="how long its own packets waited. Percentiles cannot be added, so it is of "
+        "the link where they waited longest. An `access` line is not counted.",
     )
     drops: int | None = Field(default=None, description="of its wire packets, anywhere")
     marked: float | None = Field(default=None, description="the part of them that got CE")
-    addresses: list[str] | None = Field(default=None, description="its sender's and its receiver's")
+    addresses: list[str] | None = Field(
+        default=None, description="its sender's and its receiver's, to find it in a capture"
+    )
     reverse_throughput_bps: float | None = Field(
         default=None, description="of a command: IP bits a second that came back to its sender"
     )
     rtt_percentiles_ms: Percentiles | None = None
-    transfers: Transfers | None = None
-    pages: Pages | None = None
-    mos: float | None = Field(default=None, description="of a call's worse direction, by G.107")
+    transfers: Transfers | None = Field(
+        default=None,
+        description="how many `started`, how many are `unfinished`, and their times. An "
+        "unfinished one is known only to take longer than its age, so the percentiles "
+        "are Kaplan and Meier's estimate. One that falls among the unfinished is "
+        "null.",
+    )
+    pages: Pages | None = Field(default=None, description="the same for pages")
+    mos: float | None = Field(
+        default=None,
+        description="a call's mean opinion score, from 1 to 4.4, by the E-model of ITU-T G.107 "
+        "with Flent's constants. It takes the loss, and the mean one-way delay plus "
+        "twice its jitter, in the worse direction. Lost packets are not concealed, so "
+        "1% of loss already gives 3.8.",
+    )
     one_way_ms: Percentiles | None = Field(default=None, description="of that direction")
-    rpm: int | None = Field(default=None, description="a probe's round trips a minute")
+    rpm: int | None = Field(
+        default=None,
+        description="a probe's round trips a minute: 60,000 over its mean RTT in ms, without the "
+        "slowest 5%. That is the 'foreign' term of the IETF's responsiveness draft, "
+        "with UDP echoes in place of new connections. It leaves out the term for "
+        "requests inside a loaded connection, so it flatters flow queueing.",
+    )
     layers: list[Layer] | None = None
     command: CommandOutcome | None = None
     data_bytes: int | None = Field(
@@ -134,14 +173,21 @@ class LinkResult(Record):
     throughput_bps: float
     utilization: float | None = Field(description="null if it had no capacity")
     marks: int
-    queue_delay_ms: Percentiles | None = Field(description="null if it sent nothing")
+    queue_delay_ms: Percentiles | None = Field(
+        description="without transmission and propagation, and exact to 1%; null if it sent nothing"
+    )
     bulk_queue_delay_ms: Percentiles | None = Field(
         default=None, description="of the packets of over 256 bytes, so without ACKs and probes"
     )
     queue_delay_quantiles_ms: list[float] = Field(description="at 0%, 1%, ... 100%")
-    drops: dict[str, int]
+    drops: dict[str, int] = Field(
+        description="by reason: `overflow`, `pushed_out`, `early`, `forced`, `over_share`, "
+        "`ack_filter`, `link_loss` or `link_down`"
+    )
     impaired: dict[str, int] = Field(default={}, description="duplicated, corrupted, reordered")
-    packets: Account
+    packets: Account = Field(
+        description="over the whole run, those that `arrived`, and were `sent`, `dropped` or `held`"
+    )
     series: Series = {}
 
 
@@ -171,7 +217,12 @@ class Fidelity(Record):
     ok: bool
     reasons: list[str]
     failed: list[str] = Field(default=[], description="the names of the checks that failed")
-    figures: dict[str, float] = Field(default={}, description="what the verdict was drawn from")
+    figures: dict[str, float] = Field(
+        default={},
+        description="the daemons' lateness. On the real clock also their memory, and the "
+        "processor time that went to the run (`cpu_cores`), to the hypervisor "
+        "(`machine_stolen`) and to keeping processors awake (`awake_cores`).",
+    )
 
 
 class Machine(Record):
@@ -195,16 +246,27 @@ class Run(Record):
     scheme: str
     repeat: int
     seed: int
-    point: Point
+    point: Point = Field(description="the swept keys' values")
     clock: str = Field(default="real", description="real or virtual")
-    segments: int = Field(default=1, description="the most wire packets in one aggregate")
-    jain: float | None = Field(description="null if no flow could have had anything")
+    segments: int = Field(
+        default=1,
+        description="the most packets that travelled as one aggregate. Every count is of wire "
+        "packets.",
+    )
+    jain: float | None = Field(
+        description="Jain's index of throughput / ideal; null if no flow had an ideal share above "
+        "zero"
+    )
     flows: list[FlowResult]
     groups: list[GroupResult] = []
     links: list[LinkResult]
     fidelity: Fidelity
-    periods: list[Period] = []
-    changes: list[ChangeResult] = []
+    periods: list[Period] = Field(
+        default=[], description="the rates and Jain's index again, for each stretch between changes"
+    )
+    changes: list[ChangeResult] = Field(
+        default=[], description="what was done to a live testbed, and when"
+    )
     time_s: list[float] = Field(default=[], description="the end of each interval of the series")
     warmup_s: float
     counters: dict[str, dict[str, int]] = Field(
@@ -267,15 +329,30 @@ class SavedResult(Record):
 
     format: Literal[1] = 1
     name: str
-    scenario: SavedTable
-    host: Machine
+    scenario: SavedTable = Field(
+        description="resolved, and enough to run again. A default that depends on a swept key is "
+        "left out, and is worked out again for each point."
+    )
+    host: Machine = Field(
+        description="the machine's kernel, versions, driver and traffic tool. Each run has its "
+        "own too."
+    )
     seed: int
     repeats: int
-    complete: bool
+    complete: bool = Field(
+        description="false if runs are missing. After a crash, those of a large result may be in "
+        "`run-*.json` beside it, which `--resume`, `report` and `fairbed.load` read."
+    )
     command: str
     inputs: dict[str, str] = Field(default={}, description="SHA-256 of each file that was used")
-    edited: list[list[str | int]] = Field(default=[], description="keys that were set afterwards")
-    summary: list[Summary] = []
+    edited: list[list[str | int]] = Field(
+        default=[],
+        description="the keys that `--set` changed. They override a `netem` line again when the "
+        "result is run.",
+    )
+    summary: list[Summary] = Field(
+        default=[], description="means and intervals. Its link figures are the busiest link's."
+    )
     runs: list[Run]
 
     def run(self, scheme: str, repeat: int = 1, point: Point | None = None) -> Run:

@@ -2,6 +2,21 @@
 
 TCP is "adaptive" and is only counted. Every other flow is thinned, ahead of a plain FIFO, to
 the lesser of its max-min part of the fair bandwidth and what the next router says it can carry.
+
+Departures:
+- A discovery packet with the Router Alert option goes towards the flow's source, so it also finds a
+  neighbour beyond routers that run something else. Neighbours expire after 3.5 s, and a limit that
+  no report renews rises until it is gone.
+- Reports that are malformed, or that come from the hosts' side, are counted and ignored.
+- Equation 7 would set the fair bandwidth to its present use, which could then never grow. Here it
+  is a ceiling. Steady TCP lends nine tenths of what it leaves unused, unless the queue overflows.
+- The paper's sum for wasted allocation has its sign reversed. Waste is what a link gives beyond
+  what the next one does.
+- A router reports its own discards as well as overflows, so that limits travel hop by hop.
+- A router never thins a flow below its allocation, nor below the rate that the next one forwarded.
+  With the paper's ratios alone, each router upstream deepens a cut, and a long path starves the
+  flow.
+- The paper gives no constants, so the defaults are ours. Discards are evenly spaced.
 """
 
 import math

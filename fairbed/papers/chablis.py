@@ -26,7 +26,9 @@ SCHEMES = ("red", "fred", "csfq", "drr", "chablis")
 ASSUMED = (
     "The paper's figure of settings is lost. These stand-ins bring RED close to its published "
     "indexes: a buffer of 120 packets of 1000 bytes, thresholds of 30 and 90, max_p 0.1, a weight "
-    "of 0.0008, and ECN. The cap of 64 packets on windows is left out, as a share needs under 20."
+    "of 0.0008, and ECN. The cap of 64 packets on windows is left out, as a share needs under 20. "
+    "The thresholds came closest among about ten settings. RED's index is then within 0.07 of the "
+    "published one in experiments 1, 2, 5 and 6, but 0.10 lower in experiment 3."
 )
 TOLERANCE = 0.05
 # Figure 5, in the order of SCHEMES. Experiments 5 and 6 have a column for each of four periods.

@@ -22,7 +22,7 @@ from fairbed.papers.tuf import jain_of
 SCHEMES = ("fifo", "drr", "sffc")
 ASSUMED = (
     "The paper takes the mean of 100 runs. Assumed: a warm-up of 3 s, no access "
-    "links, and the constants of docs/explanation/schemes.md."
+    "links, and the constants of docs/reference/parameters.md."
 )
 _ONLY_UDP = [
     {"name": "udp", "from": "r1", "to": "sink", "type": "udp", "count": 10, "rate": "2Mbit..20Mbit"}

@@ -29,7 +29,8 @@ FAIR = ("drr", "csfq", "tuf")
 ALL = ("fifo", "red", *FAIR)
 ASSUMED = (
     "Assumed: 1 ms access links, RED thresholds of 16 and 32 kB, a warm-up of 1 s in the 10 s, "
-    "and b = 1 in TUF's model, which fits Linux's Reno."
+    "and b = 1 in TUF's model, since Linux counts acknowledged bytes, and delayed ACKs do not "
+    "slow its Reno down."
 )
 
 UDP_32 = Case("udp-32", "udp-32", ALL)

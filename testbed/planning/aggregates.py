@@ -1,6 +1,8 @@
 """How many wire packets of each flow travel as one aggregate.
 
-docs/explanation/performance.md has the rules.
+An aggregate must be short on the link, so that a scheme still sees a smooth flow. It must be small
+beside each delay target and buffer, so that the queue still moves in small steps. And it must be
+short beside the round trip, so that a window is several aggregates.
 """
 
 import math
@@ -15,10 +17,10 @@ from fairbed.testbed.planning.workload import packets_per_second
 from fairbed.testbed.traffic.flow import Flow
 
 _SINGLES_UP_TO = 64_000  # packets a second through the daemons, which a modest machine carries
-_EASY = 32_000
+_EASY = 32_000  # aggregates a second, which `auto` aims at
 _RTT_PART = 1 / 8
 _BUFFER_PART = _TARGET_PART = 1 / 16
-_LARGEST_BYTES = 65_000
+_LARGEST_BYTES = 65_000  # the kernel's limit
 
 
 def with_aggregates(
