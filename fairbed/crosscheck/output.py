@@ -29,7 +29,7 @@ def comparisons(trial: Trial) -> list[Comparison]:
 def rows(trial: Trial) -> list[list[str]]:
     def cells(each: Comparison) -> list[str]:
         values = each.fairbed, each.linux, each.ci95, each.margin
-        return ["-" if x is None else f"{x:.{3 if abs(x) < 2 else 1}f}" for x in values]
+        return ["-" if x is None else f"{x:z.{3 if abs(x) < 2 else 1}f}" for x in values]
 
     return [[x.scheme, x.case, x.figure, *cells(x), x.verdict] for x in comparisons(trial)]
 

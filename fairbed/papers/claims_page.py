@@ -14,7 +14,10 @@ says how they were measured, what the verdicts mean, and why some claims differ.
 
 A claim is about the paper's `own` scheme, about a `rival` in that paper, or is a question of
 `ours`. The control is the same figure with the scheme or case that is named swapped in. A
-claim whose control is not measured cannot hold."""
+claim whose control is not measured cannot hold.
+
+On the virtual clock a full FIFO can favour one flow. Read
+[where that happens](../explanation/papers.md#on-the-real-clock) before you quote a figure."""
 _TITLES = {"tuf": "TUF", "csfq": "CSFQ", "sffc": "SF-FC", "drr+": "DRR+", "chablis": "Chablis"}
 _NOTICE = "<!-- `fairbed reproduce` writes this page as claims.md. -->"
 
