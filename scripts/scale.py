@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 import fairbed
+from fairbed.testbed.process import idler
 
 FAIRBED = [sys.executable, "-m", "fairbed"]
 LINK = '[[link]]\nfrom = "a"\nto = "b"\nrate = "10Mbit"\n'
@@ -30,6 +31,12 @@ for n in range({STORM_FLOWS}):
 """
 
 
+def at_work(command: psutil.Process) -> list[psutil.Process]:
+    """Its processes, but for the loops that keep processors awake with all the time left over."""
+    children = command.children(recursive=True)
+    return [command, *(each for each in children if idler.__file__ not in each.cmdline())]
+
+
 def watch(scenario: str, *arguments: str) -> tuple[int, float, float, float, str]:
     """A run's status, seconds, processor seconds, peak megabytes and last words."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
@@ -40,7 +47,7 @@ def watch(scenario: str, *arguments: str) -> tuple[int, float, float, float, str
         cpu_s, peak = {}, 0
         while command.poll() is None:
             try:
-                everyone = [command, *command.children(recursive=True)]
+                everyone = at_work(command)
                 peak = max(peak, sum(each.memory_info().rss for each in everyone))
                 cpu_s |= {each.pid: sum(each.cpu_times()[:2]) for each in everyone}
             except psutil.Error:
