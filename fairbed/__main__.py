@@ -4,10 +4,12 @@ import contextlib
 import gc
 import sys
 
+from fairbed.interrupts import exit_on_interrupt
+
 
 def main() -> None:
     try:  # Ctrl-C may come while the command line is still loading
-        with contextlib.ExitStack() as stack:
+        with exit_on_interrupt(), contextlib.ExitStack() as stack:
             gc.set_threshold(50_000)  # loading makes many objects, and no garbage
             if sys.argv[1:2] == ["under"] and sys.platform == "linux":
                 from fairbed.testbed.process.launcher import Supervisor
@@ -16,8 +18,6 @@ def main() -> None:
             from fairbed import cli
 
             cli.main()
-    except KeyboardInterrupt:
-        sys.exit(130)
     finally:
         gc.freeze()  # or Python would look through all objects once more as it exits
 

@@ -20,6 +20,7 @@ from fairbed.cli import (
     virtual,
 )
 from fairbed.datapath.errors import FairbedError, InputError
+from fairbed.interrupts import interrupt
 from fairbed.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
@@ -65,12 +66,12 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # names may be in any script, whatever the locale
             ascii_only = stream.encoding.lower() in ("ascii", "ansi_x3.4-1968")
             stream.reconfigure(encoding="utf-8" if ascii_only else None, errors="backslashreplace")
-    if signal.signal(signal.SIGINT, signal.default_int_handler) is signal.SIG_IGN:  # by a shell's &
+    if signal.signal(signal.SIGINT, interrupt) is signal.SIG_IGN:  # by a shell's &
         options.ignored_signals.add(signal.SIGINT)
     for name in ("SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number is not None and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-            signal.signal(number, signal.default_int_handler)
+            signal.signal(number, interrupt)
     try:
         app(prog_name="fairbed")
     except FairbedError as error:

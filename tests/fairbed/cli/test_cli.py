@@ -71,8 +71,31 @@ def test_names_in_any_script_survive_an_ascii_locale(cli):
     assert 'no router or host is "\u6771\u4eac"' in said
 
 
-def test_ctrl_c_during_start_up_exits_130_quietly(tmp_path):
-    (tmp_path / "typer.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+INTERRUPTED = {
+    "plainly": "send()",
+    "in a finaliser": "type('Brief', (), {'__del__': send})(); time.sleep(30); exit('not ended')",
+    "as another error": "try: send()\nexcept BaseException: raise ImportError from None",
+}
+
+
+def interrupted(how, name):
+    send = f"def send(*unused): signal.raise_signal(signal.{name})"
+    return f"import signal, time\n{send}\n{INTERRUPTED[how]}\n"
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_that_python_discards_still_ends_the_command(tmp_path, name):
+    (tmp_path / "mine.py").write_text(interrupted("in a finaliser", name))
+    restore = partial(signal.signal, signal.Signals[name], signal.SIG_DFL)
+    argv = [sys.executable, "-m", "fairbed", "check", "--scheme", "mine.py:Mine"]
+    done = subprocess.run(argv, cwd=tmp_path, capture_output=True, preexec_fn=restore)
+    assert done.returncode in (130, -signal.SIGINT)  # a shell shows both as 130
+    assert done.stderr.strip() == b""
+
+
+@pytest.mark.parametrize("how", INTERRUPTED)
+def test_ctrl_c_during_start_up_exits_130_quietly(tmp_path, how):
+    (tmp_path / "typer.py").write_text(interrupted(how, "SIGINT"))
     restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     argv = [sys.executable, "-m", "fairbed", "list"]
     done = subprocess.run(argv, cwd=tmp_path, capture_output=True, preexec_fn=restore)
