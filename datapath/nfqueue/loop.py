@@ -61,13 +61,11 @@ class Loop:
             tick_s = self.tick_s
             now = self.wall.read()
             ready = set(self.poller.ready())
-            due = math.inf
             behind = False
             for port in self.ports:
                 readable = port.fd in ready
                 if readable or port.due <= now + lead_s:
                     behind |= port.step(readable, now, lead_s, self.wall)
-                due = min(due, port.due)
             for fd, on_readable in self.readers.items():
                 if fd in ready:
                     on_readable()
@@ -76,6 +74,9 @@ class Loop:
                 self.timers_due = min([timer(now) for timer in self.timers], default=math.inf)
             if behind:
                 continue
+            due = math.inf
+            for port in self.ports:  # only now, since a reader may have made a port read packets
+                due = min(due, port.due)
             streak = streak + 1 if now - woke < 3 * tick_s else max(streak // 2 - 1, 0)
             woke = now
             if streak >= _DENSE_STREAK and (ready or due < now + 2 * tick_s):
