@@ -18,7 +18,9 @@ def _request_is_stuck(flow: Flow, timeline: Timeline) -> bool:
     daemons = timeline.measurement.marks[-1].daemons.values()
     ports = (port for daemon in daemons for port in daemon.ports.values())
     is_lost = any(packed(flow.source) in port.by_flow for port in ports)
-    return is_lost or timeline.measurement.balances[flow.name].echoes_held > 0
+    is_held = timeline.measurement.balances[flow.name].echoes_held > 0
+    has_come = any(timeline.measurement.flows[flow.name].returned_bytes)
+    return is_lost or is_held or (has_come and timeline.plan.corrupts_way_back(flow))
 
 
 def require_working(flow: Flow, timeline: Timeline) -> None:

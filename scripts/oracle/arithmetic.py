@@ -113,7 +113,10 @@ def line_use(case: Case) -> Iterator[str]:
             continue
         step, result = link.schedule[0], case.links[link.ends]
         if result.throughput_bps > 100 * size:
-            right_bps = step.rate_bps * size / (size + step.overhead_bytes)
+            line_bytes = size + step.overhead_bytes
+            if step.netem and step.netem.cells:
+                line_bytes = math.ceil(line_bytes / step.netem.cells[0]) * sum(step.netem.cells)
+            right_bps = step.rate_bps * size / line_bytes
             yield differs(
                 f"{link.name}'s capacity", result.capacity_bps, right_bps, right_bps / 200
             )

@@ -291,6 +291,10 @@ class Plan:
         """The path, and then the way back."""
         return self.path(flow, time_s) + self.routing_at(time_s).path(*reversed(flow.routers))
 
+    def corrupts_way_back(self, flow: Flow) -> bool:
+        ways = (routing.path(*reversed(flow.routers)) for routing in self.routings)
+        return any("corrupt" in self.link[ends].needs for way in ways for ends in way)
+
     def round_trip_s(self, flow: Flow, time_s: float) -> float:
         """Propagation alone."""
         delays = (self.link[ends].at(time_s).delay_s for ends in self.way_round(flow, time_s))

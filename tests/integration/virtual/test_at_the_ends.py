@@ -168,11 +168,20 @@ def test_datagrams_that_cannot_be_told_from_copies_give_no_goodput(run):
     assert labelled.goodput_bps is None
 
 
-def test_a_command_whose_request_is_lost_is_starved_and_not_broken(run):
+@pytest.mark.parametrize("how", ["loss", "corrupt"])
+def test_a_command_whose_request_is_lost_is_starved_and_not_broken(run, how):
     server = [sys.executable, "-m", "http.server", "-b", "{server}"]
     keys = {"type": "command", "server": server, "client": ["curl", "http://{server}:8000/"]}
-    scenario = BASE.link("a", "b", rate="5Mbit", reverse={"loss": 1}).flow("get", "a", "b", **keys)
+    scenario = BASE.link("a", "b", rate="5Mbit", reverse={how: 1}).flow("get", "a", "b", **keys)
     assert run(scenario, allow_commands=True).runs[0].flows[0].throughput_bps == 0
+
+
+def test_a_packet_that_reaches_a_link_as_it_is_sampled_leaves_on_time(run, tmp_path):
+    (tmp_path / "bursts.trace").write_text("100\n" * 5)
+    scenario = BASE.link("a", "b", trace=str(tmp_path / "bursts.trace"), delay=0)
+    scenario = scenario.link("b", "c", rate="20Mbit")
+    (only,) = run(scenario.flow("udp", "a", "c", type="udp", rate="0.3Mbit")).runs
+    assert only.fidelity.figures["core_worst_lateness_ms"] < 0.01
 
 
 def test_no_bound_is_met_by_what_was_not_measured(cli):
