@@ -70,3 +70,12 @@ nav:
       - explanation/crosscheck.md
       - explanation/performance.md
       - explanation/architecture.md
+  - Measured:
+      - measured/papers.md
+      - measured/published.md
+      - measured/crosscheck.md
+      - measured/tuf-plus.md
+      - measured/media.md
+      - measured/assessment.md
+      - measured/speed.md
+      - measured/trials.md
