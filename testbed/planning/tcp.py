@@ -205,7 +205,7 @@ def require_settings_hold(plan: Plan) -> None:
 
 
 def with_tcp(plan: Plan) -> Plan:
-    """Mark pacing and delayed ACKs in the plan's flows, if all of its settings can hold."""
+    """Mark pacing in the plan's flows, if all of its settings can hold."""
     if not _is_used(plan):
         return plan
     require_settings_hold(plan)
@@ -215,6 +215,5 @@ def with_tcp(plan: Plan) -> Plan:
         if any(senders.values()) and flow.cc and flow.type.protocol != TCP:
             notes[f"the built-in {flow.cc} is sent over UDP, so the key tcp leaves it alone"] = None
         paced_at = frozenset(host for host, settings in senders.items() if settings.pacing)
-        delaying = frozenset(x.hosts[1] for x in _of_data(plan, flow) if x.receiver.delayed_ack)
-        flows.append(replace(flow, paced_at=paced_at, delays_acks_at=delaying))
+        flows.append(replace(flow, paced_at=paced_at))
     return replace(plan, flows=tuple(flows), notes=tuple(notes))

@@ -166,7 +166,6 @@ class FlowPlan(Generic[Kind]):
     window_packets: int | None = None
     tcp: TcpSettings = UNSET  # its own; `planning.tcp` adds those of its hosts
     paced_at: frozenset[str] = frozenset()  # those of its senders' hosts at which TCP paces it
-    delays_acks_at: frozenset[str] = frozenset()  # its receivers' hosts that are asked to
     rate_bps: float = 0.0
     is_multicast: bool = False  # its session has other receivers, so a relay copies its packets
     family: Family = IPV4

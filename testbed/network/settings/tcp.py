@@ -19,6 +19,7 @@ from fairbed.testbed.traffic.flow import Flow
 _LOCKS_RTO_MIN = 1 << 13  # TCP ignores the metric without its lock
 _MONOTONIC_COARSE = 6  # the clock that moves with each tick
 _BOUNDS_DELAYED_ACKS = (6, 7)  # from this Linux on, they wait for less than the least timeout
+_USUAL_MOST_BYTES = 6 << 20  # of a receive buffer, on a machine that nobody has tuned
 _MEMORY_PER_BYTE = 4  # of a window; Linux offers a quarter or a half of a new socket's buffer
 
 
@@ -48,16 +49,19 @@ def least_receive_buffer(plan: Plan, host: str) -> int:
 
 
 def most_receive_buffer(plan: Plan, host: str) -> float:
-    """Return a buffer that is small enough for the delayed ACKs that the host is asked for.
+    """Return a buffer that is small enough for the host to delay its ACKs.
 
     Linux answers each packet at once until its window has grown to fit the buffer. In a large one,
     that takes thousands of packets, unless the receiver is built in and ends the growth. This one
-    still holds twice what can be on its way.
+    still holds twice what can be on its way. Unless the host is asked to delay its ACKs, it is
+    also no smaller than a usual machine's.
     """
     incoming = [flow for flow in plan.legs if flow.hosts[1] == host]
-    if not any(at_end(plan, host, x.hosts[0], x.tcp).delayed_ack for x in incoming):
+    is_asked = any(at_end(plan, host, x.hosts[0], x.tcp).delayed_ack for x in incoming)
+    if not is_asked and (plan.is_live or all(x.tool == "builtin" for x in incoming)):
         return math.inf
-    return 2 * _MEMORY_PER_BYTE * max(_most_on_its_way(plan, flow) for flow in incoming)
+    enough = 2 * _MEMORY_PER_BYTE * max(_most_on_its_way(plan, flow) for flow in incoming)
+    return enough if is_asked else max(enough, _USUAL_MOST_BYTES)
 
 
 def _most_on_its_way(plan: Plan, flow: Flow) -> float:

@@ -137,7 +137,7 @@ class _Browser(Bulk[Page]):
             sock = self._socket(1, (self.flow.sink, port))
         except OSError as error:
             raise RunError(f'flow "{self.flow.name}" cannot open a connection: {error}') from error
-        self.note_receiver(sock, self.flow.hosts[1])
+        self.note_receiver(sock)
         sock.connect_ex((self.flow.source, PORT))
         self.loop.watch(sock.fileno(), partial(self._ask, sock, visit), select.EPOLLOUT)
 

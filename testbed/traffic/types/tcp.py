@@ -71,7 +71,7 @@ class Bulk(Sender[Kind]):
         self.choose_control(listener)  # DCTCP falls back to Reno unless both ends have it
         self.clamp(listener)
         listener.listen(4096)
-        self.loop.watch(listener.fileno(), partial(self._accept_all, listener, host))
+        self.loop.watch(listener.fileno(), partial(self._accept_all, listener))
 
     def schedule(self, start_s: float, stop_s: float) -> None:
         super().schedule(self.flow.delayed(start_s, stop_s), stop_s)
@@ -94,11 +94,11 @@ class Bulk(Sender[Kind]):
 
     @cached_property
     def growing(self) -> set[socket.socket]:
-        """The receivers that must delay their ACKs, and have had no data yet."""
+        """The receivers that have had no data yet, and no `window`."""
         return set()
 
-    def note_receiver(self, receiver: socket.socket, host: str) -> None:
-        if host in self.flow.delays_acks_at:
+    def note_receiver(self, receiver: socket.socket) -> None:
+        if not self.window_bytes:
             self.growing.add(receiver)
 
     def _end_growth(self, receiver: socket.socket) -> None:
@@ -160,14 +160,14 @@ class Bulk(Sender[Kind]):
         self.growing.discard(sock)
         sock.close()
 
-    def _accept_all(self, listener: socket.socket, host: str) -> None:
+    def _accept_all(self, listener: socket.socket) -> None:
         while True:
             try:
                 receiver, (address, port, *_) = listener.accept()
             except (BlockingIOError, ConnectionError):
                 return
             receiver.setblocking(False)
-            self.note_receiver(receiver, host)
+            self.note_receiver(receiver)
             self.loop.watch(receiver.fileno(), partial(self.receive, receiver, (address, port)))
             self.receive(receiver, (address, port))
 

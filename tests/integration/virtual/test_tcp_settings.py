@@ -132,9 +132,11 @@ def seen(tmp_path_factory, _guest_obstacle):
         "served": (link(0.05), COMMAND | {"tcp": {"initcwnd": 200}}),
         "delayed": (link(0.1, **near), {"tcp": {"delayed_ack": True}}),
         **{
-            f"delayed-{name}": (link(0.79, buffer="1MB"), keys | {"tcp": {"delayed_ack": True}})
+            f"{how}-{name}": (link(0.79, buffer="1MB"), keys | tcp)
             for name, keys in FINITE.items()
+            for how, tcp in {"delayed": {"tcp": {"delayed_ack": True}}, "usual": {}}.items()
         },
+        **{f"near-{x}": (link(0.79, **near), {"tool": x}) for x in ("iperf3", "builtin")},
         "lone": (link(0.79, **near), LONE, {}, {}),
         "lone-short": (link(0.79, **near), LONE, {"rto_min": "5ms"}, {}),
     }
@@ -216,9 +218,20 @@ def test_with_delayed_acks_two_segments_share_one(seen):
 
 
 @pytest.mark.parametrize("name", FINITE)
-def test_acks_are_delayed_after_the_first_sixteen_also_behind_a_large_buffer(seen, name):
-    acks = 200 * acks_for_each_segment(seen[f"delayed-{name}"])
+@pytest.mark.parametrize("how", ["delayed", "usual"])
+def test_acks_are_delayed_after_the_first_sixteen_also_behind_a_large_buffer(seen, how, name):
+    acks = 200 * acks_for_each_segment(seen[f"{how}-{name}"])
     assert acks == pytest.approx(16 + (200 - 16) / 2, abs=5)  # the count includes the closing
+
+
+def test_iperf3_delays_its_acks_after_a_few_hundred_packets(seen):
+    """Both tools answer singly after each loss, so only the difference counts."""
+    singly = {
+        tool: len(each.arrived) * (2 * acks_for_each_segment(each) - 1)
+        for tool in ("iperf3", "builtin")
+        for each in [seen[f"near-{tool}"]]
+    }
+    assert singly["iperf3"] < singly["builtin"] + 500
 
 
 @pytest.mark.parametrize(("name", "wait_s"), [("lone", 0.04), ("lone-short", 0.004)])
