@@ -20,7 +20,8 @@ DOCS = sorted(ROOT.glob("docs/**/*.md"))
 OTHERS = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
 
 
-def test_the_generated_pages_are_current():
+def test_the_generated_pages_are_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
     pages = runpy.run_path(str(ROOT / "scripts/manual.py"))["pages"]()
     stale = [
         name
