@@ -1,4 +1,8 @@
-"""Finds the guest kernel: the one that `FAIRBED_KERNEL` names, or the one in the user's cache."""
+"""Finds the guest kernel: the one that `FAIRBED_KERNEL` names, or the one in the user's cache.
+
+A kernel's hash leaves out the kit at the end of its file. The same source and compiler give the
+same hash.
+"""
 
 import hashlib
 import os

@@ -2,6 +2,13 @@
 
 A link's rate is known by the link's ends, and each other limit by the ends and its name. Rates and
 tokens are in the IP bits of full-sized packets, and a bit of any other packet has a cost.
+
+Each limit is shared like a link of its own. A link's `overhead`, and the copies that `duplicate`
+makes, use up capacity.
+
+The bucket of a `burst`, a `peak` or a policer is full at the start. The shares spend its tokens as
+soon as flows ask for more than the rate, and it fills again while they ask for less. Bulk TCP
+therefore empties it at once.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping

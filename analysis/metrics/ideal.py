@@ -7,6 +7,17 @@ it, so how they fall makes no difference.
 Where capacity flickers, as a trace's does, or demand comes in bursts, a buffer evens that out.
 There a flow with a rate of its own keeps what it could not send, as far as the buffer goes, and
 sends it when it can. A bucket of tokens adds what it holds to the capacity of the next slice.
+
+The grid is 10 ms, or coarser in a very large run. Capacity also counts as flickering where a
+scheduled rate lasts at most half a second.
+
+Groups share each link first, as `hierarchy.py` describes. A cap is on a group's mean rate, so the
+group may make up for a gap in a trace. A multicast session uses each link of the present routes
+once. Where its receivers are in different groups, each group counts from the link on which its
+receiver has a copy of its own.
+
+`streams.py` says what each flow asks for and loses, `programs.py` what a user's program asks for,
+and `crossing.py` what a link can pass.
 """
 
 import math

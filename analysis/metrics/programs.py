@@ -1,7 +1,25 @@
 """What a user's program asks for: what it sent, and more only while the network held it back.
 
-TCP's sockets show when that was. Over UDP it is inferred from the flow's packets.
-docs/explanation/fidelity.md states the rules for users.
+This holds for a `command`, for `fairbed under`, and between the hosts of a live testbed. Over TCP,
+data that was sent again counts once. A command that never got to send asks for all.
+
+TCP's sockets show when a flow is held back: it has unsent data or is repairing a loss, or a lost
+SYN or request keeps it waiting. A slow reader does not hold it back. Nor does a small receiver's
+window, unless a queue has doubled the round trip.
+
+Over UDP a backlog is hidden in the program. A flow is held back while it sends without a pause, if
+it met congestion and could have yielded to it. It could not if it kept one steady rate, if its
+packets average 256 bytes or less, or if most of what arrived had no answer within half a second
+and a round trip. After a loss, a silence of up to 2 s is taken for a timeout and is no pause. While
+nothing gets through, that time may keep doubling.
+
+A flow met congestion if it lost 2% of its packets, or enough to slow TCP to four times its rate.
+Marks count as losses. It also did if, over some 2 s, its packets waited longer than a burst of
+100 ms of its data would have by taking turns with the other flows.
+
+A flow that is held back for 2 s and 20 round trips on end asks for all that it can get in that
+time. A shorter stretch is one piece of work, such as a chunk of video. If the flow met congestion,
+it then asks for its rate divided by the part of its life in which it was not held back.
 """
 
 import math

@@ -1,4 +1,22 @@
-"""One direction of one flow, as a fluid: what it asks for in each slice of time."""
+"""One direction of one flow, as a fluid: what it asks for in each slice of time.
+
+What a flow asks for depends on its type, and an access line limits any of them:
+
+- Bulk TCP asks for all that it can get, or for its `window` in each round trip.
+- A flow with a rate asks for that rate, and an on/off flow for its bursts, each at its own time.
+- A finite `tcp` flow asks as bulk TCP does, from when its data can first arrive until it all has.
+- Short transfers, answers and pages ask for their bytes from their start on, and again for what a
+  link loses. Each connection has one share, on the path that it took.
+- On the way back, TCP asks for an ACK for every second packet, and for a page's requests. Probes
+  and calls ask for their rate again.
+
+A `tcp` or `udp` flow that starts within the measured time has no share until its first packet can
+have arrived.
+
+A link loses the long-run part of each flow, whatever one run has drawn. Each link is shared among
+what reaches it, so what is lost early leaves room on later links. A datagram that is cut into
+fragments counts only if they all arrive. A flow asks nothing of a path that loses everything.
+"""
 
 import math
 from bisect import bisect_right

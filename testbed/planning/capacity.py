@@ -2,7 +2,19 @@
 
     policer ── netem's losses and copies ── netem's limit and slots ── rate ── own losses and copies
 
-docs/explanation/fidelity.md states these rules for users.
+Besides its rate, four things can limit a link:
+
+- `police` passes its rate, in IP bytes and its own or the link's `overhead`.
+- `peak` passes its rate, while the link spends its `burst`.
+- netem's `slot` passes one slot's `packets` or `bytes` in the mean time between two slots. The
+  packet that uses up the bytes still passes.
+- netem's `limit` passes that many packets in the time for which netem holds each. That is its mean
+  delay, or the mean time between two slots if that is longer. A packet that `reorder` picks is not
+  held. Under `fifo` with netem's `rate`, a packet is also held while it is sent.
+
+A link's capacity is the least of these and its rate, before its own loss. With netem's `ecn`, a
+flow that uses ECN loses nothing. `corrupt` changes no share: a damaged packet still crosses every
+link and counts in `throughput_bps`, and is missing only from `goodput_bps`.
 """
 
 import math

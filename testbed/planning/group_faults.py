@@ -3,6 +3,9 @@
 Under TUF+ and AIFO only the edges know the groups, and each knows only what passes it. That is
 enough while a group's flows enter at one edge and meet the same bottlenecks. Other traffic is at
 fault only if it can reach a cap or fill a link, going by the most that each flow can send.
+
+A live testbed is refused if that is so between its hosts that have a group and those that have
+none. If its programs send between two groups' hosts in such a way, the run is unfaithful.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""How far ahead the edges may work on the virtual clock. A link finds that from its own delay."""
+"""How far ahead the edges may work on the virtual clock. A link finds that from its own delay.
+
+An edge has no delay of its own, so it borrows that of the link behind it. It labels packets late,
+and they join the link's queue with the times at which they should have.
+"""
 
 import math
 from collections.abc import Mapping

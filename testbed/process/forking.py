@@ -1,4 +1,8 @@
-"""Starts a module's `main` in a copy of this process, which has loaded what that needs already."""
+"""Starts a module's `main` in a copy of this process, which has loaded what that needs already.
+
+In a guest the daemons and the generator are forked from the first process, so they start sooner.
+With a plug-in, each gets a new Python, as on the real clock.
+"""
 
 import contextlib
 import gc

@@ -11,6 +11,13 @@ from the streams' rates, so the prices are worked out again from each round's an
   for the last one.
 - Any other queue takes as many turns as the busiest sender, if it has the packets. Those further
   turns come out of its station's share, but only from what the station's streams leave of it.
+
+Each turn takes a backoff, a preamble and a block ACK, and `contention.py` adds the collisions. A
+damaged frame takes its time again, and is lost after the last retry, so a flood takes its time even
+if none of it arrives. A station that is out of reach takes none. A group's cap is still on bits.
+
+These costs are estimates. Under `airtime`, a station that needs less than its share may take more
+turns than this, which the others then lack.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
