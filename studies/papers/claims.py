@@ -33,6 +33,11 @@ def about(whose: About, scheme: str, claim: Criterion, control: str = "") -> Cri
 own, rival, ours = (partial(about, whose) for whose in get_args(About))
 
 
+def in_any_state(claim: Criterion) -> Criterion:
+    """For flows that can settle in several ways, as Vegas and layered flows do."""
+    return replace(claim, has_steady_states=True)
+
+
 def again(case: Case, *schemes: str) -> Case:
     """For a control that has no third scheme to swap in: the other side, in runs of its own."""
     return replace(case, name=f"{case.name}-again", schemes=schemes, seed_offset=1000)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from fairbed.studies.papers import virtual
-from fairbed.studies.papers.claims import at_least, at_most, between, own
+from fairbed.studies.papers.claims import at_least, at_most, between, in_any_state, own
 from fairbed.studies.papers.plots import Points, curves, rates_figure, share_curve
 from fairbed.studies.papers.readings import Reading, jain_of, share
 from fairbed.studies.papers.tuf import ASSUMED, FLOOD_31, chain
@@ -104,7 +104,7 @@ STUDIES = [
         "csfq/layered",
         "One TCP flow and three layered flows",
         [RLM],
-        _like_fq("Jain's index", jain_of, RLM, 0.1),
+        [*map(in_any_state, _like_fq("Jain's index", jain_of, RLM, 0.1))],
         [rates_figure(RLM)],
         "Assumed: 100 s, the second half measured, and RLM's timers at 0.4 of ns-2's."
         + _NO_FIGURES,

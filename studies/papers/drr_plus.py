@@ -8,7 +8,7 @@ from statistics import fmean
 from fairbed.analysis import vegas_model
 from fairbed.core import reno_model
 from fairbed.scenario.reading.document import Tables
-from fairbed.studies.papers.claims import about, again, at_least, at_most, own, rival
+from fairbed.studies.papers.claims import about, again, at_least, at_most, in_any_state, own, rival
 from fairbed.studies.papers.plots import Points, curves, rates_figure
 from fairbed.studies.papers.readings import Reading, jain_of, over, reading
 from fairbed.studies.study.data import Data
@@ -122,7 +122,8 @@ def _study(name: str, title: str, cases: Family, *claims: Criterion) -> Study:
     compared = [*RENO.values()] if cases is FEW or cases is VEGAS else []
     if cases is RENO or cases is VEGAS:
         compared += RENO_AGAIN.values()
-    return Study(f"drr+/{name}", title, [*cases.values(), *compared], claims, figures, ASSUMED)
+    criteria = [in_any_state(each) if cases is VEGAS else each for each in claims]
+    return Study(f"drr+/{name}", title, [*cases.values(), *compared], criteria, figures, ASSUMED)
 
 
 def _model_claim(name: str, cases: Family) -> Criterion:
@@ -178,7 +179,7 @@ STUDIES = [
         "drr+/models",
         "The analytic models beside the measurements",
         [*RENO.values(), *VEGAS.values()],
-        [_model_claim("Reno", RENO), _model_claim("Vegas", VEGAS)],
+        [_model_claim("Reno", RENO), in_any_state(_model_claim("Vegas", VEGAS))],
         [_model_figure(cases, mbps) for cases in (RENO, VEGAS) for mbps in cases],
         ASSUMED,
     ),

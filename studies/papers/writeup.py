@@ -1,42 +1,28 @@
-"""How `fairbed reproduce` words its findings. The five papers' claims.md is in the manual."""
+"""How `fairbed reproduce` words its findings."""
 
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from itertools import groupby
 from typing import get_args
 
 from fairbed.analysis.results.intervals import Outcome
 from fairbed.analysis.results.summary import fidelity_label, written, written_ms
 from fairbed.studies.experiments.store import CLAIMS
 from fairbed.studies.study.findings import Finding
-from fairbed.studies.study.verdicts import LEAST_REPEATS, Verdict
+from fairbed.studies.study.verdicts import LEAST_REPEATS, WITH_STEADY_STATES, Verdict
 from fairbed.studies.study.writing import Bad, Code, PageSection, StudyOutput, TextTable, Writeup
 
-_OPENING = """\
-# The papers' claims
-
-This page has every claim that `fairbed reproduce` judges. [The papers](../explanation/papers.md)
-says how they were measured, what the verdicts mean, and why some claims differ.
-
-A claim is about the paper's `own` scheme, about a `rival` in that paper, or is a question of
-`ours`. The control is the same figure with the scheme or case that is named swapped in. A
-claim whose control is not measured cannot hold.
-
-On the virtual clock a full FIFO can favour one flow. Read
-[where that happens](../explanation/papers.md#on-the-real-clock) before you quote a figure."""
-_NOTICE = "<!-- `fairbed reproduce` writes this page as claims.md. -->"
 _METHOD = (
-    "A claim holds if its whole 95% interval is in the allowed range, and differs if all of it is "
+    "A claim holds if its whole interval is in the allowed range, and differs if all of it is "
     "outside. Its control is the same figure without the scheme's mechanism. Unless the control "
     "misses the range, the claim is inconclusive."
 )
 _SHORTENED = "These runs were shortened with --quick, so do not quote them."
 _QUICK_LOOK = (
-    f"A quick look rests on fewer than {LEAST_REPEATS} faithful repeats, so do not quote it: use "
-    f"--repeat {LEAST_REPEATS}. With one, its interval is a jackknife over five blocks of the run."
+    f"A quick look rests on fewer than {LEAST_REPEATS} faithful repeats, or fewer than "
+    f"{WITH_STEADY_STATES} where flows have several steady states. Do not quote it: use --settle. "
+    "With one repeat, its interval is a jackknife over five blocks of the run."
 )
-_TITLES = {"tuf": "TUF", "csfq": "CSFQ", "sffc": "SF-FC", "drr+": "DRR+", "chablis": "Chablis"}
 _ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
 
 
@@ -69,9 +55,10 @@ def _claims(found: Sequence[Finding]) -> TextTable:
         stand_in = next(iter(claim.control.values()), "")
         control = f"{stand_in}: {_figure(verdict.control)}" if verdict.control else ""
         asked = Code(name), claim.about, claim.text, claim.published, claim.allowed()
-        rows.append([*asked, _figure(verdict), control, word(verdict), str(len(verdict.repeats))])
+        runs = f"{verdict.in_range()} of {len(verdict.values)}"
+        rows.append([*asked, _figure(verdict), control, word(verdict), runs])
     header = ["Experiment", "About", "Claim", "Published", "Allowed", "Measured", "Control"]
-    return TextTable([*header, "Verdict", "Repeats"], rows, words=8)
+    return TextTable([*header, "Verdict", "Runs in range"], rows, words=8)
 
 
 def _tally(verdicts: Sequence[Verdict]) -> TextTable:
@@ -104,6 +91,7 @@ def _judged(verdict: Verdict) -> dict[str, object]:
         "verdict": verdict.outcome,
         "why": verdict.why,
         "repeats": len(verdict.repeats),
+        "in_range": verdict.in_range(),
         "quick_look": verdict.quick_look,
     }
 
@@ -136,10 +124,13 @@ def _write_up(found: Sequence[Finding], quick: bool) -> Writeup:
     verdicts = [verdict for each in found for verdict in each.verdicts]
     cautions = [_SHORTENED] if quick else []
     cautions += [_QUICK_LOOK] if any(each.quick_look for each in verdicts) else []
-    markdown: list[str | TextTable] = [_OPENING, *cautions]
-    for paper, some in groupby(found, lambda each: each.study.name.partition("/")[0]):
-        if (claims := _claims(list(some))).rows:
-            markdown += [f"## {_TITLES.get(paper, paper)}", claims]
+    markdown: list[str | TextTable] = ["# Claims", _METHOD, *cautions]
+    for each in (each for each in found if each.verdicts):
+        claims = _claims([each])
+        unnamed = TextTable(claims.header[1:], [row[1:] for row in claims.rows])
+        title = f"## {each.study.name}: {each.study.title}"
+        markdown += filter(None, [title, each.study.assumed, unnamed])
+    runs = {name: len(result.runs) for each in found for name, result in each.results.items()}
     top = PageSection(
         f"{'Claims' if verdicts else 'Schemes'}, tried on real packets",
         tables=[_tally(verdicts)],
@@ -149,8 +140,8 @@ def _write_up(found: Sequence[Finding], quick: bool) -> Writeup:
     records = [_record(each.study.name, verdict) for each in found for verdict in each.verdicts]
     tables = [_claims(found), _tally(verdicts)] if verdicts else [_summaries(found)]
     return Writeup(
-        document={"format": 1, "quick": quick, "claims": records},
-        markdown=[*markdown, _NOTICE],
+        document={"format": 1, "quick": quick, "runs": sum(runs.values()), "claims": records},
+        markdown=markdown,
         page=[top, *map(_section, found)],
         terminal=[*tables, *cautions],
     )

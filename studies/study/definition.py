@@ -60,6 +60,9 @@ class Criterion:
 
     `control` swaps schemes or cases for some that lack the mechanism. The criterion then holds
     only if the control differs, since otherwise the range shows nothing.
+
+    With `has_steady_states`, the flows can settle in several ways, of which a few runs may show
+    only one. A verdict then needs many runs, and none of them may contradict it.
     """
 
     text: str
@@ -71,6 +74,7 @@ class Criterion:
     confidence: float = 0.95
     control: Mapping[str, str] = field(default_factory=dict)
     judges_one_run: bool = False  # by a jackknife, which needs a figure that `Data.mean` gives
+    has_steady_states: bool = False
     about: About = "ours"
     published: str = ""  # what the source says of the figure
 

@@ -6,14 +6,15 @@ A control that compares a run with itself could not fail, and does not count.
 
 With repeats the interval is Student's over them. With one run it can be a jackknife over five
 blocks of time, which shows that run's own noise but not what another seed would do. Under three
-repeats a verdict is only a quick look.
+repeats a verdict is only a quick look, and so it is under twelve if there are several steady
+states. A verdict always rests on all the runs that there are.
 
 Repeats may also be added until a figure is settled. It is then looked at only after the numbers of
 repeats in `LOOKS`, and the looks share the 5% of error equally. So the chance that any of its
 intervals misses the true mean is still at most 5%, whichever look it stops at. From the second
 look on, a figure is given up if it lies so near a border that the last look would not decide it
-either. Giving up makes no verdict, and so no error. A claim about a rival gets only the first look,
-with all of the 5%.
+either. Giving up makes no verdict, and so no error. A claim about a rival asks for no more repeats
+than a verdict needs, and has all of the 5%.
 """
 
 import math
@@ -33,6 +34,7 @@ from fairbed.studies.study.data import BLOCKS, Data, UnusableError
 from fairbed.studies.study.definition import Criterion, Measure
 
 LEAST_REPEATS = 3
+WITH_STEADY_STATES = 12
 LOOKS = (3, 6, 12, 24)
 Results = Mapping[str, SavedResult]  # by case
 Samples = dict[tuple[int, int], float]  # by repeat, and by part of that repeat
@@ -55,9 +57,14 @@ class Verdict:
     def is_settled(self) -> bool:
         return self.outcome != "inconclusive" and not self.quick_look
 
+    def in_range(self) -> int:
+        """Return how many of the samples lie in the range by themselves."""
+        pairs = zip(self.values, self.reference_values, strict=True)
+        return sum(self.criterion.low <= own - other <= self.criterion.high for own, other in pairs)
+
 
 def judge(criterion: Criterion, results: Results, looks: Sequence[int] = ()) -> Verdict:
-    """Judge by all the repeats, or look by look if given those of `LOOKS` that were reached."""
+    """Judge by all the repeats. `looks` are those of `LOOKS` that were reached, if any."""
     verdict = _judge(criterion, Data(results), looks)
     if not criterion.control or verdict.measured is None:
         return verdict
@@ -80,7 +87,7 @@ def unsettled(criterion: Criterion, results: Results, looks: Sequence[int]) -> s
     if not looks:
         return own.read | control.read
     if criterion.about == "rival":
-        return set()
+        return {run for each in (own, control) if each.quick_look for run in each.read}
     wanted = own.read if _is_worth_repeating(own, results) else set()
     may_hold = bool(wanted) or own.outcome == "holds"
     return wanted | control.read if may_hold and _is_worth_repeating(control, results) else wanted
@@ -94,8 +101,10 @@ def _is_worth_repeating(verdict: Verdict, results: Results) -> bool:
     if verdict.is_settled() or any(case not in results for case, _ in verdict.read):
         return False
     measured, criterion = verdict.measured, verdict.criterion
-    if measured is None or len(verdict.repeats) < LOOKS[1]:
+    if measured is None or verdict.quick_look or len(verdict.repeats) < LOOKS[1]:
         return True
+    if verdict.why:  # more runs would not undo a contradiction
+        return False
     confidence = _confidence_of_a_look(criterion)
     deviation = measured.half_width / half_width(1.0, len(verdict.repeats), confidence)
     to_border = min(abs(measured.mean - border) for border in (criterion.low, criterion.high))
@@ -104,19 +113,22 @@ def _is_worth_repeating(verdict: Verdict, results: Results) -> bool:
 
 def _judge(criterion: Criterion, data: Data, looks: Sequence[int]) -> Verdict:
     repeats = max((each.repeats for each in data.results.values()), default=1)
-    confidence = criterion.confidence
-    if looks and criterion.about == "rival":
-        looks = LOOKS[:1]
-    elif looks:
-        confidence = _confidence_of_a_look(criterion)
-    for count in looks or [repeats]:
-        try:
-            verdict = _look(criterion, data, min(count, repeats), confidence)
-        except ZeroDivisionError:
-            verdict = Verdict(criterion, why="what it compares with was zero")
-        if verdict.is_settled():
-            break
-    return replace(verdict, read=data.read)
+    is_shared = looks and criterion.about != "rival"
+    confidence = _confidence_of_a_look(criterion) if is_shared else criterion.confidence
+    try:
+        verdict = _look(criterion, data, min([repeats, *looks[-1:]]), confidence)
+    except ZeroDivisionError:
+        verdict = Verdict(criterion, why="what it compares with was zero")
+    return replace(_uncontradicted(verdict), read=data.read)
+
+
+def _uncontradicted(verdict: Verdict) -> Verdict:
+    """A mean of several steady states describes none of them."""
+    inside, count = verdict.in_range(), len(verdict.values)
+    if verdict.criterion.has_steady_states and 0 < inside < count:
+        why = f"{inside} of {count} runs settle in the range, and the others outside it"
+        return replace(verdict, outcome="inconclusive", why=why)
+    return verdict
 
 
 def _look(criterion: Criterion, data: Data, repeats: int, confidence: float) -> Verdict:
@@ -158,7 +170,8 @@ def _look(criterion: Criterion, data: Data, repeats: int, confidence: float) -> 
     else:
         return replace(verdict, why=reasons[-1])
     outcome = measured.against(criterion.low, criterion.high)
-    quick_look = bool(data.results) and len(used) < LEAST_REPEATS  # without runs there is no noise
+    least = WITH_STEADY_STATES if criterion.has_steady_states else LEAST_REPEATS
+    quick_look = bool(data.results) and len(used) < least  # without runs there is no noise
     return replace(verdict, outcome=outcome, measured=measured, quick_look=quick_look)
 
 

@@ -14,5 +14,5 @@ def test_a_short_experiment_is_run_judged_and_drawn(cli, faithful):
     assert claims[0]["measured"] < 0.1 < claims[0]["control"]["measured"]  # of 4, 4 and 2 Mbit/s
     assert [claim["quick_look"] for claim in claims] == [True, False]
     assert claims[1]["verdict"] == "holds"
-    assert (cli.folder / "out/claims.md").read_text().count("\n| `csfq/") == 2
+    assert (cli.folder / "out/claims.md").read_text().count("\n## csfq/") == 2
     assert len(list(cli.folder.glob("out/figures/*.svg"))) == 2

@@ -7,7 +7,7 @@ import pytest
 
 from fairbed.scenario.reading.validation import validate
 from fairbed.studies.papers import catalogue, chablis
-from fairbed.studies.papers.claims import between, own
+from fairbed.studies.papers.claims import between, in_any_state, own
 from fairbed.studies.papers.modern.targets import jain_of_others
 from fairbed.studies.papers.writeup import word
 from fairbed.studies.study.data import Data
@@ -108,11 +108,37 @@ def test_settling_stops_at_the_first_look_that_decides():
     claim, results = with_rates(tuf=[6, 7, 8] * 2 + [0] * 18, fifo=[1] * 24)
     assert unsettled(claim, results, LOOKS[:1]) == {("c", "tuf")}
     assert unsettled(claim, results, LOOKS[:2]) == set()
-    verdict = judge(claim, results, LOOKS)
+    verdict = judge(claim, results, LOOKS[:2])
     assert verdict.outcome == "holds"
     assert len(verdict.repeats) == 6
     # Student's t for 98.75% and 5 degrees of freedom is 3.81.
     assert verdict.measured.half_width == pytest.approx(3.81 * (0.8 / 6) ** 0.5, rel=0.002)
+
+
+def test_runs_that_were_made_after_a_deciding_look_count_too():
+    verdict = judge(*with_rates(tuf=[7] * 3 + [0] * 21, fifo=[1] * 24), LOOKS)
+    assert verdict.outcome == "differs"
+    assert len(verdict.repeats) == 24
+    assert verdict.in_range() == 3
+
+
+@pytest.mark.parametrize("about", ["own", "rival"])
+def test_a_claim_about_steady_states_needs_twelve_runs(about):
+    claim, results = with_rates(tuf=[7] * 24, fifo=[1] * 24)
+    claim = replace(in_any_state(claim), about=about)
+    assert word(judge(claim, results, LOOKS[:2])) == "holds (quick look)"
+    assert unsettled(claim, results, LOOKS[:2]) == {("c", "tuf"), ("c", "fifo")}
+    assert word(judge(claim, results, LOOKS[:3])) == "holds"
+    assert unsettled(claim, results, LOOKS[:3]) == set()
+
+
+def test_one_run_in_another_steady_state_contradicts_a_claim_whose_mean_holds():
+    claim, results = with_rates(tuf=[9] * 11 + [4] * 13, fifo=[1] * 24)
+    assert judge(claim, results, LOOKS[:3]).outcome == "holds"
+    verdict = judge(in_any_state(claim), results, LOOKS[:3])
+    assert verdict.outcome == "inconclusive"
+    assert verdict.why.startswith("11 of 12 runs")
+    assert unsettled(in_any_state(claim), results, LOOKS[:3]) == set()
 
 
 def test_only_a_claim_that_can_still_hold_has_its_control_repeated():
@@ -137,7 +163,7 @@ def test_a_figure_that_the_last_look_could_not_decide_is_given_up_at_the_second(
 def test_a_claim_about_a_rival_is_judged_once_by_three_repeats_at_95_percent():
     claim, results = with_rates(tuf=[5, 6, 7] + [6] * 21, fifo=[1] * 24)
     claim = replace(claim, about="rival")
-    verdict = judge(claim, results, LOOKS)
+    verdict = judge(claim, results, LOOKS[:1])
     assert unsettled(claim, results, LOOKS[:1]) == set()
     assert verdict.outcome == "inconclusive"
     assert verdict.measured.half_width == pytest.approx(4.303 / 3**0.5, rel=0.002)
@@ -148,7 +174,7 @@ def test_settling_decides_a_figure_on_the_very_border_at_most_one_time_in_twenty
     decided = 0
     for _ in range(600):
         claim, results = with_rates(tuf=[rng.gauss(5, 1) for _ in range(24)], fifo=[1] * 24)
-        decided += judge(claim, results, LOOKS).outcome != "inconclusive"
+        decided += any(judge(claim, results, LOOKS[:n]).is_settled() for n in (1, 2, 3, 4))
     assert 10 <= decided <= 36  # 5% is 30, and a sample of 600 scatters by 5
 
 
