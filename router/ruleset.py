@@ -2,6 +2,10 @@
 
 Each rule has a comment that says what it is, so a dump shows which are missing. Chains stay while
 the router runs: whenever a base chain is removed, the kernel drops every packet that is queued.
+
+The router's own ICMP errors and refusals of TCP pass at once, since Linux would drop some of them
+on their way into the queue. The tables stay behind only if the service and its daemon are killed
+together. That holds up no packet, and the next start replaces them.
 """
 
 import socket

@@ -213,7 +213,12 @@ def doctor() -> None:
 
 @app.command(**examples("fairbed decode out/pcap-1-tuf-1/link0-after.pcap --summary"))
 def decode(
-    pcap: Annotated[Path, typer.Argument(metavar="PCAP", help="A pcap or pcapng file.")],
+    pcap: Annotated[
+        Path,
+        typer.Argument(
+            metavar="PCAP", help="Any pcap or pcapng file. VLAN and PPPoE headers are looked into."
+        ),
+    ],
     summary: Annotated[bool, typer.Option("--summary", help="Print only the flows.")] = False,
 ) -> None:
     """Explain the labels in a capture. A summary of each flow follows the packets."""

@@ -39,7 +39,7 @@ def up(
     ] = None,
     name: Name = DEFAULT_NAME,
     traffic: Annotated[
-        bool, typer.Option("--traffic", help="Also run the scenario's flows, until down.")
+        bool, typer.Option("--traffic", help="Also run the scenario's flows, for up to a day.")
     ] = False,
     changes: options.Settings = None,
     driver: options.Driver = "auto",
@@ -131,7 +131,13 @@ def watch(name: Name = DEFAULT_NAME) -> None:
 @app.command("set", **examples("fairbed set link.0.rate=5Mbit link.0.loss=1%"))
 def set_(
     changes: Annotated[
-        list[str], typer.Argument(metavar="KEY=VALUE", help="Like link.0.rate=5Mbit.")
+        list[str],
+        typer.Argument(
+            metavar="KEY=VALUE",
+            help="Like link.0.rate=5Mbit. All change at one instant, and each holds until the "
+            "link's schedule changes it. link.0.phy_rate changes the stations that have no "
+            "rate of their own.",
+        ),
     ],
     name: Name = DEFAULT_NAME,
 ) -> None:

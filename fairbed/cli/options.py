@@ -66,7 +66,12 @@ Cluster = Annotated[
 ]
 Repeat = Annotated[int, typer.Option(metavar="N", help="Runs of each scheme and point.")]
 Seed = Annotated[
-    int | None, typer.Option(metavar="N", help="The first repeat's seed. Default: random.")
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="The first repeat's seed; the next has N + 1. All schemes share them. Default: "
+        "random.",
+    ),
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Do only what --out lacks.")]
 Out = Annotated[

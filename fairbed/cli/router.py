@@ -28,7 +28,9 @@ Parameters = Annotated[
 Weights = Annotated[
     list[str] | None,
     typer.Option(
-        "--weight", metavar="WHO=N", help="WHO is an address, a network or :PORT, at either end."
+        "--weight",
+        metavar="WHO=N",
+        help="WHO is an address, a network or :PORT, at either end. The first that fits wins.",
     ),
 ]
 Groups = Annotated[
@@ -37,7 +39,9 @@ Groups = Annotated[
         "--group",
         metavar="NETWORK=NAME",
         help="Its flows share as one. NAME may be each or each/LENGTH, for a group an address or "
-        "prefix. Add ,weight=N ,rate=R or ,parent=NAME.",
+        "prefix. Add ,weight=N ,rate=R or ,parent=NAME. Networks may share a name. Either end of a "
+        "packet may match: the narrowest network wins, and then the source. The edge and hcsfq "
+        "remember the 16,384 groups that sent last.",
     ),
 ]
 Metrics = Annotated[
@@ -78,7 +82,12 @@ def _serve(
 def router(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="`fairbed new router` writes one.")],
     check: Annotated[
-        bool, typer.Option("--check", help="Only look for mistakes. It needs no privileges.")
+        bool,
+        typer.Option(
+            "--check",
+            help="Only look for mistakes, such as overlapping addresses or unknown interfaces. It "
+            "passes what a reload would take, and needs no privileges.",
+        ),
     ] = False,
     name: Annotated[
         str, typer.Option("--name", metavar="NAME", help="For status and watch.")
@@ -111,7 +120,9 @@ def edge(
         typer.Option(metavar="NETWORK", help="Keep the labels that these senders write."),
     ] = None,
     max_flows: Annotated[int, typer.Option(metavar="N", help="Size of the flow table.")] = 16_384,
-    idle: Annotated[str, typer.Option(metavar="TIME", help="Forget a flow after this.")] = "60s",
+    idle: Annotated[
+        str, typer.Option(metavar="TIME", help="Forget a flow that is silent for this long.")
+    ] = "60s",
     values: Parameters = None,
     metrics: Metrics = None,
     driver: options.Driver = "auto",
@@ -127,7 +138,7 @@ def core(
     scheme: Scheme,
     interfaces: Interfaces,
     rate: Annotated[
-        str, typer.Option("--rate", metavar="RATE", help="The link's rate, like 10Mbit.")
+        str, typer.Option("--rate", metavar="RATE", help="The link's rate in IP bits, like 10Mbit.")
     ],
     buffer: Annotated[
         str | None, typer.Option(metavar="SIZE", help="Like 64kB or 64p. Default: 100 ms.")
@@ -137,7 +148,10 @@ def core(
     groups: Groups = None,
     access: Annotated[
         list[str] | None,
-        typer.Option(metavar="WHO=RATE", help="Access capacities, for ered and drr+."),
+        typer.Option(
+            metavar="WHO=RATE",
+            help="Access capacities, for ered and drr+. The first that fits wins.",
+        ),
     ] = None,
     values: Parameters = None,
     metrics: Metrics = None,

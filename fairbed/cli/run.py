@@ -32,7 +32,11 @@ def run(
     changes: options.Settings = None,
     sweep: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=V1,V2", help="Run each value of a key. Several make a grid."),
+        typer.Option(
+            metavar="KEY=V1,V2",
+            help="Run each value of a key. Several make a grid. A flow's count may begin at 0. If "
+            "the key is one scheme's parameter, the other schemes run only once.",
+        ),
     ] = None,
     repeat: options.Repeat = 1,
     seed: options.Seed = None,
@@ -44,7 +48,12 @@ def run(
         bool, typer.Option("--overwrite", help="Replace the results in --out.")
     ] = False,
     pcap: Annotated[
-        bool, typer.Option("--pcap", help="Capture before and after each link.")
+        bool,
+        typer.Option(
+            "--pcap",
+            help="Capture 128 bytes of each packet before and after each link, with the link's "
+            "own times.",
+        ),
     ] = False,
     events: Annotated[
         bool, typer.Option("--events", help="Save each packet's arrival, departure, drop and mark.")
@@ -59,7 +68,13 @@ def run(
     allow_commands: options.AllowCommands = False,
     expect: Annotated[
         list[str] | None,
-        typer.Option(metavar="BOUND", help='Exit with 4 unless it is met, like "jain>=0.95".'),
+        typer.Option(
+            metavar="BOUND",
+            help='Exit with 4 unless it is met, like "jain>=0.95" or "drr:flow.web.loss<1%". It '
+            "names jain, flow.NAME.KEY, group.NAME.KEY, link.N.KEY or link.N.reverse.KEY, "
+            "where N may be a name. The signs are >=, <=, >, < and ==. A value with no unit "
+            "is in the key's own.",
+        ),
     ] = None,
 ) -> None:
     """Compare schemes on a scenario."""

@@ -192,7 +192,14 @@ def assess(
         str | None,
         typer.Option(metavar="COMMAND", help="And its client, which finds it at {server}."),
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Fewer cases, and shorter runs.")] = False,
+    quick: Annotated[
+        bool,
+        typer.Option(
+            "--quick",
+            help="Fewer cases, with three runs of 20 s in place of five of 60 s. Cases whose link "
+            "changes keep their own length.",
+        ),
+    ] = False,
     case: Cases = None,
     settle: Settle = False,
     clock: Annotated[

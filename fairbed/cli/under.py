@@ -48,7 +48,9 @@ def under(
         str | None,
         typer.Argument(
             metavar="[NETWORK]",
-            help="A preset, like 3g, or a scenario.",
+            help="A preset, like 3g, or a scenario, whose flows run as rivals. The machine is at "
+            "its first link's `from`, and the command at its last link's `to`. Options "
+            "change the first link.",
             autocompletion=completion.networks,
         ),
     ] = None,
@@ -59,6 +61,9 @@ def under(
     """Run a command, or a shell, under a network, and exit with its status.
 
     Inside, $FAIRBED_HOST is this machine's loopback, on the far side of the link.
+
+    It is added to no_proxy where a proxy is set, but a proxy on localhost needs --port. The testbed
+    hides a few addresses at the end of 198.18.0.0/15.
     """
     if context.args:
         raise InputError("put -- before the command, like: fairbed under 3g -- curl example.org")

@@ -39,7 +39,9 @@ def kernel(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Options to add, as lines like CONFIG_TCP_MD5SIG=y, or a whole .config.",
+            help="Options to add, as lines like CONFIG_TCP_MD5SIG=y; m means y. Of a machine's "
+            "whole .config only the options for TCP and tc are taken, and of User-Mode "
+            "Linux's all that suit a guest.",
         ),
     ] = None,
     out: Annotated[
@@ -105,13 +107,16 @@ def virtual(
         typer.Option(
             metavar="A..B",
             help="Run it with each of these seeds, like 1..200 or 3,8,20..30, and with private "
-            "writes. Exit with 1 if a seed fails.",
+            "writes. Each run gets all of a piped input, up to 1 GiB, but no terminal. Exit with 1 "
+            "if a seed fails. Ctrl-C keeps what was found.",
         ),
     ] = None,
     verify: Annotated[
         bool,
         typer.Option(
-            "--verify", help="Run it twice, with private writes. Exit with 3 if they differ."
+            "--verify",
+            help="Run it twice, with private writes. Exit with 3 if the output, status or files "
+            "differ. With --seeds, check each seed.",
         ),
     ] = False,
     date: Annotated[
@@ -136,12 +141,26 @@ def virtual(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="For the seeds that fail. Default: a temporary folder."),
+        typer.Option(
+            metavar="DIR",
+            help="For seeds.json, and each failed seed's output and files. Later seeds can read "
+            "it, so keep it out of what the command looks through. Default: a temporary "
+            "folder.",
+        ),
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an earlier search in --out.")
     ] = False,
-    as_json: options.AsJson = False,
+    as_json: Annotated[
+        bool,
+        typer.Option(
+            "--json",
+            help="Print only seeds.json. Its `complete` is false after Ctrl-C. Each of its "
+            "`seeds` has its seed, status, replay line, folder, failed_tests, shrunk "
+            "schedules, the difference that --verify found, the guest's notes, and "
+            "can_repeat.",
+        ),
+    ] = False,
 ) -> None:
     """Run a command as root in a guest on the virtual clock, and exit with its status."""
     from fairbed.kernel.finding import require_suitable_machine

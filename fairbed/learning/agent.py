@@ -31,7 +31,11 @@ _SHORTEST_STEP_S = 1e-5
 
 @dataclass(frozen=True)
 class StepFigures:
-    """What a sender has seen in one step."""
+    """What a sender has seen in one step.
+
+    `delivered`, `lost` and `marked` count packets, and rates are of payload. `best_bps` is the
+    highest delivery rate of late. It also has `loss` and `duration_s`.
+    """
 
     start_s: float
     end_s: float
@@ -57,7 +61,13 @@ class StepFigures:
 
 @dataclass(frozen=True)
 class PathState:
-    """What was true of a flow's path in one step. A sender cannot know it, but a reward may."""
+    """What was true of a flow's path in one step. A sender cannot know it, but a reward may.
+
+    `capacity_bps` is the payload that the flow could have had alone, given rates, shapers, random
+    loss, its window and any enforced caps. It is 0 in an outage, and a change shows in it when the
+    ACKs can first show it. A step may still deliver more, as when a bucket is spent. `peak_bps` is
+    the highest capacity so far, and `base_rtt_s` the propagation.
+    """
 
     capacity_bps: float  # the payload that the flow could have had, alone; 0 in an outage
     base_rtt_s: float  # propagation alone
@@ -79,6 +89,11 @@ class Agent(CongestionControl):
 
     Override `observe`, `act` or `reward` to change what is learnt. A trained policy is a subclass
     with `step` and `decide`.
+
+    `observation_space` must be a `Box`, and `action_space` a `Box` or a `Discrete`. A value outside
+    a space of your own is an error. An `act` of your own has the window to itself, after a timeout
+    too; if it sets only `pacing_bps`, no window holds it back. In an environment all agents run in
+    your process, so take random numbers from `self.rng` and keep no state in a class.
     """
 
     step: ClassVar[str | float | None] = None  # like "50ms"
@@ -102,7 +117,13 @@ class Agent(CongestionControl):
                 raise InputError(f"{cls.__name__}.{name} must call super().{name} too")
 
     def observe(self, seen: StepFigures) -> ArrayLike:
-        """Return ratios alone, so that what is learnt on one link carries over to another."""
+        """Return ratios alone, so that what is learnt on one link carries over to another.
+
+        Each of the last five steps, the latest first, has six: log2(round trip / least round trip),
+        delivery rate / best rate, log2(window / what the best rate delivers in the least round
+        trip), log2(window / the window a step earlier), and the parts that were lost and marked.
+        The last number is log10(step / least round trip). All are clipped to lie from -10 to 10.
+        """
         pipe = seen.best_bps * seen.min_rtt_s / (8 * self.mss)
         self._history.appendleft(
             (
@@ -124,7 +145,11 @@ class Agent(CongestionControl):
         raise NotImplementedError
 
     def act(self, action: Any) -> None:
-        """1 doubles the window, and -1 halves it, in a step or a round trip if that is longer."""
+        """1 doubles the window, and -1 halves it, in a step or a round trip if that is longer.
+
+        The window is paced. It stays at two packets or more, and stops growing at four times what
+        the best rate delivers in a round trip.
+        """
         seen = self.seen
         wanted = self.cwnd * 2 ** (float(action[0]) * min(self.step_s / seen.min_rtt_s, 1))
         most = max(_MOST_PIPES * seen.best_bps * seen.rtt_s / (8 * self.mss), _FIRST_WINDOW)
@@ -135,6 +160,7 @@ class Agent(CongestionControl):
     def reward(self, seen: StepFigures, path: PathState) -> float:
         """Return 0 for a full path with no queue and no loss, and otherwise less.
 
+        It is ln(delivered / capacity) - ln(round trip / propagation) - 5 * loss.
         Since it is a logarithm, flows that share a link earn most together with equal shares.
         A step that delivers nothing is held against the peak, or an outage would be a full path.
         """

@@ -34,7 +34,22 @@ Info = dict[str, Any]
 
 
 class TcpEnv(gymnasium.Env[Array, Any]):
-    """An episode is one run on the virtual clock. docs/how-to/learn.md explains the arguments."""
+    """The environment `fairbed:Tcp-v0`. An episode is one run on the virtual clock.
+
+    `flow` names the `tcp` flows that the agent steers, in place of their `cc`. `step` is by default
+    the agent's own, or else 50 ms. `vary` is a function from the episode's NumPy generator to
+    dotted keys, which the `options` of `reset` override. `scheme`, `cc` and `allow_commands` are as
+    in `fairbed.run`. Each `info` has `time_s`; the first also has `seed` and `scenario`, and the
+    last has `result`.
+
+    With a list of flows or a `count`, observations and actions have a row for each of
+    `env.unwrapped.flows`. The reward is the mean of the flows that acted, and `info["rewards"]` has
+    each one's. `info["active"]` says which have a connection. The others' rows are zeros, or the
+    nearest that the space holds, and their actions are ignored.
+
+    Time in which no steered flow has a connection is skipped. A flow that stops within a step earns
+    that part of its reward, and each period of `active` starts afresh.
+    """
 
     def __init__(
         self,

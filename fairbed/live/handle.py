@@ -72,6 +72,15 @@ class Testbed:
     report are saved there at the end. `seed` decides the links' random losses and the draws of
     `faults`; by default it is random, or in a guest follows from the guest's. The calling process
     never enters a namespace, so this is safe in threads and beside an event loop.
+
+    Outages and partitions may overlap, and what is `set` meanwhile stays afterwards. Their blocks
+    also work with `async with`.
+
+    You may run `nft`, `tc` and `ip` in any node. If your rules then drop, copy or hold packets
+    after they have left their sender, the check `conservation` fails, and that flow's loss, drops
+    and goodput are null. It also fails if two flows get the same pair of addresses, if a link drops
+    or holds packets of a tunnel between routers, and after `nft flush ruleset`. A tunnel between
+    hosts counts as its outer packets. A flow through a NAT has no queue delay or marks.
     """
 
     __test__ = False  # not a pytest class, whatever its name suggests
@@ -247,7 +256,9 @@ class Testbed:
 
     def set(self, key: str | Mapping[str, object], value: object = _NO_VALUE) -> None:
         """Change a link or a station, like `set("link.0.rate", "5Mbit")`, or give a dictionary of
-        such keys to change them all at one instant. Held packets are kept.
+        such keys to change them all at one instant. Held packets are kept. A change that is refused
+        changes nothing. A flow's loss is null if `duplicate` or `corrupt` is first switched on
+        while it has fragments on their way.
         """
         if isinstance(key, Mapping) != (value is _NO_VALUE):
             raise InputError('give a key and a value, or one dictionary like {"link.0.loss": "2%"}')
@@ -282,6 +293,16 @@ class Testbed:
         """Inside the block, partitions, outages, delays and loss come and go. They are drawn from
         the testbed's seed, unless `schedule` lists them. The block gives a list, which at its end
         holds the faults that began. It raises RunError if one failed, and warns if one was late.
+
+        A drawn fault begins about `every` 500 ms, and lasts from a tenth of that to twice that. All
+        end within `duration`, which lets you test recovery. `kinds` chooses among "partition",
+        "outage", "delay" and "loss", and `hosts` and `links` say where they strike. Extra delay and
+        loss go up to `max_delay` (500 ms) and `max_loss` (50%), from a tenth of those.
+
+        A written fault is like `{"at": "0s", "for": "1s", "loss": "20%", "link": "north"}`, where
+        `at` counts from the block's beginning and no `link` means all. It may instead have a
+        `delay`, the link of an `outage`, or the sides of a `partition`. Faults may overlap, act in
+        both directions, and add to a link's own delay and loss.
         """
         options: dict[str, object] = {"duration": duration, "every": every, "kinds": kinds}
         options |= {"hosts": hosts, "links": links, "max_delay": max_delay, "max_loss": max_loss}
@@ -312,6 +333,9 @@ class Testbed:
     def publish(self, node: str, port: int, via: str | None = None) -> tuple[str, int]:
         """An address on this machine's loopback, for TCP and UDP, that enters the testbed at `via`
         and reaches that port of `node`. With two hosts, `via` is by default the other.
+
+        Any user of this machine can connect there. A connection is accepted at once, and reset if
+        the far end refuses. A server on its node's loopback sees its clients come from there.
         """
         return _LOOPBACK, self._call(requests.Publish(node, _plain(port), via))
 

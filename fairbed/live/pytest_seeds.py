@@ -3,6 +3,9 @@
 A test gets its own seed, which starts the testbeds' seeds, Python's and numpy's generators and
 the guest kernel's. It also waits for a fixed phase of the guest's clock, unless pytest runs
 under `timeout`, whose limit those waits would use up.
+
+The wait is for a whole second, or for a multiple of 320 s if the test uses a fixture of fairbed's.
+The date, process IDs and whatever tests share still depend on the tests before.
 """
 
 import contextlib

@@ -18,11 +18,25 @@ class Flag(NamedTuple):
 
 
 class UnderOptions(TypedDict, total=False):
-    rate: Annotated[str | None, Flag("--rate", "RATE", "Towards the command, like 20Mbit.")]
+    rate: Annotated[
+        str | None,
+        Flag(
+            "--rate",
+            "RATE",
+            "Towards the command, like 20Mbit. Default: the network's, or 100Mbit.",
+        ),
+    ]
     uplink: Annotated[str | None, Flag("--uplink", "RATE", "Away from it. Default: the same.")]
     rtt: Annotated[str | None, Flag("--rtt", "TIME", "The whole round trip.")]
     loss: Annotated[str | float | None, Flag("--loss", "PART", "In each direction, like 1%.")]
-    buffer: Annotated[str | None, Flag("--buffer", "SIZE", "Like 500ms, 64kB or 64p.")]
+    buffer: Annotated[
+        str | None,
+        Flag(
+            "--buffer",
+            "SIZE",
+            "Like 500ms, 64kB or 64p. Default: two round trips, and at least 100ms.",
+        ),
+    ]
     trace: Annotated[str | Path | None, Flag("--trace", "FILE", "A log of the downlink's rate.")]
     delay_trace: Annotated[
         str | Path | None,
@@ -32,14 +46,35 @@ class UnderOptions(TypedDict, total=False):
     scheme: Annotated[str | None, Flag("--scheme", "A", "Default: fifo.")]
     against: Annotated[
         str | list[str] | None,
-        Flag("--against", "TRAFFIC", 'Rivals, like "4 cubic" or flood.', list[str]),
+        Flag(
+            "--against",
+            "TRAFFIC",
+            'Rivals, like "4 cubic, flood up, 2 bbr 100ms". Each has an optional count, a '
+            'kind, and perhaps a rate, a round trip or "up". A kind is a congestion control, '
+            "flood, udp, onoff, short or probe. On Wi-Fi they share one further station.",
+            list[str],
+        ),
     ]
     phy_rate: Annotated[
-        str | None, Flag("--phy-rate", "RATE", "Put the command on Wi-Fi, at this rate.")
+        str | None,
+        Flag(
+            "--phy-rate",
+            "RATE",
+            "Put the command on Wi-Fi, at this rate. With a network other than wifi, or with "
+            "--rate, --uplink, --trace or --netem, the access point comes behind that link. "
+            "If a scenario's last link is Wi-Fi, the command joins it.",
+        ),
     ]
     neighbour: Annotated[
         str | list[str] | None,
-        Flag("--neighbour", "STATION", 'Another on its Wi-Fi, like "6Mbit flood".', list[str]),
+        Flag(
+            "--neighbour",
+            "STATION",
+            'Another station on its Wi-Fi, like "6Mbit flood": a rate, and then traffic as '
+            "in --against, by default one CUBIC download. The command's own station has "
+            "144.4Mbit, or --phy-rate. Repeatable.",
+            list[str],
+        ),
     ]
     ports: Annotated[
         Sequence[int],
@@ -61,9 +96,25 @@ class UnderOptions(TypedDict, total=False):
     name: Annotated[
         str | None, Flag("--name", "NAME", "So that set, status and watch can find it.")
     ]
-    ip: Annotated[int | None, Flag("--ip", "4|6", "The family of $FAIRBED_HOST.", int)]
+    ip: Annotated[
+        int | None,
+        Flag(
+            "--ip",
+            "4|6",
+            "The family of $FAIRBED_HOST. With 6, write [$FAIRBED_HOST] in a URL.",
+            int,
+        ),
+    ]
     seed: Annotated[int | None, Flag("--seed", "N", "Default: random.", int)]
-    out: Annotated[str | Path | None, Flag("--out", "DIR", "Save a result and a report.", Path)]
+    out: Annotated[
+        str | Path | None,
+        Flag(
+            "--out",
+            "DIR",
+            "Save a result and a report. The command is the flows download and upload.",
+            Path,
+        ),
+    ]
 
 
 _TYPES = {key: hint.__origin__ for key, hint in UnderOptions.__annotations__.items()}

@@ -1,4 +1,8 @@
-"""A site as a scenario: its rates and groups, with some subscribers who all download and upload."""
+"""A site as a scenario: its rates and groups, with some subscribers who all download and upload.
+
+If caps differ between the directions, each group has a twin for its uploads. The ACKs of a
+subscriber's downloads then do not count towards its upload cap, although on the router they do.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

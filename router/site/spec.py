@@ -106,7 +106,8 @@ class InterfaceSpec(Keys):
     carries: Annotated[str, v.keyword(DOWNLOADS, UPLOADS)] | None = Field(
         None,
         description="`downloads` if it leads to the subscribers, or `uploads` if to the internet. "
-        "It places a list's caps, and the rehearsal's flows.",
+        "It places a list's caps, and the rehearsal's flows. Without it, a rehearsal goes by names "
+        "like `lan0` and `wan0`, or else takes the fastest interface for the downloads.",
     )
 
 
@@ -117,7 +118,9 @@ class SubscriberSpec(MemberSpec):
         'named, like `{ eth1 = "50Mbit", ppp0 = "10Mbit" }`',
     )
     addresses: Annotated[list[Network], v.Reader(_networks)] = Field(
-        [], description="Addresses, networks and ranges, in IPv4 and IPv6"
+        [],
+        description="Addresses, networks and ranges, in IPv4 and IPv6. A network may lie inside "
+        "another only if its group lies inside the other's.",
     )
 
     def cap_bps(self, interface: str) -> float | None:
@@ -128,9 +131,21 @@ class SiteSpec(Keys):
     scheme: v.SchemeName = Field("tuf+", description="By name, or in tc's words")
     parameters: Tables = Field({}, description="The scheme's, as `fairbed list` names them")
     metrics: Annotated[Endpoint, v.Reader(endpoint_of)] | None = Field(
-        None, description="A port on loopback, or `ADDRESS:PORT`, for `/metrics` and `/json`"
+        None,
+        description="A port on loopback, or `ADDRESS:PORT`, for `/metrics` and `/json`. The JSON "
+        "is also printed on exit. The kernel's own counters of its queues need root or "
+        "`CAP_DAC_READ_SEARCH`.",
     )
-    subscribers: str | None = Field(None, description="A CSV file with further groups")
+    subscribers: str | None = Field(
+        None,
+        description="A CSV file with further groups. Its columns are `name`, one or more of "
+        "`addresses`, and perhaps `parent`, `weight` and `rate`. `Rate eth1` has the "
+        "caps on one interface, and `Download` and `Upload` those on the interfaces that "
+        "carry each. A unit may be in the heading, as in `Rate (Mbit/s)`. "
+        "[Numbers](logs.md) are read as in a log, and a warning names what is not used. "
+        "In LibreQoS's `ShapedDevices.csv`, each circuit is a group with its maximum "
+        "rates as caps, and its `Parent Node` counts if a `[[group]]` has that name.",
+    )
     interface: list[InterfaceSpec] = Field([], description="The `[[interface]]` tables")
     group: list[SubscriberSpec] = Field([], description="The `[[group]]` tables")
 

@@ -1,5 +1,6 @@
 """The page of the public names in Python."""
 
+import dataclasses
 import inspect
 import textwrap
 from collections.abc import Iterator
@@ -7,10 +8,13 @@ from enum import Enum
 from typing import Any
 
 import fairbed
+from fairbed import learning, pytest_plugin
+from fairbed.learning.environment import TcpEnv
 from reference_pages.markdown import code, prose, table
 
 # These classes have further methods, which only fairbed itself calls.
 METHODS = {
+    "Agent": ["observe", "decide", "act", "reward"],
     "Amount": [],
     "Discipline": ["setup", "tune", "enqueue", "dequeue", "gauges", "overfull", "drop", "mark"],
     "Packet": ["flow", "label", "set_label"],
@@ -59,3 +63,23 @@ def api() -> Iterator[str]:
                 yield f"It has [these keys](result-keys.md): {', '.join(map(code, fields))}."
             if rows := list(_members(name, thing)):
                 yield table(["Member", "Meaning"], rows)
+    yield from _learning()
+    yield from _fixtures()
+
+
+def _learning() -> Iterator[str]:
+    yield from ("## fairbed.learning", "This module needs the extra `gym`.", "### The environment")
+    yield prose(TcpEnv.__doc__)
+    for name in learning.__all__:
+        thing = getattr(learning, name)
+        yield from (f"### {name}", prose(thing.__doc__))
+        if dataclasses.is_dataclass(thing):
+            yield f"Its fields are {', '.join(code(x.name) for x in dataclasses.fields(thing))}."
+        else:
+            yield table(["Member", "Meaning"], _members(name, thing))
+
+
+def _fixtures() -> Iterator[str]:
+    yield "## Fixtures for pytest"
+    own = {name: x for name, x in vars(pytest_plugin).items() if name.startswith("fairbed_")}
+    yield table(["Fixture", "Meaning"], ([code(name), prose(x.__doc__)] for name, x in own.items()))

@@ -20,6 +20,7 @@ def result_keys() -> Iterator[str]:
         "runs[].flows[]": result.FlowResult,
         "runs[].groups[]": result.GroupResult,
         "runs[].links[]": result.LinkResult,
+        "runs[].links[].wifi": result.AirResult,
         "runs[].fidelity": result.Fidelity,
     }
     for place, model in places.items():

@@ -2,6 +2,9 @@
 
 A task travels as a scenario document with the contents of its trace and plug-in files, and the
 worker plans it against its own kernel. The run comes back with what its commands have written.
+
+A worker that cannot run testbeds is named and left out, and a lost worker's run is done again. A
+run that a neighbour spoils is not repeated.
 """
 
 import contextlib

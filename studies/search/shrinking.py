@@ -1,4 +1,8 @@
-"""Takes faults out of a failing schedule for as long as the failure stays the same."""
+"""Takes faults out of a failing schedule for as long as the failure stays the same.
+
+The search shrinks the lowest seed for each line at which a test failed. If pytest crashed, the test
+that was running counts as failed. For any other command, the same failure is the same status.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence

@@ -7,6 +7,9 @@ another, ahead of the router's own NAT, gives the later packets the same. Linux 
 
 TCP sends nothing more until it has an answer, so it needs none of this. The rules would switch on
 connection tracking, so they are added only for an IP version that already has NAT.
+
+A firewall still sees each of those packets as `ct state new`. Over IPv6, a socket that opens two
+flows to the same port of two servers at once may still get two ports for the first.
 """
 
 import contextlib

@@ -6,6 +6,10 @@ buffer. The plan's schedule describes the two together, so the analysis reads it
 A shaper passes a packet on in no time. Among hosts' lines that time is most of a round trip, so the
 daemon's link adds it. The shaper is then tbf with a bucket of one packet, which lets each packet of
 a queue go when its own time has passed.
+
+Under CAKE, or among packets of mixed sizes, a transfer may still differ by one packet's time at a
+port. On the real clock the shaper may send 1 ms of packets at once, and a bucket that the user asks
+for always sends in no time.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""Finds where each flow's packets are: arrived, dropped, or held by a daemon."""
+"""Finds where each flow's packets are: arrived, dropped, or held by a daemon.
+
+Packets are counted without being stopped. A flow at rest must add up exactly. For one that moves,
+fewer packets than passed during the count, plus two, go unnoticed; and behind a `linux:` scheme,
+fewer than the qdiscs have dropped or hold. A packet whose hop limit runs out counts as dropped.
+"""
 
 from collections import Counter
 from collections.abc import Iterable

@@ -4,6 +4,9 @@ Linux sets DF on every datagram that fits its interface, and on loopback all do.
 fragment on a narrower path, so DF alone says nothing. Two kinds are known not to: an IPv4 datagram
 with DF and an ID of zero, which Linux writes for an unconnected socket that forbids fragments, and
 the packets with which QUIC probes a path's MTU (RFC 9000, section 14).
+
+Such a datagram that is too big for the link is dropped and counted in a note, and its sender gets
+no error. Other large datagrams are fragmented.
 """
 
 import ctypes
