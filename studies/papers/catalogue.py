@@ -12,6 +12,8 @@ from fairbed.studies import papers
 from fairbed.studies.study.definition import Case, Study, cases_of
 
 PAPERS = ("tuf", "csfq", "sffc", "drr+", "chablis")  # which are run if nothing is named
+# The name `published` stands for these results of others, which test the testbed itself.
+PUBLISHED = ("rfc9438", "mathis", "ware", "anomaly", "bianchi", "dctcp", "hcsfq")
 
 
 def family(study: Study) -> str:
@@ -23,7 +25,7 @@ def everything() -> list[Study]:
     """Return the five papers' studies, each paper's with today's TCP last, and then the rest."""
     modules = pkgutil.walk_packages(papers.__path__, f"{papers.__name__}.")
     found = [x for m in modules for x in getattr(importlib.import_module(m.name), "STUDIES", ())]
-    order = [*PAPERS, *map(family, found)]
+    order = [*PAPERS, *PUBLISHED, *map(family, found)]
     return sorted(found, key=lambda x: (order.index(family(x)), x.name.endswith("/today")))
 
 
@@ -32,9 +34,12 @@ def select(names: Sequence[str]) -> list[Study]:
     studies = everything()
     known = {name.lower() for study in studies for name in (study.name, family(study))}
     wanted = [name.strip().lower() for name in names or PAPERS]
+    known.add("published")
     for name in wanted:
         if name not in known:
             raise InputError(f'there is no experiment "{name}"; {suggest(name, known)}')
+    if "published" in wanted:
+        wanted += PUBLISHED
     return [x for x in studies if x.name.lower() in wanted or family(x).lower() in wanted]
 
 

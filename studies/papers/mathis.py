@@ -21,7 +21,8 @@ _RTT_S, _PACKET_MBIT = 0.1, 0.012
 def _case(cc: str, loss: float, seconds: int) -> Case:
     link = {"from": "a", "to": "b", "rate": "10Mbit", "delay": f"{_RTT_S / 2}s", "loss": loss}
     run = {"duration": f"{seconds}s", "warmup": f"{seconds / 5}s", "tool": "builtin", "segments": 1}
-    scenario = from_tables(run | {"link": [link], "flow": [{"cc": cc}]}, "mathis")
+    flow = {"cc": cc, "tcp": {"delayed_ack": False}}
+    scenario = from_tables(run | {"link": [link], "flow": [flow]}, "mathis")
     return Case(f"mathis-{cc}-{loss}", scenario, ("fifo",))
 
 
@@ -67,7 +68,11 @@ STUDIES = [
         [*_RENO.values(), *_BBR.values()],
         _CLAIMS,
         [curves("window", _LABELS, _points, log=True)],
-        "Linux counts acknowledged bytes, so C is that for an ACK for every packet. The margins, "
-        "20% of C and 0.1 in the exponent, are ours. Reno never fills the link of 10 Mbit/s.",
+        'The source is "The Macroscopic Behavior of the TCP Congestion Avoidance Algorithm", by '
+        "Mathis, Semke, Mahdavi and Ott. Under a loss rate of p, Reno sends C / √p packets in a "
+        "round trip. C is 1.31 if losses are random and each packet is acknowledged, so here the "
+        "receiver does not delay its ACKs. One flow has a round trip of 100 ms, and never fills "
+        "its link of 10 Mbit/s. The law leaves out timeouts, which grow common as the loss rises. "
+        "The margins, 20% of C and 0.1 in the exponent, are ours.",
     )
 ]

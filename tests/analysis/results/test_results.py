@@ -138,7 +138,9 @@ def test_every_experiment_is_a_valid_scenario(quick):
     assert len({case.name for case in cases}) > 90
     for case in cases:
         document = replace(case, is_shortened=quick).document()[0]
-        assert validate(document, list(case.schemes)).spec.duration <= (20 if quick else 150)
+        spec = validate(document, list(case.schemes)).spec
+        longest_s = 600 if spec.clock == "virtual" else 150  # nobody waits for virtual seconds
+        assert spec.duration <= (20 if quick else longest_s)
 
 
 def test_a_ratio_to_nothing_is_inconclusive():
