@@ -4,6 +4,9 @@ Each station has FQ-CoDel queues, and all share one limit. Stations take turns b
 time, which is charged for what they send as well as for what they are sent. A station that has
 just become active goes first for one round.
 
+It cannot hold back what a station sends, so an upload that takes the station's whole share leaves
+its downloads almost nothing. It ignores groups.
+
 Departures:
 - The paper has no weights. Here a station has that of the heaviest flow that was sent to it in the
   last second, and its flows share by theirs.

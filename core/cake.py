@@ -1,5 +1,9 @@
 """CAKE (Høiland-Jørgensen, Täht and Morton 2018), after Linux's sch_cake.
 
+A packet's DSCP picks a tin. Within a tin, hosts share alike, and then each host's flows do. A flow
+that names a router has a host of its own. COBALT, which joins CoDel and BLUE, keeps each flow's
+queue short.
+
 Departures:
 - The link is the shaper. With `line` or `overhead` it slows to what CAKE charges, and the ideal
   shares follow.

@@ -1,5 +1,7 @@
 """CSFQ's core (Stoica, Shenker and Zhang, slides 8 to 11 and "Algorithm Details").
 
+It drops with the probability 1 - fair rate / label, and rewrites the labels that it has cut.
+
 It has both amendments. An overflow takes 1% off the fair rate, up to a quarter in one window, and
 a link stays uncongested until half its buffer is used.
 

@@ -1,4 +1,9 @@
-"""Weighted Deficit Round Robin (Shreedhar and Varghese 1995) in a shared buffer."""
+"""Weighted Deficit Round Robin (Shreedhar and Varghese 1995) in a shared buffer.
+
+A full buffer drops from the head of the queue with the most bytes for its weight. With `queues`,
+flows share that many: declared flows in order of access capacity, and others by a hash. A shared
+queue weighs as much as its members.
+"""
 
 import zlib
 from collections import deque

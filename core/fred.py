@@ -1,4 +1,7 @@
-"""Flow Random Early Drop (Lin and Morris 1997): RED with an account for each queued flow."""
+"""Flow Random Early Drop (Lin and Morris 1997): RED with an account for each queued flow.
+
+A flow's strikes are forgotten with its last queued packet.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""Proportional Integral controller Enhanced (RFC 8033), with the options of its section 5."""
+"""Proportional Integral controller Enhanced (RFC 8033), with the options of its section 5.
+
+It measures delay by timestamps, and has the RFC's derandomisation and capped steps.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Final

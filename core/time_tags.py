@@ -7,6 +7,9 @@ have used at the highest tag that passed. With both, one threshold gives the sta
 and each station's flows equal rates. Nothing here is kept for a flow.
 
 With groups, the edge has already said who shares with whom, so the second factor is left out.
+`shares = "flows"` leaves it out too, and `"bytes"` leaves out both. A station has the weight of its
+heaviest flow, so with weights the access point must know them. A station is not charged for what
+it sends.
 """
 
 import math

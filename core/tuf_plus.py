@@ -4,6 +4,15 @@ It holds nothing for a flow. The threshold is the fair rate, so a label's octave
 packet's flow is well below that. Such packets take the lane, and all others share one FIFO. The
 lane changes only the order of service: what a flow gets is decided by the threshold alone.
 
+A packet takes the lane if the top of its octave is at most 0.7 of the fair rate. After nine
+full-sized packets from the lane, one from the FIFO is sent. A flow that slows down into the lane
+can overtake its own packets, but it has few of them in the queue by then. A full buffer sheds from
+the longer of the two queues. Unlabelled packets count together as one flow.
+
+The threshold follows the link's measured capacity. Otherwise, when that falls, TCP's rate and tags
+fall with it, and the windows sit in the queue. It stands still while a packet is over 7 ms overdue.
+Otherwise an outage looks like a huge queue, and every retransmission is dropped.
+
 After an outage it drops the datagrams that have gone stale. TCP's packets are all kept, and so is
 the window that any other transfer had in flight: without their ACKs, the sender would wait for a
 timer that the outage has made very long.

@@ -1,4 +1,8 @@
-"""The label formats. A label is in IPv4's ID or IPv6's flow label, and the DSCP tells its kind."""
+"""The label formats. A label is in IPv4's ID or IPv6's flow label, and the DSCP tells its kind.
+
+The DSCPs are from the pool for local use. Writing a label keeps the ECN bits. An aggregate has one
+label for all its segments.
+"""
 
 import math
 from typing import Final

@@ -5,6 +5,8 @@ level up to which they are admitted, so those that lose are the furthest above t
 
 Most traffic fills its cap with hardly any queue. A lone TCP flow with a long round trip does not:
 it leaves tokens unused after each drop. The queue may grow for as long as that happens.
+
+The bucket always has room for one packet. Below 55 kbit/s, a full-sized one is more than its depth.
 """
 
 import math

@@ -7,6 +7,8 @@ core needs to know nothing of groups. The octave in the label is that of the flo
 lifted in the same way, so a group of many small flows does not look sparse.
 
 A group's cap may drop a packet or make it wait. The group above sees it only once it has passed.
+Packets that keep a trusted host's own labels, or can carry none, count towards the cap but not
+towards the share.
 
 The idea is the hierarchical marking of Per Packet Value (Nadas, Laki, Gombos et al.), after Rainbow
 Fair Queueing (Cao, Wang and Zegura 2000). Here U is the group's own measured rate, times the part

@@ -3,6 +3,19 @@
 A sawtooth must peak above its share to average it. Tagging by the rate of the moment clips the
 peaks; tagging by the long-run rate lets them through until the average itself reaches the
 threshold.
+
+- The result is at least the recent rate over `burst`, which bounds what a flow that is behind may
+  take.
+- It is at most `relief` times the recent rate. So a flow that has slowed down is safe, and one in a
+  timeout can come back.
+- A silence of over about a second does not count. Otherwise a flood that pauses would come back
+  with low tags.
+- A new flow's recent rate starts from zero, which lets short transfers through.
+- A group's long-run rate begins anew once the group is half a second of traffic ahead of it or
+  behind it. A trickle therefore earns no credit for a later flood.
+- Beside a group, a slow flow's rate must be right, or the group would gain. So an edge that has
+  groups allows each flow a clump of three packets before it takes the flow to have sped up, and
+  counts a slow flow's usual gaps, even those of over a second.
 """
 
 import math

@@ -4,6 +4,15 @@ Without it, packets fall into step with the link, and the same flow finds the qu
 time. Floyd and Jacobson, "On Traffic Phase Effects in Packet-Switched Gateways", advise a random
 delay of about one packet's time on the link. Here only a packet that would wait anyway gets one,
 so it costs no capacity and adds nothing to an idle path.
+
+- The delay is part of the packet's wait, and at most two packets' time. To make up for it, a buffer
+  that has overflowed keeps one packet's room free until it has run empty. A full queue's median is
+  then within one packet's time of the arithmetic, and its longest wait within two.
+- Under a scheme that lets packets overtake, such as FQ-CoDel, a packet might be sent next. There,
+  the packets that come during one transmission only change places.
+- A `linux:` scheme gets up to one packet's time ahead of its qdisc, unless that has a queue for
+  each flow.
+- A policer's noise is in its tokens, as `policer.py` describes. A real router adds no noise.
 """
 
 import math

@@ -4,7 +4,17 @@ No packet leaves a link sooner than its least delay, which is the link's lookahe
 wakes once in that time. It takes all arrivals by their stamps, and decides every packet that will
 leave before it next wakes. The guest kernel then gives each verdict at its exact time.
 
-The results are those of a daemon that wakes for every packet.
+The results are those of a daemon that wakes for every packet. It sleeps for at most 20 ms, and a
+packet that ever leaves late makes the run unfaithful.
+
+In these cases a daemon must wake for every packet:
+
+- The link has no delay, or a packet can skip all of it, as with `reorder`.
+- The delay is part of a `netem` line, and so lies ahead of the queue.
+- An edge serves a live testbed, a command, multicast, SF-FC or routes that change.
+- A tagger watches the ACKs of a flow that has no `rtt` of its own, or a flow's access line is at
+  its receiver.
+- The driver is `netfilterqueue`.
 """
 
 import math

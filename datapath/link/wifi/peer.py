@@ -1,4 +1,9 @@
-"""The frames between the access point and one station, in one direction, under a block ACK."""
+"""The frames between the access point and one station, in one direction, under a block ACK.
+
+Each frame is damaged with the chance `frame_error`, whatever its length. A lost frame is sent again
+in a later aggregate, and dropped as `retry_limit` after the last retry. Packets leave in order, so
+those behind it wait, and the sender never runs more than 64 frames ahead of it.
+"""
 
 import math
 from collections import deque

@@ -6,6 +6,13 @@ A discipline gives packets in its own order, but an aggregate is for one station
 take packets ahead of time and sort them. Ours takes them as late and as few as it can: when it has
 won the air, until one station has a full aggregate or all together have the time of two. It then
 serves the stations in turn. A `StationScheduler` needs no such queue.
+
+Each failure doubles the range of the backoff. Packets for a station that is out of reach are
+dropped as `link_down`, and take no time. All of a packet's stay is queue delay, except for one
+preamble and its own frame.
+
+A scheme that needs the link's rate, such as CSFQ or RED, is told what the sender has sent in the
+last 0.1 s in which it had a backlog.
 """
 
 import math
