@@ -44,7 +44,8 @@ def departures() -> Iterator[str]:
     yield "These are the points in which [a scheme](../explanation/schemes.md) is not as published."
     names: dict[str, str] = {}
     for scheme in map(find_scheme, BUILT_IN):
-        names.setdefault(inspect.getdoc(inspect.getmodule(scheme.classes()[0])) or "", scheme.name)
+        discipline = scheme.classes()[-1]
+        names.setdefault(inspect.getdoc(inspect.getmodule(discipline)) or "", scheme.name)
     for text, name in names.items():
         if points := text.partition("\nDepartures:\n")[2]:
             yield from (f"## {name}", re.sub(r"\n +", " ", points))
@@ -53,8 +54,8 @@ def departures() -> Iterator[str]:
 def checks() -> Iterator[str]:
     yield "# Fidelity checks"
     yield "A run is [faithful](../explanation/fidelity.md#fidelity) if it passes all of these."
-    for title, module in (("Did the machine keep up?", "machine"), ("Is it possible?", "physics")):
-        own = {name: x for name, x in CHECKS.items() if x.__module__.endswith(module)}
+    for title, of_machine in (("Did the machine keep up?", True), ("Is it possible?", False)):
+        own = {n: x for n, x in CHECKS.items() if x.__module__.endswith("machine") == of_machine}
         rows = ([code(name), prose(check.__doc__)] for name, check in own.items())
         yield from (f"## {title}", table(["Check", "Fails when"], rows))
 
