@@ -17,6 +17,7 @@ nav:
       - how-to/compare.md
       - how-to/virtual.md
       - how-to/study.md
+      - how-to/plot.md
       - how-to/congestion-control.md
       - how-to/assess.md
       - how-to/learn.md
@@ -50,7 +51,6 @@ nav:
       - reference/checks.md
       - reference/cases.md
       - reference/api.md
-      - reference/claims.md
       - reference/guest.md
       - reference/congestion-control.md
       - reference/modules.md
@@ -60,10 +60,8 @@ nav:
       - explanation/labels.md
       - explanation/schemes.md
       - explanation/tuf-plus.md
-      - explanation/tuf-plus-measured.md
       - explanation/group-tags.md
       - explanation/wifi.md
-      - explanation/datacentre.md
       - explanation/fidelity.md
       - explanation/virtual-clock.md
       - explanation/papers.md
