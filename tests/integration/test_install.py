@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 
 import pytest
 
@@ -76,6 +78,27 @@ compiler._BUILD = compiler._BUILD.partition("setup(name")[0] + "__import__('os')
 print(compiler.compile_packet_path())
 """
     assert "native" in type(cli)(cli.folder, [root / ".venv/lowest/bin/python"])("-c", code).stdout
+
+
+@pytest.mark.report
+def test_the_demo_needs_only_the_packages_that_are_installed_before_it(cli, root):
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    missing = {each.partition(">")[0] for each in project["dependencies"]}
+    stages = dict(re.findall(r"^for_(\w+)='(.*)'$", (root / "scripts/setup").read_text(), re.M))
+    bare = type(cli)(cli.folder, env=os.environ | {"PYTHONPATH": str(cli.folder)})
+
+    def install(stage):
+        missing.difference_update(stages[stage].split("|"))
+        modules = [name.removeprefix("python-").replace("-", "_") for name in missing]
+        hiding = f"import sys; sys.modules.update(dict.fromkeys({modules}))"
+        (cli.folder / "sitecustomize.py").write_text(hiding)
+
+    demo = "run", "demo", "--set", "tool=builtin", "--set", "duration=0.4", "--set", "warmup=0"
+    install("runs")
+    bare(*demo, "--scheme", "tuf+", "--no-report", "--out", "trial")
+    install("report")
+    bare(*demo, "--jobs", "1", "--out", "out")
+    assert "data:image/svg" in (cli.folder / "out/report.html").read_text()
 
 
 # What CPython leaves out when it is built against an old C library, as conda-forge's is.
