@@ -19,6 +19,7 @@ from fairbed.cli import (
     under,
     virtual,
 )
+from fairbed.cli.helptext import ByJob
 from fairbed.datapath.errors import FairbedError, FairbedWarning, InputError, printable
 from fairbed.interrupts import interrupt
 from fairbed.version import __version__
@@ -26,8 +27,9 @@ from fairbed.version import __version__
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(
+    cls=ByJob,
     no_args_is_help=True,
-    epilog="Start with: fairbed run flood. Each command has its own --help, with examples.",
+    epilog="Start with `fairbed run flood`. Each command has a --help, with examples.",
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},

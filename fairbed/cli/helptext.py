@@ -1,8 +1,18 @@
-"""How a command's --help is laid out: its options in groups, and then its examples."""
+"""How --help is laid out: the commands by job, and a command's options in groups, then examples."""
 
 from typing import Any, TypedDict
 
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
+
+_JOBS = {
+    "Run an experiment": "run new check list",
+    "Read the results": "report plot compare decode schema",
+    "Test your own program": "under virtual",
+    "Work in a live testbed": "up exec status watch set outage partition down",
+    "Run a ready-made study": "assess reproduce crosscheck bench",
+    "Share a real line": "router edge core",
+    "Set up this machine": "doctor kernel compile",
+}
 
 # By the name of the parameter, so that an option is under the same heading in every command.
 _GROUPS = {
@@ -22,6 +32,26 @@ def heading_of(param: Any) -> str:
     if param.param_type_name == "argument":
         return HEADINGS[0]
     return next((x for x, names in _GROUPS.items() if param.name in names.split()), HEADINGS[-1])
+
+
+def commands_by_job(group: Any) -> dict[str, dict[str, Any]]:
+    """Return each job's commands by their names, in the order in which they are shown."""
+    return {
+        job: {name: group.commands[name] for name in names.split() if name in group.commands}
+        for job, names in _JOBS.items()
+    }
+
+
+class ByJob(TyperGroup):
+    """It lists each command under its job, with the first paragraph of its docstring."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))  # so that all the groups line up
+        for job, commands in commands_by_job(self).items():
+            with formatter.section(job):
+                formatter.write_dl(
+                    [(name.ljust(width), x.help.split("\n\n")[0]) for name, x in commands.items()]
+                )
 
 
 class Explained(TyperCommand):

@@ -39,7 +39,10 @@ def new(
     ],
     file: Annotated[Path, typer.Argument(metavar="FILE", help="It must not exist yet.")],
 ) -> None:
-    """Write a commented scenario, scheme, congestion control or router's file to start from."""
+    """Write a commented file to start from.
+
+    It is a scenario, a scheme, a congestion control or a router's file.
+    """
     from fairbed.starters import write_starter
 
     print(f"Edit the new {kind}, and try it with: {write_starter(kind, file)}")
@@ -60,7 +63,10 @@ def check(
     changes: options.Settings = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the resolved scenario.")] = False,
 ) -> None:
-    """Check a scenario, or with only --scheme a scheme's conformance. Needs no privileges."""
+    """Check a scenario or a scheme for mistakes.
+
+    With only --scheme, it checks that scheme's conformance. It needs no privileges.
+    """
     from fairbed.datapath.units import format_time
     from fairbed.scenario.reading.guards import with_own_controls
     from fairbed.scenario.reading.spec import LOG_KEYS
@@ -166,7 +172,7 @@ def list_(
         ),
     ] = None,
 ) -> None:
-    """List the schemes, their parameters, the bundled scenarios and the presets."""
+    """List the schemes, their parameters, the scenarios and presets."""
     from fairbed.cli.tables import table, terminal
     from fairbed.scenario.presets import PRESETS
     from fairbed.scenario.reading.document import bundled
@@ -221,7 +227,10 @@ def decode(
     ],
     summary: Annotated[bool, typer.Option("--summary", help="Print only the flows.")] = False,
 ) -> None:
-    """Explain the labels in a capture. A summary of each flow follows the packets."""
+    """Explain the labels in a capture.
+
+    A summary of each flow follows the packets.
+    """
     from fairbed.cli.tables import table, terminal
     from fairbed.decode import SUMMARY_HEADER, FlowTally, read_capture
 

@@ -109,7 +109,7 @@ def exec_(
 
 @app.command(**examples("fairbed status --json"))
 def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
-    """Show a live testbed's nodes, daemons and counters, or a router's."""
+    """Show the nodes, daemons and counters of a testbed or a router."""
     state = _testbed_or_router(name).status()
     if as_json:
         print(json.dumps(state, indent=2))
@@ -122,7 +122,10 @@ def status(name: Name = DEFAULT_NAME, as_json: options.AsJson = False) -> None:
 
 @app.command(**examples("fairbed watch"))
 def watch(name: Name = DEFAULT_NAME) -> None:
-    """Show a testbed's or router's rates, queues and drops as they change. Ctrl-C leaves."""
+    """Show rates, queues and drops as they change.
+
+    It watches a live testbed or a router. Ctrl-C leaves.
+    """
     from fairbed.cli.dashboard import watch_until_down
 
     watch_until_down(_testbed_or_router(name))
@@ -141,7 +144,10 @@ def set_(
     ],
     name: Name = DEFAULT_NAME,
 ) -> None:
-    """Change a live link's rate, delay, buffer, impairments, netem, preset or up, or a station."""
+    """Change a link or a Wi-Fi station of a live testbed.
+
+    Of a link, it changes the rate, delay, buffer, impairments, netem, preset or up.
+    """
     from fairbed.testbed.control.requests import Change
 
     values = options.settings(changes)

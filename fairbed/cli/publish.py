@@ -27,7 +27,10 @@ def report(
         str | None, typer.Option(metavar="svg,pdf,png", help="Also export each figure.")
     ] = None,
 ) -> None:
-    """Rebuild report.html from saved results. Several folders are set side by side."""
+    """Rebuild report.html from saved results.
+
+    Several folders are set side by side.
+    """
     from fairbed.analysis.loading import load
     from fairbed.analysis.report.page import Report
     from fairbed.cli.run import new_folder
@@ -101,7 +104,10 @@ def bench(
     rounds: Annotated[int, typer.Option(metavar="N", help="Rounds of each measure.")] = 3,
     as_json: options.AsJson = False,
 ) -> None:
-    """Measure fairbed's speed against plain forwarding and ns-3. Run nothing else meanwhile."""
+    """Measure fairbed's speed against plain forwarding and ns-3.
+
+    Run nothing else meanwhile.
+    """
     from fairbed.cli.tables import table, terminal
     from fairbed.studies.bench.parts import measure_all
 
@@ -118,7 +124,10 @@ def bench(
 
 @app.command("compile", **examples("fairbed compile"))
 def compile_() -> None:
-    """Compile the daemons' packet path, for speed. Needs mypy and a C compiler."""
+    """Compile the daemons' packet path, for speed.
+
+    It needs mypy and a C compiler.
+    """
     from fairbed.compiler import compile_packet_path
 
     print(f"The daemons now use {compile_packet_path()}", file=sys.stderr)

@@ -93,7 +93,10 @@ def router(
         str, typer.Option("--name", metavar="NAME", help="For status and watch.")
     ] = ROUTER_NAME,
 ) -> None:
-    """Share this router's lines between a site's subscribers. SIGHUP reads the file again."""
+    """Share this router's lines between a site's subscribers.
+
+    SIGHUP reads the file again.
+    """
     from fairbed.testbed.process.launcher import require_linux
 
     require_linux()

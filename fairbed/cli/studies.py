@@ -47,7 +47,10 @@ def reproduce(
     as_json: options.AsJson = False,
     strict: options.Strict = False,
 ) -> None:
-    """Run the papers' experiments, and say which claims hold. `modern` is TUF+'s suite."""
+    """Run the papers' experiments, and say which claims hold.
+
+    `modern` is TUF+'s suite.
+    """
     from fairbed.studies.papers import catalogue, writeup
 
     schemes = options.names(scheme)
@@ -117,7 +120,10 @@ def crosscheck(
     out: options.Out = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Send the same traffic through fairbed's schemes and the kernel's own qdiscs, and compare."""
+    """Compare fairbed's schemes with the kernel's own qdiscs.
+
+    The same traffic is sent through both.
+    """
     from fairbed.studies.crosscheck import comparison, pairs, writeup
     from fairbed.testbed.process.launcher import require_linux
 
@@ -149,7 +155,10 @@ def compare(
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Give the difference between two schemes or values of a key, with its interval."""
+    """Say how much two schemes, or two values of a key, differ.
+
+    Each difference comes with its confidence interval.
+    """
     from fairbed.analysis.loading import load
     from fairbed.analysis.results.differences import CONFIDENCE, missing_runs
     from fairbed.analysis.results.pivot import pivoted
@@ -212,7 +221,7 @@ def assess(
     resume: options.Resume = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Try a congestion control in the cases of RFC 9743, and write one report."""
+    """Report how a congestion control does in the cases of RFC 9743."""
     from fairbed.datapath.system.clock import in_force
     from fairbed.studies.assessment import criteria, subjects, writeup
     from fairbed.testbed.process.launcher import require_linux

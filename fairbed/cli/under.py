@@ -58,9 +58,10 @@ def under(
     strict: options.Strict = False,
     **given: Any,
 ) -> None:
-    """Run a command, or a shell, under a network, and exit with its status.
+    """Run a command, or a shell, behind a slow or busy link.
 
-    Inside, $FAIRBED_HOST is this machine's loopback, on the far side of the link.
+    It exits with the command's status. Inside, $FAIRBED_HOST is this machine's loopback, on the far
+    side of the link.
 
     It is added to no_proxy where a proxy is set, but a proxy on localhost needs --port. The testbed
     hides a few addresses at the end of 198.18.0.0/15.

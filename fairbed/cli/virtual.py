@@ -52,7 +52,10 @@ def kernel(
         ),
     ] = None,
 ) -> None:
-    """Build the guest kernel for the virtual clock, once, and print its path."""
+    """Build the virtual clock's guest kernel, and print its path.
+
+    It is built only once.
+    """
     from fairbed.cli.progress import stages
     from fairbed.kernel.build import build_kernel, kept_tree
 
@@ -162,7 +165,10 @@ def virtual(
         ),
     ] = False,
 ) -> None:
-    """Run a command as root in a guest on the virtual clock, and exit with its status."""
+    """Run a command on the virtual clock, where it can be replayed.
+
+    The command runs as root in a guest, and fairbed exits with its status.
+    """
     from fairbed.kernel.finding import require_suitable_machine
     from fairbed.testbed.guest.date import default_date, format_date, parse_date
     from fairbed.testbed.guest.launcher import Guest

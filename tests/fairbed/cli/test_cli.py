@@ -155,6 +155,16 @@ def test_a_new_scenario_is_valid_with_its_hints_too_and_is_never_overwritten(cli
     assert file.read_text() == hinted
 
 
+def test_the_help_gives_each_command_one_whole_line_in_a_group(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = cli("--help").splitlines()
+    assert max(map(len, lines)) <= 80
+    listed = [line.split(maxsplit=1) for line in lines]
+    for name, command in typer.main.get_command(fairbed.cli.app).commands.items():
+        summary = command.help.split("\n\n")[0]
+        assert listed.count([name, summary]) == 1, f"{name} needs a job, and a summary that fits"
+
+
 def test_each_command_has_an_example_and_no_option_without_a_group():
     for name, command in typer.main.get_command(fairbed.cli.app).commands.items():
         text = command.get_help(command.make_context(name, [], resilient_parsing=True))
