@@ -6,7 +6,7 @@ from typing import Any
 import typer.main
 
 import fairbed.cli
-from fairbed.cli.helptext import HEADINGS, heading_of
+from fairbed.cli.helptext import HEADINGS, commands_by_job, heading_of
 from reference_pages.markdown import code, prose, table
 
 
@@ -15,13 +15,19 @@ def commands() -> Iterator[str]:
     yield "# Commands"
     yield prose(group.help)
     yield "`fairbed -v COMMAND` shows each namespace, rule and process as it is made."
-    for name, command in group.commands.items():
-        yield from (f"## {name}", prose(command.help), f"```text\n{command.epilog}\n```")
-        rows = []
-        for param in sorted(command.params, key=lambda each: HEADINGS.index(heading_of(each))):
-            flag = param.opts[0] if param.param_type_name == "option" else ""
-            words = " ".join(filter(None, [flag, (param.metavar or "").strip("[]" * (not flag))]))
-            default = f" The default is `{param.default}`." if param.default else ""
-            rows.append([code(words), param.help + default + " Required." * param.required])
-        if rows:
-            yield table(["Argument or option", "Meaning"], rows)
+    for job, members in commands_by_job(group).items():
+        yield f"## {job}"
+        for name, command in members.items():
+            yield from _command(name, command)
+
+
+def _command(name: str, command: Any) -> Iterator[str]:
+    yield from (f"### {name}", prose(command.help), f"```text\n{command.epilog}\n```")
+    rows = []
+    for param in sorted(command.params, key=lambda each: HEADINGS.index(heading_of(each))):
+        flag = param.opts[0] if param.param_type_name == "option" else ""
+        words = " ".join(filter(None, [flag, (param.metavar or "").strip("[]" * (not flag))]))
+        default = f" The default is `{param.default}`." if param.default else ""
+        rows.append([code(words), param.help + default + " Required." * param.required])
+    if rows:
+        yield table(["Argument or option", "Meaning"], rows)
