@@ -1,0 +1,1 @@
+"""What `scripts/evidence.py` runs, and how each outcome is worded in the manual."""
