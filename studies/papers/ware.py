@@ -19,12 +19,12 @@ _RIVALS = (1, 4, 16)
 _MBPS, _RTT_MS = 10, 40
 
 
-def _case(cc: str, rivals: int, bdps: float = 32, seconds: int = 600) -> Case:
+def _case(cc: str, rivals: int, bdps: float = 32, seconds: int = 1000) -> Case:
     link = {"rate": f"{_MBPS}Mbit", "delay": f"{_RTT_MS / 2}ms", "buffer": f"{bdps * _RTT_MS}ms"}
     tables = {
         "clock": "virtual",
         "duration": f"{seconds}s",
-        "warmup": f"{seconds / 3}s",
+        "warmup": f"{seconds / 2}s",
         "sample": "1s",
         "link": [{"from": "a", "to": "b"} | link],
         "flow": [{"name": "main", "cc": cc}, {"name": "rival", "cc": "cubic", "count": rivals}],
@@ -83,7 +83,8 @@ STUDIES = [
         "whatever the number of CUBIC flows. The link has 10 Mbit/s, a round trip of 40 ms, and a "
         "buffer of 32 times their product. The paper itself was not at hand, so these figures are "
         "from summaries of it and from others' reproductions. All flows start together. BBR takes "
-        "minutes to reach its share, so a run lasts 600 s and the first 200 s are left out. The "
-        "margins are ours. They take in the 44% that the paper's model gives for this link.",
+        "minutes to reach its share, so a run lasts 1,000 s and its first half is left out. A "
+        "short run shows far less. The margins are ours. They take in the 44% that the paper's "
+        "model gives for this link.",
     )
 ]

@@ -139,7 +139,7 @@ def test_every_experiment_is_a_valid_scenario(quick):
     for case in cases:
         document = replace(case, is_shortened=quick).document()[0]
         spec = validate(document, list(case.schemes)).spec
-        longest_s = 600 if spec.clock == "virtual" else 150  # nobody waits for virtual seconds
+        longest_s = 1000 if spec.clock == "virtual" else 150  # nobody waits for virtual seconds
         assert spec.duration <= (20 if quick else longest_s)
 
 
