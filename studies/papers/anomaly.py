@@ -61,6 +61,8 @@ def _study(name: str, title: str, case: Case, offered: str) -> Study:
     claims = [rival("fifo", claim, "airtime") for claim in _figures(case, "fifo")]
     claims += [own("airtime", claim) for claim in _figures(case, "airtime")]
     assumed = (
+        'The source is table 1 of "Ending the Anomaly", by Høiland-Jørgensen and others. An access '
+        "point floods two stations of 144.4 Mbit/s and one of 7.2 Mbit/s with UDP. "
         "The figures are those of the paper's model, and the margin of 15% is ours. The model "
         "takes the sizes of aggregates from the authors' testbed. Under one FIFO those follow from "
         f"the rates of the floods, which we do not know. {offered}"

@@ -80,6 +80,8 @@ STUDIES = [
         [*_CASES.values(), _WIRE],
         [_claim(*key) for key in _CASES],
         [curves("saturation", _LABELS, _points, ticks=_STATIONS)],
+        'The source is "Performance Analysis of the IEEE 802.11 Distributed Coordination '
+        'Function", by Bianchi. Its model says how much stations lose to collisions. '
         "The paper's own figures are for a radio of 1 Mbit/s. Here its model has 802.11n's times, "
         "at 26 Mbit/s and with packets of 1,500 bytes. It retries for ever, and the link 7 times. "
         "The margin of 10% is ours.",

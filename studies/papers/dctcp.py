@@ -136,6 +136,8 @@ STUDIES = [
             _plot("time", "The time of a query", "Mean (ms)", query_ms),
             _plot("timeouts", "Queries with a timeout", "Part of all queries", _timed_out),
         ],
+        'The source is "Data Center TCP", by Alizadeh and others. A client asks 5 to 40 servers '
+        "for 1 MB in all, and their answers meet at one port of 1 Gbit/s. "
         "The rates, the buffer, the timeouts and the threshold are the paper's. There are 30 "
         "queries in place of 1,000. Its TCP was New Reno with SACK; here that is Linux's Reno with "
         "no loss probes, whose RACK cannot be switched off. The first window of 2, delayed ACKs "

@@ -100,7 +100,9 @@ STUDIES = [
             _of_fair_queueing("median slowdown", "p50"),
             replace(_OF_DCTCP, about="rival", judges_one_run=False),
         ],
-        assumed="The authors' published simulations have 9 leaves of 16 hosts and 4 spines, "
+        assumed='The source is "Twenty Years After: Hierarchical Core-Stateless Fair Queueing", '
+        "by Yu and others. It finds that short flows end sooner under fair queueing. "
+        "The authors' published simulations have 9 leaves of 16 hosts and 4 spines, "
         "1 Gbit/s, buffers of 320 packets and ECMP. Here 2 leaves have 4 hosts each, with 2 spines "
         "and no oversubscription, and about 200 transfers arrive in 0.5 s. The paper's own "
         "figures were not at hand, so the load, the margin, the least timeout of 5 ms, the links' "

@@ -119,6 +119,8 @@ STUDIES = [
         "trip. A run lasts for about 30 losses, and the first third is left out, so that it does "
         "not matter how slow start or HyStart ended. Linux's CUBIC has C = 0.4. It also has fast "
         "convergence, which the tables leave out. The margin of 15% is ours. It allows for that, "
-        "and for the round trip that TCP needs to repair each loss.",
+        "and for the round trip that TCP needs to repair each loss. Linux's CUBIC falls further "
+        "short where both the window and the round trip are small, since it works out its growth "
+        "only every 31 ms while the window stands still.",
     )
 ]
