@@ -25,7 +25,7 @@ def reproduce(
         list[str] | None,
         typer.Argument(
             metavar="EXPERIMENT",
-            help="Like tuf, tuf/9a, modern or rfc7928. Default: the five papers.",
+            help="Like tuf, tuf/9a, published, modern or rfc7928. Default: the five papers.",
         ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Shorten every run.")] = False,
