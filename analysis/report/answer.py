@@ -1,11 +1,12 @@
 """Who won and by how much, in a few sentences. An unfaithful or a flawed run is no candidate."""
 
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 from fairbed.analysis.report.flaws import flaw_of
-from fairbed.analysis.report.transfers.answer import is_timed, timed_answer
+from fairbed.analysis.report.transfers.answer import is_timed, timed_answer, timed_ranges
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
-from fairbed.analysis.results.summary import by_point, point_label, written, written_ms
+from fairbed.analysis.results.summary import by_point, point_key, point_label, written, written_ms
 
 # With repeats, a lead must exceed both intervals together, and also these.
 _LEAST_JAIN_LEAD, _LEAST_QUEUE_PART = 0.005, 0.03
@@ -13,6 +14,7 @@ _LEAST_JAIN_LEAD, _LEAST_QUEUE_PART = 0.005, 0.03
 # index's distance from 1, and with the queue.
 _SINGLE_JAIN_LEAD, _SINGLE_QUEUE_MS, _SINGLE_PART = 0.04, 1.0, 0.5
 _MOST_NAMED = 4
+_NONE_FAITHFUL = "No run was faithful, so there is no answer: see the fidelity verdicts."
 
 
 def answers(result: SavedResult) -> list[str]:
@@ -21,12 +23,54 @@ def answers(result: SavedResult) -> list[str]:
     for summaries in by_point(result.summary):
         point = summaries[0].point
         runs = [run for run in result.runs if run.point == point and run.fidelity.ok]
-        text = "No run was faithful, so there is no answer: see the fidelity verdicts."
+        text = _NONE_FAITHFUL
         if runs:
             text = _answer([each for each in summaries if each.faithful], runs)
             text += _unfaithful(summaries)
         found.append(f"At {point_label(point)}: {text}" if point else text)
     return found
+
+
+def headline(result: SavedResult, each: Sequence[str]) -> str:
+    """Return the only one of a result's answers, or else how far its main figure ranged."""
+    if len(each) < 2:
+        return "".join(each)
+    runs = [run for run in result.runs if run.fidelity.ok]
+    if not runs:
+        return _NONE_FAITHFUL
+    what, ranges = timed_ranges(runs) or _ranges([x for x in result.summary if x.faithful], runs)
+    told = [f"{text} for {scheme}" for scheme, text in ranges.items()]
+    text = f"Over the {len(each)} points, {what} was {_joined(told)}." if told else ""
+    if flawed := _kinds_of_flaws(runs):
+        text += f" Some runs had flaws, which the answer at each point names: {_joined(flawed)}."
+    return text.strip() or "See the answer at each point."
+
+
+def _kinds_of_flaws(runs: Sequence[Run]) -> list[str]:
+    """Return the first flaw of each scheme that has any, in a few words."""
+    rivals: dict[tuple[str, int], list[Run]] = {}
+    for run in runs:
+        rivals.setdefault((point_key(run.point), run.repeat), []).append(run)
+    found: dict[str, str] = {}
+    for same in rivals.values():
+        for run in same:
+            if run.scheme not in found and (flaw := flaw_of(run, same)):
+                found[run.scheme] = f"{run.scheme} ({flaw.kind})"
+    return [*found.values()]
+
+
+def _ranges(summaries: Sequence[Summary], runs: Sequence[Run]) -> tuple[str, dict[str, str]]:
+    """Return a figure's name, and its lowest and highest mean for each scheme, the best first."""
+    shared = any(sum(flow.type != "probe" for flow in run.flows) > 1 for run in runs)
+    means: dict[str, list[float]] = {}
+    for each in summaries:
+        if value := each.jain if shared else each.queue_delay_ms:
+            means.setdefault(each.scheme, []).append(value.mean)
+    ranges = {}
+    for scheme in sorted(means, key=lambda scheme: fmean(means[scheme]), reverse=shared):
+        ends = min(means[scheme]), max(means[scheme])
+        ranges[scheme] = " to ".join(dict.fromkeys(f"{x:.{3 if x <= 1 else 1}f}" for x in ends))
+    return "Jain's index" if shared else "the median queue delay in ms", ranges
 
 
 def _unfaithful(summaries: Sequence[Summary]) -> str:

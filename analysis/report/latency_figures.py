@@ -18,7 +18,9 @@ _MOST_LINES = 16
 
 
 def latency_cdf(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
-    chart, axes = new_chart("latency", "Probes under load", "Round trip (ms)", "With no more (%)")
+    chart, axes = new_chart(
+        "latency", "Probes under load", "Round trip (ms)", "Echoes at or below (%)"
+    )
     entries = []
     for run in runs:
         rtts = sorted(

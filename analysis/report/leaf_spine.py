@@ -9,10 +9,11 @@ from fairbed.analysis.report.style import GREY, short
 from fairbed.analysis.results.result import SavedTable
 
 Place = tuple[float, float]
-ROUTER_BOX = {"boxstyle": "round,pad=0.45", "facecolor": "#e8eef5", "edgecolor": "#33475b"}
+ROUTER_BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#e8eef5", "edgecolor": "#33475b"}
 _CHANGED = "#D55E00"
-_NAMED_SWITCHES, _NAMED_HOSTS = 10, 16  # in one row; more go by their numbers, or by their range
-_NUMBERED_SWITCHES = 32
+_NAMED_SWITCHES, _NAMED_HOSTS = 6, 12  # in one row; more go by their numbers, or by their range
+_NUMBERED_SWITCHES, _RANGED_LEAVES = 14, 8
+TEXT_POINTS = 9
 _HOSTS_AT, _LEAVES_AT, _SPINES_AT, _OTHERS_AT = 0.0, 0.6, 1.8, 2.5
 
 
@@ -34,8 +35,7 @@ def _draw_switches(axes: Axes, row: dict[str, Place], kind: str) -> None:
         if len(row) > _NUMBERED_SWITCHES:
             axes.plot(*place, "s", ms=3, color=ROUTER_BOX["edgecolor"])
         else:
-            size = 5 if is_crowded else 8
-            axes.annotate(text, place, ha="center", va="center", fontsize=size, bbox=ROUTER_BOX)
+            axes.annotate(text, place, ha="center", va="center", size=TEXT_POINTS, bbox=ROUTER_BOX)
 
 
 def _draw_hosts(axes: Axes, scenario: SavedTable, routers: dict[str, Place]) -> None:
@@ -52,12 +52,18 @@ def _draw_hosts(axes: Axes, scenario: SavedTable, routers: dict[str, Place]) -> 
         )
         names = [short(name, 12) for name in names]
         labels = dict(zip(places, names, strict=True)) if len(at) <= _NAMED_HOSTS else {}
-        if names and not labels and leaves <= _NAMED_SWITCHES:
+        if names and not labels and leaves <= _RANGED_LEAVES:
             labels = {(x, height): "\nto ".join(dict.fromkeys((names[0], names[-1])))}
         for place, text in labels.items():
             offset = 0, -5 if y == _LEAVES_AT else 18
             axes.annotate(
-                text, place, offset, textcoords="offset points", ha="center", va="top", fontsize=7
+                text,
+                place,
+                offset,
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                size=TEXT_POINTS,
             )
 
 
@@ -77,10 +83,14 @@ def draw_leaf_spine(axes: Axes, scenario: SavedTable) -> None:
     for row, kind in ((leaves, "leaf"), (spines, "spine"), (others, "")):
         _draw_switches(axes, row, kind)
     _draw_hosts(axes, scenario, places)
-    said = f"Hosts' lines: {fabric.get('host_rate', fabric['rate'])}/s. "
-    said += f"Between switches: {fabric['rate']}/s. " if spines else ""
-    said += f"Each has a delay of {fabric['delay']}."
-    said += "\nIn orange: what the scenario changes or adds." if own or scenario["host"] else ""
-    axes.text(0.5, -0.35, said, ha="center", va="top", fontsize=8)
-    axes.set(xlim=(0, 1), ylim=(-0.7, max(y for _, y in places.values()) + 0.5))
+    said = [
+        f"Leaves: {len(leaves)}. Hosts at each: {fabric['hosts']}. Spines: {len(spines)}.",
+        f"Hosts' lines: {fabric.get('host_rate', fabric['rate'])}/s."
+        + (f" Between switches: {fabric['rate']}/s." if spines else ""),
+        f"Each has a delay of {fabric['delay']}.",
+    ]
+    if own or scenario["host"]:
+        said.append("In orange: what the scenario changes or adds.")
+    axes.text(0.5, -0.55, "\n".join(said), ha="center", va="top", size=TEXT_POINTS)
+    axes.set(xlim=(0, 1), ylim=(-1.5, max(y for _, y in places.values()) + 0.5))
     axes.set_axis_off()

@@ -14,7 +14,7 @@ from fairbed.analysis.results.summary import scheme_label
 
 _NAMED_FLOWS = 9
 _DRAWN_FLOWS = 16  # above this, a band stands for them
-_MOST_POINTS = 240
+_FEWEST_POINTS, _FEWEST_SMOOTHED, _MOST_POINTS = 3, 15, 240
 _MOST_GAUGES = 8
 _NUMBERED_CHANGES, _DRAWN_CHANGES = 20, 2000
 _DASHES = ("-", "--", ":")
@@ -36,7 +36,8 @@ _LINK_SERIES = (
 def _thinned(run: Run, rows: Sequence[Sequence[float | None]], least: int = 1) -> tuple[Any, Any]:
     """Return the times and the rows, averaged over blocks of samples."""
     table = np.ma.masked_invalid(np.array([run.time_s, *rows], dtype=float))
-    block = min(max(least, -(-len(run.time_s) // _MOST_POINTS)), len(run.time_s))
+    least = least if len(run.time_s) >= _FEWEST_SMOOTHED else 1
+    block = max(least, -(-len(run.time_s) // _MOST_POINTS))
     usable = len(run.time_s) // block * block
     means = table[:, :usable].reshape(len(table), -1, block).mean(axis=2)
     return means[0], means[1:]
@@ -50,7 +51,7 @@ def _finish(chart: Chart, axes: Axes, run: Run, entries: list[tuple[Any, str]]) 
         if len(run.changes) <= _NUMBERED_CHANGES:
             place = change.time_s, 0.99 - 0.06 * ((number - 1) % 3)
             along = axes.get_xaxis_transform()
-            axes.text(*place, f" {number}", transform=along, va="top", fontsize=8, color=GREY)
+            axes.text(*place, f" {number}", transform=along, va="top", fontsize=9, color=GREY)
         if number == 1:
             entries.append((line, "a change (see the table)"))
     axes.set_xlim(0, run.time_s[-1])
@@ -73,7 +74,7 @@ def flows_over_time(runs: Sequence[Run], palette: Palette, only: str = "") -> It
         made = []
         for number, run in enumerate(runs, 1):
             series = {flow.name: flow.series[key] for flow in run.flows if key in flow.series}
-            if not series:
+            if not series or len(run.time_s) < _FEWEST_POINTS:
                 continue
             title = f"{scheme_label(run)}: {what}"
             chart, axes = new_chart(f"{stem}-{number}", title, "Time (s)", y_label)
@@ -102,7 +103,7 @@ def _draw_flows(
             (axes.fill_between(times, low, high, color=colour, alpha=0.25, lw=0), "10% to 90%"),
             (axes.plot(times, rows.max(axis=0), color=GREY, lw=0.8)[0], "highest"),
         ]
-    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(rows)))
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.75, len(rows)))
     entries = [
         (axes.plot(times, row, color=shades[i], lw=1.1, ls=_DASHES[i % 3])[0], name)
         for i, (name, row) in enumerate(zip(series, rows, strict=True))
@@ -121,7 +122,7 @@ def _own_gauges(runs: Sequence[Run]) -> list[tuple[str, str, str, float]]:
 def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
     for key, title, y_label, scale in (*_LINK_SERIES, *_own_gauges(runs)):
         having = [run for run in runs if key in run.bottleneck.series]
-        if not having:
+        if not having or len(having[0].time_s) < _FEWEST_POINTS:
             continue
         chart, axes = new_chart(
             re.sub("[^a-zA-Z0-9]", "-", key) + "-over-time", title, "Time (s)", y_label

@@ -33,7 +33,7 @@ def _label_rows(chart: Chart, axes: Axes, labels: Sequence[str]) -> None:
     axes.set_yticks(range(len(labels)), labels, fontsize=9)
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)
-    chart.figure.set_figheight(max(3.6, 0.2 * len(labels) + 1))
+    chart.figure.set_figheight(max(chart.figure.get_figheight(), 0.2 * len(labels) + 1))
 
 
 def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
@@ -73,7 +73,7 @@ def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
     if few:
         axes.set_xticks(places, [short(name, 14) for name in names])
         axes.grid(axis="x", visible=False)
-        if len(names) > 4:
+        if len(names) * max(len(short(name, 14)) + 1 for name in names) > 40:
             for label in axes.get_xticklabels():
                 label.set(rotation=35, ha="right", rotation_mode="anchor")
     axes.set_ylim(bottom=0)
@@ -81,7 +81,10 @@ def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
     return chart
 
 
-def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Chart:
+def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Iterator[Chart]:
+    """Draw a point for each scheme, if there are several."""
+    if sum(bool(each.jain and each.queue_delay_ms) for each in summaries) < 2:
+        return
     title = "Fairness against delay (top left is best)"
     chart, axes = new_chart("tradeoff", title, MEASURES[2][1], MEASURES[0][1])
     entries = []
@@ -97,12 +100,14 @@ def fairness_against_delay(summaries: Sequence[Summary], palette: Palette) -> Ch
     axes.set_xlim(0, 1.15 * max(axes.get_xlim()[1], 1))
     axes.set_ylim(0, 1.05)
     legend(chart, entries)
-    return chart
+    yield chart
 
 
-def queue_delays(runs: Sequence[Run], palette: Palette) -> Chart:
+def queue_delays(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+    if not any(run.bottleneck.queue_delay_ms for run in runs):
+        return
     title = "Queue delay at the busiest link"
-    chart, axes = new_chart("queue-delay", title, "Queue delay (ms)", "Packets with no more (%)")
+    chart, axes = new_chart("queue-delay", title, "Queue delay (ms)", "Packets at or below (%)")
     entries = []
     for run in (run for run in runs if run.bottleneck.queue_delay_ms):
         delays = run.bottleneck.queue_delay_quantiles_ms[:-1]  # the maximum would squash the rest
@@ -111,12 +116,14 @@ def queue_delays(runs: Sequence[Run], palette: Palette) -> Chart:
     axes.set_xlim(left=0)
     axes.set_ylim(0, 100)
     legend(chart, entries)
-    return chart
+    yield chart
 
 
-def drops(runs: Sequence[Run], palette: Palette) -> Chart:
-    title = "Drops by reason, and ECN marks"
-    chart, axes = new_chart("drops", title, "Packets, on all links, after the warm-up", "")
+def drops(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+    if not any(map(_signals, runs)):
+        return
+    title = "Drops and ECN marks after the warm-up"
+    chart, axes = new_chart("drops", title, "Packets on all links", "")
     rows = [
         (run, reason, count)
         for run in runs
@@ -126,12 +133,12 @@ def drops(runs: Sequence[Run], palette: Palette) -> Chart:
         bars = axes.barh(
             place, count, color=palette.colour(run.scheme), hatch="//" if reason == "marked" else ""
         )
-        axes.bar_label(bars, [f"{count:,}"], padding=3, fontsize=8)
+        axes.bar_label(bars, [f"{count:,}"], padding=3, fontsize=9)
     labels = [f"{short(scheme_label(run))}: {reason.replace('_', ' ')}" for run, reason, _ in rows]
     _label_rows(chart, axes, labels)
-    axes.set_xlim(0, 1.2 * max(1, *(count for _, _, count in rows)))
-    axes.locator_params(axis="x", nbins=4)
-    return chart
+    axes.set_xlim(0, 1.3 * max(1, *(count for _, _, count in rows)))
+    axes.locator_params(axis="x", nbins=3)
+    yield chart
 
 
 def _signals(run: Run) -> Counter[str]:

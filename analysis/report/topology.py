@@ -1,12 +1,28 @@
 """Draws a scenario's routers, links and where its flows start and end."""
 
 from collections import Counter
+from collections.abc import Iterable
 
-from fairbed.analysis.report.leaf_spine import ROUTER_BOX, draw_leaf_spine, routers_by_host
-from fairbed.analysis.report.style import GREY, Chart, new_chart, short
+from matplotlib.axes import Axes
+
+from fairbed.analysis.report.leaf_spine import (
+    ROUTER_BOX,
+    TEXT_POINTS,
+    Place,
+    draw_leaf_spine,
+    routers_by_host,
+)
+from fairbed.analysis.report.style import GREY, Chart, Look, new_chart, short
 from fairbed.analysis.results.result import SavedTable
 
 _LABELLED_LINKS = 5
+_SIDES = {  # a label's offset in points, and its alignment
+    "above": ((0, 11), "center", "bottom"),
+    "below": ((0, -14), "center", "top"),
+    "left": ((-14, 0), "right", "center"),
+    "right": ((42, 0), "left", "center"),
+    "on": ((0, 0), "center", "center"),
+}
 
 
 def _places(links: list[SavedTable]) -> dict[str, tuple[float, float]]:
@@ -71,65 +87,64 @@ def _stations(scenario: SavedTable, router: str) -> Counter[str]:
     )
 
 
+def _router_texts(scenario: SavedTable, routers: Iterable[str]) -> dict[str, list[str]]:
+    """Return the lines that say which flows and hosts each router has."""
+    router_of = routers_by_host(scenario)
+    ends = {"out": Counter[str](), "in": Counter[str]()}
+    for flow in scenario["flow"]:
+        for way, found in zip(ends, _routers_of(flow, router_of), strict=True):
+            ends[way].update(found)
+    texts = {}
+    for router in routers:
+        counts = {way: n[router] for way, n in ends.items() if n[router]}
+        said = [f"{n} flow{'s' * (n > 1)} {way}" for way, n in counts.items()]
+        rates = Counter(x["rate"] for x in scenario["host"] if "rate" in x and x["at"] == router)
+        for rate, count in rates.most_common(_LABELLED_LINKS):
+            said.append(f"{count} host{'s' * (count > 1)} at {rate}/s")
+        for rate, count in _stations(scenario, router).most_common(_LABELLED_LINKS):
+            said.append(f"{count} {rate}")
+        texts[router] = said
+    return texts
+
+
+def _write(axes: Axes, text: str, place: Place, side: str) -> None:
+    offset, across, down = _SIDES[side]
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    look: Look = {"ha": across, "va": down, "size": TEXT_POINTS, "bbox": backing}
+    axes.annotate(text, place, offset, textcoords="offset points", **look)
+
+
 def topology(scenario: SavedTable) -> Chart:
+    """Draw it from left to right. A longer chain goes downwards, where its labels have room."""
     title = "Topology, before the sweep's changes" if scenario["sweep"] else "Topology"
     chart, axes = new_chart("topology", title, "", "")
     if "fabric" in scenario:
         draw_leaf_spine(axes, scenario)
         return chart
-    links, router_of = scenario["link"], routers_by_host(scenario)
-    places = _places(links) or {x: (n, 0) for n, x in enumerate(dict.fromkeys(router_of.values()))}
-    crowded = len(links) > _LABELLED_LINKS
-    size = 7 if len(links) > 2 else 9
+    links, routers = scenario["link"], dict.fromkeys(routers_by_host(scenario).values())
+    places = _places(links) or {x: (n, 0) for n, x in enumerate(routers)}
+    heights = [y for _, y in places.values()]
+    is_upright = len(links) > 2 and not any(heights)
+    if is_upright:
+        places = {router: (0, -x) for router, (x, _) in places.items()}
+    is_brief = not is_upright and len(links) > _LABELLED_LINKS
     for link in links:
         (x0, y0), (x1, y1) = places[link["from"]], places[link["to"]]
         axes.plot([x0, x1], [y0, y1], color=GREY, lw=2.5, zorder=1)
-        if len(links) <= 4 * _LABELLED_LINKS:
-            backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            axes.annotate(
-                _link_text(link, crowded),
-                ((x0 + x1) / 2, (y0 + y1) / 2),
-                (0, 12 if y0 == y1 else 0),
-                textcoords="offset points",
-                ha="center",
-                va="bottom" if y0 == y1 else "center",
-                fontsize=size,
-                bbox=backing,
-                rotation=60 if crowded and y0 == y1 else 0,
-            )
-    ends = {"out": Counter[str](), "in": Counter[str]()}
-    for flow in scenario["flow"]:
-        for way, routers in zip(ends, _routers_of(flow, router_of), strict=True):
-            ends[way].update(routers)
-    for router, place in places.items():
-        axes.annotate(
-            short(router, 12), place, ha="center", va="center", fontsize=size + 1, bbox=ROUTER_BOX
-        )
-        unit = "" if crowded else " flows"
-        said = "\n".join(
-            f"{n[router]}{unit.rstrip('s') if n[router] == 1 else unit} {way}"
-            for way, n in ends.items()
-            if n[router]
-        )
-        rates = Counter(x["rate"] for x in scenario["host"] if "rate" in x and x["at"] == router)
-        for rate, count in rates.most_common(_LABELLED_LINKS):
-            said += f"\n{count} host{'s' * (count > 1)} at {rate}/s"
-        for rate, count in _stations(scenario, router).most_common(_LABELLED_LINKS):
-            said += f"\n{count} {rate}"
-        axes.annotate(
-            said.strip(),
-            place,
-            (0, -15),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            fontsize=size,
-        )
-    heights = [y for _, y in places.values()]
-    axes.set_ylim(min(heights) - 0.5, max(heights) + 0.5)
-    if not any(heights):
-        chart.figure.set_figheight(2.2)
-    axes.margins(x=0.15)
+        if is_upright or len(links) <= 4 * _LABELLED_LINKS:
+            side = "left" if is_upright else "above" if y0 == y1 else "on"
+            _write(axes, _link_text(link, is_brief), ((x0 + x1) / 2, (y0 + y1) / 2), side)
+    for router, said in _router_texts(scenario, places).items():
+        look: Look = {"ha": "center", "va": "center", "size": TEXT_POINTS, "bbox": ROUTER_BOX}
+        axes.annotate(short(router, 12), places[router], **look)
+        _write(axes, "\n".join(said), places[router], "right" if is_upright else "below")
+    if is_upright:
+        axes.set(xlim=(-1, 1), ylim=(0.6 - len(places), 0.4))
+        chart.figure.set_figheight(0.5 * len(places) + 0.4)
+    else:
+        axes.set_ylim(min(heights) - 0.6, max(heights) + 0.4)
+        chart.figure.set_figheight(1.2 + 0.8 * (max(heights) - min(heights) + 1))
+        axes.margins(x=0.25)
     if not links:
         axes.set_xlim(-1, len(places))
     axes.set_axis_off()

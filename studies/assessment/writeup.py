@@ -9,6 +9,7 @@ from statistics import fmean
 from fairbed.analysis.loading import RESULTS
 from fairbed.analysis.report.run_figures import flows_over_time
 from fairbed.analysis.report.style import Palette, styled
+from fairbed.analysis.results.result import FlowResult
 from fairbed.studies.assessment import figures
 from fairbed.studies.assessment.cases import INCUMBENTS, QUESTIONS
 from fairbed.studies.assessment.effort import breakdown, untested
@@ -103,22 +104,29 @@ def _cell(judged: Judgement | None) -> str:
     return {FAIL: Bad(value), INCONCLUSIVE: f"{value}?"}.get(judged.verdict, value)
 
 
+def _label(flow: FlowResult) -> str:
+    return f"{flow.name} ({flow.cc})" if flow.cc else flow.name
+
+
 def _card(judged: Judgement, finding: Finding) -> PageSection:
     question, title = QUESTIONS[judged.name], f"{judged.name}: {judged.verdict}"
     title = Bad(title) if judged.verdict == FAIL else title
     asked = f"{question.question} (RFC 9743, {question.section})"
-    card = PageSection(title, answer=asked, notes=[judged.reason])
+    card = PageSection(title, answer=f"{asked}\n{judged.reason}")
     if not (result := finding.results.get(case_name(question.setting, judged.subject))):
         return card
     with styled():
         palette = Palette([question.setting.scheme])
-        chart = next(flows_over_time(result.runs[:1], palette, question.plotted), None)
+        run = result.runs[0]
+        flows = [x.model_copy(update={"name": _label(x)}) for x in run.flows]
+        shown = [run.model_copy(update={"flows": flows})]
+        chart = next(flows_over_time(shown, palette, question.plotted), None)
     command = result.command.replace(RESULTS, shlex.quote(judged.scenario), 1)
     return replace(card, charts=[chart] if chart else [], command=command)
 
 
-def _answer(judged: Sequence[Judgement]) -> str:
-    answer = f"It passes {sum(x.verdict == PASS for x in judged)} of {len(judged)} cases."
+def _answer(subject: str, judged: Sequence[Judgement]) -> str:
+    answer = f"{subject} passes {sum(x.verdict == PASS for x in judged)} of {len(judged)} cases."
     for word, title in ((FAIL, "It fails"), (INCONCLUSIVE, "Inconclusive")):
         if names := [each.name for each in judged if each.verdict == word]:
             answer += f" {title}: {', '.join(names)}."
@@ -137,10 +145,11 @@ def _write_up(found: Sequence[Finding], quick: bool, clock: str) -> Writeup:
     method = f"On the {clock} clock, with {runs}{', quick' if quick else ''}."
     left_out = {each.study.name: each.study.obstacle for each in found if each.study.obstacle}
     notes = [f"{method} {_NOTE}", *(f"{x} is left out: {why}." for x, why in left_out.items())]
-    page = [PageSection("The cases of RFC 9743", notes=notes)]
+    answer = "\n".join(_answer(subject, [*own.values()]) for subject, own in subjects.items())
+    page = [PageSection("The cases of RFC 9743", answer, notes=notes)]
     for subject, own in subjects.items():
         cards = [_card(each, judged[name]) for name, each in own.items()]
-        page.append(PageSection(subject, answer=_answer([*own.values()]), cards=cards))
+        page.append(PageSection(subject, cards=cards))
     grid = [[name, *(_cell(own.get(x)) for x in judged)] for name, own in subjects.items()]
     rows = [[each.subject, each.name, each.verdict, each.reason] for each in every]
     how = {"clock": clock, "quick": quick, "repeats": counts[-1]}

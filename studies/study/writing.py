@@ -49,6 +49,10 @@ class TextTable:
     rows: Sequence[Sequence[str]]
     words: int = 1  # so many of the first columns hold words, and the rest figures
 
+    @property
+    def bad_rows(self) -> list[Sequence[str]]:
+        return [row for row in self.rows if any(isinstance(cell, Bad) for cell in row)]
+
     def markdown(self) -> str:
         header, *rows = ([_as_markdown(x) for x in row] for row in (self.header, *self.rows))
         return tabulate(rows, header, _UNPADDED, stralign=None, disable_numparse=True)
@@ -64,7 +68,7 @@ def _as_markdown(cell: str) -> str:
 
 @dataclass(frozen=True)
 class PageSection:
-    """A part of report.html, whose contents come in this order."""
+    """A part of report.html. Its alarms and its answer come first, and then its charts."""
 
     title: str
     answer: str = ""

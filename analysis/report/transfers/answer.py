@@ -1,6 +1,7 @@
 """The headline of a scenario that measures slowdowns, or the times of queries."""
 
 from collections.abc import Container, Iterator, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from fairbed.analysis.report.transfers.tables import count, ends_of, over_repeats
@@ -68,16 +69,44 @@ def _ranking(
     return f"The {what} shows no clear winner: {', '.join(each)}."
 
 
+def timed_ranges(runs: Sequence[Run]) -> tuple[str, dict[str, str]] | None:
+    """Return the median's name, and how far it ranged over a sweep for each scheme, the best first.
+
+    It is None if there is nothing to time.
+    """
+    medians: dict[str, list[Range]] = {}
+    for repeats in groups(runs):
+        found = [_tasks(run).figures.get("p50") for run in repeats]
+        if known := [each for each in found if each]:
+            mean = Range(*map(fmean, zip(*known, strict=True)))
+            medians.setdefault(repeats[0].scheme, []).append(mean)
+    ranges = {}
+    for scheme in sorted(medians, key=lambda scheme: fmean(x.least for x in medians[scheme])):
+        lows, highs = zip(*medians[scheme], strict=True)
+        is_open = max(highs) == float("inf")
+        ends = dict.fromkeys(f"{x:.2f}" for x in (min(lows), max(lows if is_open else highs)))
+        ranges[scheme] = " to ".join(ends) + " or more" * is_open
+    return (f"the {_named('median', runs[0])}", ranges) if ranges else None
+
+
+def _query(run: Run) -> str | None:
+    return next((flow.name for flow in run.flows if flow.queries), None)
+
+
+def _named(figure: str, run: Run) -> str:
+    query = _query(run)
+    return f'{figure} time in ms of a query of "{query}"' if query else f"{figure} slowdown"
+
+
 def timed_answer(runs: Sequence[Run], flawed: Container[str]) -> Iterator[str]:
     """Yield its sentences: none if there is nothing to time. A flaw has told its own count."""
     tasks = {repeats[0].scheme: [*map(_tasks, repeats)] for repeats in groups(runs)}
     if not all(x.figures for each in tasks.values() for x in each):
         return
-    query = next((flow.name for flow in runs[0].flows if flow.queries), None)
+    query = _query(runs[0])
     for key, name in _FIGURES.items():
-        what = f'{name} time in ms of a query of "{query}"' if query else f"{name} slowdown"
         values = {scheme: [x.figures[key] for x in each] for scheme, each in tasks.items()}
-        yield _ranking(what, values, flawed, floor=0.0 if query else 1.0)
+        yield _ranking(_named(name, runs[0]), values, flawed, floor=0.0 if query else 1.0)
     left = [
         f"{count([x.unfinished for x in each])} of {count([x.total for x in each])} for {scheme}"
         for scheme, each in tasks.items()
