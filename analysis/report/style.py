@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from fairbed.analysis.report.margins import fit, legend_columns
+from fairbed.analysis.report.margins import SIZE_IN, fit, legend_columns
 
 # Okabe and Ito's palette, then some of Paul Tol's: readers of any colour vision tell them apart.
 _COLOURS = (
@@ -104,7 +104,7 @@ def styled() -> Any:
 
 def new_chart(name: str, title: str, x_label: str, y_label: str) -> tuple[Chart, Axes]:
     """Make an empty chart. It must be made, and drawn on, inside `styled()`."""
-    figure = Figure(figsize=(5.4, 3.6), layout="constrained")
+    figure = Figure(figsize=SIZE_IN, layout="constrained")
     axes = figure.add_subplot(title=short(title, 58), xlabel=x_label, ylabel=y_label)
     return Chart(name, title, figure), axes
 
