@@ -15,14 +15,16 @@ from matplotlib.figure import Figure
 from fairbed.analysis.report.margins import SIZE_IN, fit, legend_columns
 
 # Okabe and Ito's palette, then some of Paul Tol's: readers of any colour vision tell them apart.
-_COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#332288"),
-    *("#882255", "#999933", "#44AA99", "#000000", "#AA4499", "#117733", "#DDCC77", "#661100"),
+COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#808080", "#332288"),
+    *("#882255", "#999933", "#44AA99", "#997700", "#AA4499", "#117733", "#6699CC", "#661100"),
+    *("#000000", "#CC0033", "#7700CC"),  # the strongest are kept for the user's own schemes
 )
-_MARKERS = "osD^vP*Xph<>d8H."
+_MARKERS = "osD^vP*Xph<>d8H.D^s"
+_FIRST_OWN = 16
 _USUAL = ("tuf", "fifo", "drr", "csfq", "red", "chablis", "fq_codel", "tuf+")
 GREY = "#777777"
-_SETTINGS: Any = {
+SETTINGS: Any = {
     "text.parse_math": False,  # a name such as $x_1$ stays text
     "svg.fonttype": "none",
     "svg.hashsalt": "fairbed",
@@ -76,30 +78,39 @@ class Chart:
         return data.getvalue()
 
 
+def is_own(scheme: str) -> bool:
+    """Say whether it is the user's, like `mine.py:Mine` or `sch_mine.c`."""
+    return scheme.endswith(".c") or (":" in scheme and not scheme.startswith("linux:"))
+
+
 class Palette:
-    """A scheme has the same colour in every report, unless another one there has taken it."""
+    """A scheme has the same colour in every report, unless another one there has taken it.
+
+    The user's own schemes have the strongest colours, and are drawn over the others.
+    """
 
     def __init__(self, schemes: Iterable[str]) -> None:
         names = list(dict.fromkeys(schemes))
         self.slots = {name: _USUAL.index(name) for name in names if name in _USUAL}
-        spare = range(len(_USUAL), len(_COLOURS))
+        spare, strong = range(len(_USUAL), _FIRST_OWN), range(_FIRST_OWN, len(COLOURS))
         for name in sorted(set(names) - set(_USUAL)):
-            own = spare[zlib.crc32(name.encode(errors="replace")) % len(spare)]
-            choices = own, *spare, *range(len(_USUAL))
-            self.slots[name] = next((x for x in choices if x not in self.slots.values()), own)
+            usual = spare[zlib.crc32(name.encode(errors="replace")) % len(spare)]
+            choices = *(strong if is_own(name) else ()), usual, *spare, *range(len(_USUAL))
+            self.slots[name] = next((x for x in choices if x not in self.slots.values()), usual)
 
     def colour(self, scheme: str) -> str:
-        return _COLOURS[self.slots[scheme]]
+        return COLOURS[self.slots[scheme]]
 
     def marker(self, scheme: str) -> str:
         return _MARKERS[self.slots[scheme]]
 
     def look(self, scheme: str) -> Look:
-        return {"color": self.colour(scheme), "marker": self.marker(scheme)}
+        layer = 2.4 if is_own(scheme) else 2  # matplotlib's lines are at 2, and its axes at 2.5
+        return {"color": self.colour(scheme), "marker": self.marker(scheme), "zorder": layer}
 
 
 def styled() -> Any:
-    return matplotlib.rc_context(_SETTINGS)
+    return matplotlib.rc_context(SETTINGS)
 
 
 def new_chart(name: str, title: str, x_label: str, y_label: str) -> tuple[Chart, Axes]:

@@ -54,7 +54,7 @@ class MissingRun:
         )
 
 
-def _scheme(name: str, known: Sequence[str]) -> str:
+def scheme_named(name: str, known: Sequence[str]) -> str:
     schemes = {scheme.lower(): scheme for scheme in known}
     for scheme in list(schemes.values()):  # a plug-in also goes by its class's name
         schemes.setdefault(scheme.rpartition(".py:")[2].lower(), scheme)
@@ -68,7 +68,7 @@ def _scheme(name: str, known: Sequence[str]) -> str:
 def missing_runs(result: SavedResult, a: str, b: str) -> list[MissingRun]:
     """Return the runs of the two schemes that the experiment asked for, and does not have."""
     ran = [run.scheme for run in result.runs]
-    schemes = [_scheme(name, [*result.scenario.get("schemes", ()), *ran]) for name in (a, b)]
+    schemes = [scheme_named(name, [*result.scenario.get("schemes", ()), *ran]) for name in (a, b)]
     for scheme in (each for each in schemes if each not in ran):
         raise InputError(f"every run of {scheme} is missing; go on with --resume")
     done = {(run.scheme, point_key(run.point), run.repeat) for run in result.runs}
@@ -94,7 +94,7 @@ def say_missing(missing: Sequence[MissingRun]) -> str:
 
 def say_releases(result: SavedResult, a: str, b: str) -> str | None:
     """Return a warning if `--resume` has mixed runs of several releases in the two schemes."""
-    schemes = {_scheme(name, [run.scheme for run in result.runs]) for name in (a, b)}
+    schemes = {scheme_named(name, [run.scheme for run in result.runs]) for name in (a, b)}
     releases = sorted({run.host.fairbed for run in result.runs if run.scheme in schemes})
     if len(releases) < 2:
         return None
@@ -133,7 +133,7 @@ def _difference(
 
 def differences(runs: Sequence[Run], a: str, b: str, figures: Sequence[str]) -> list[Difference]:
     """Runs are paired by seed. The intervals are widened for their number, by Bonferroni's rule."""
-    a, b = (_scheme(name, [run.scheme for run in runs]) for name in (a, b))
+    a, b = (scheme_named(name, [run.scheme for run in runs]) for name in (a, b))
     if a == b:
         raise InputError("name two different schemes")
     others = {(point_key(run.point), run.seed): run for run in runs if run.scheme == b}

@@ -1,8 +1,9 @@
-"""The dotted keys by which `--expect` and `compare` name a figure, like `flow.web.throughput`."""
+"""The dotted keys by which `--expect`, `compare` and `plot` name a figure, like `jain`."""
 
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import get_args
 
 from fairbed.analysis.results.result import FlowResult, GroupResult, LinkResult, Record, Run
@@ -26,13 +27,16 @@ def _figures(model: type[Record]) -> Iterator[str]:
             yield from (f"{name}.{each}" for each in _figures(kind))
 
 
-def _figure(model: type[Record], written: str) -> str:
-    """A key may leave out its unit, as in `throughput`."""
-    known = {re.sub(r"_(bps|ms)\b", "", key): key for key in _figures(model)}
-    known |= {key: key for key in known.values()}
-    if written.lower() not in known:
-        raise InputError(f'there is no figure "{written}"; {suggest(written, known)}')
-    return known[written.lower()]
+def spellings(keys: Iterable[str]) -> dict[str, str]:
+    """Map each way to write a key to that key. It may leave out its unit, as in `throughput`."""
+    whole = {key.lower(): key for key in keys}
+    return {re.sub(r"_(bps|ms|packets)\b", "", x): key for x, key in whole.items()} | whole
+
+
+@cache
+def figures_in(model: type[Record]) -> dict[str, str]:
+    """Return the spellings of the numbers of a flow, a group, a link or a run."""
+    return spellings(["jain"] if model is Run else _figures(model))
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,15 @@ class FigurePlace:
     link: int | None = None
     group: str | None = None
 
+    def owners(self, run: Run) -> Sequence[Record]:
+        if self.group:
+            return [run.group(self.group)]
+        if self.flows:
+            return [*map(run.flow, self.flows)]
+        return [run if self.link is None else run.links[self.link]]
+
     def values(self, run: Run) -> list[float | None]:
-        found: list[object] = (
-            [run.group(self.group)] if self.group else [*map(run.flow, self.flows or ())]
-        )
-        found = found or [run if self.link is None else run.links[self.link]]
+        found: Sequence[object] = self.owners(run)
         for part in self.figure.split("."):
             found = [
                 x.get(part, 0) if isinstance(x, dict) else getattr(x, part, None) for x in found
@@ -76,9 +84,18 @@ class FigurePlace:
 
 
 def place_of(key: str, names: Names) -> FigurePlace:
+    model, place = owner_of(key, names)
+    known = figures_in(model)
+    if place.figure.lower() not in known:
+        raise InputError(f'there is no figure "{place.figure}"; {suggest(place.figure, known)}')
+    return replace(place, figure=known[place.figure.lower()])
+
+
+def owner_of(key: str, names: Names) -> tuple[type[Record], FigurePlace]:
+    """Return what the start of a key names. The place's figure is the rest, as it was written."""
     head, _, rest = key.partition(".")
     if key.lower() == "jain":
-        return FigurePlace("jain")
+        return Run, FigurePlace("jain")
     if head.lower() == "link":
         number, _, figure = rest.partition(".")
         named = [name for name in names.links if name]
@@ -90,14 +107,14 @@ def place_of(key: str, names: Names) -> FigurePlace:
                 f'there is no link "{number}"; they count from 0 to {len(names.links) - 1}'
             )
         forward = figure.removeprefix("reverse.")
-        return FigurePlace(_figure(LinkResult, forward), link=2 * int(number) + (forward != figure))
+        return LinkResult, FigurePlace(forward, link=2 * int(number) + (forward != figure))
     if head.lower() == "group":
         name, figure = _named(rest, names.groups, "group")
-        return FigurePlace(_figure(GroupResult, figure), group=name)
+        return GroupResult, FigurePlace(figure, group=name)
     if head.lower() != "flow":
         raise InputError(f'there is no "{key}"; {suggest(head, ("jain", "flow", "group", "link"))}')
     name, figure = _named(rest, names.flows, "flow")
-    return FigurePlace(_figure(FlowResult, figure), tuple(names.flows[name]))
+    return FlowResult, FigurePlace(figure, tuple(names.flows[name]))
 
 
 def _named(text: str, names: Collection[str], what: str) -> tuple[str, str]:

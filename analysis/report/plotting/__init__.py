@@ -1,0 +1,1 @@
+"""`fairbed plot`: from a result and some keys to a figure for a paper."""
