@@ -50,6 +50,10 @@ class Module:
     limits: Mapping[str, QdiscLimit]
     compiled_in: str
 
+    def parameters_by_key(self) -> dict[str, Parameter]:
+        """Return them by a scenario's keys, which are in lower case as C's names need not be."""
+        return {name.lower(): each for name, each in self.parameters.items()}
+
     def binary(self) -> "Binary":
         from fairbed.kernel.loadable.faults import Binary
 

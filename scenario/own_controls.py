@@ -51,8 +51,7 @@ class ModuleControl(OwnControl):
     module: Module
 
     def parameters(self) -> Mapping[str, params.Parameter]:
-        """A scenario's keys are in lower case, and those of C need not be."""
-        return {name.lower(): each for name, each in self.module.parameters.items()}
+        return self.module.parameters_by_key()
 
 
 def is_code(word: str) -> bool:

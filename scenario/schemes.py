@@ -149,18 +149,15 @@ class ModuleScheme(LinuxScheme):
 
     module: Module
 
-    def _own(self) -> dict[str, params.Parameter]:
-        """A scenario's keys are in lower case, and those of C need not be."""
-        return {name.lower(): each for name, each in self.module.parameters.items()}
-
     def summary(self) -> str:
         return f"The qdisc {self.commands[0].kind}, as a module of the guest kernel."
 
     def parameters(self) -> dict[str, params.Parameter]:
-        return super().parameters() | self._own()
+        return super().parameters() | self.module.parameters_by_key()
 
     def shaper_bps(self, values: Mapping[str, object]) -> float | None:
-        return None if "bandwidth" in self._own() else super().shaper_bps(values)
+        own = self.module.parameters_by_key()
+        return None if "bandwidth" in own else super().shaper_bps(values)
 
     def recipes(self, values: Mapping[str, object]) -> tuple[Recipe, Recipe | None]:
         raise InputError(
@@ -169,7 +166,7 @@ class ModuleScheme(LinuxScheme):
         )
 
     def module_recipe(self, values: Mapping[str, object]) -> ModuleRecipe:
-        own = self._own()
+        own = self.module.parameters_by_key()
         return self.module.recipe({own[key].name: x for key, x in values.items() if key in own})
 
     def is_built_in(self) -> bool:

@@ -7,9 +7,16 @@ import os
 import re
 import stat
 import zlib
+from collections.abc import Callable, Hashable
+from functools import lru_cache
 from pathlib import Path
+from typing import Any, TypeVar, cast
 
 from fairbed.datapath.errors import InputError
+from fairbed.scenario import limits
+
+_Options = TypeVar("_Options", bound=Hashable)
+_Parsed = TypeVar("_Parsed")
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _GZIP = b"\x1f\x8b"
@@ -67,3 +74,23 @@ def read_text(path: Path, most_bytes: int) -> str:
     if not text.isascii() or "\x1a" in text or "\0" in text:
         text = _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text))
     return _FENCE.sub("", text) if "```" in text or "~~~" in text else text
+
+
+def load_data(path: Path, parse: Callable[[str, _Options], _Parsed], options: _Options) -> _Parsed:
+    """Parse a log or a table, or recall it if the file has not changed. An error names the file."""
+    try:
+        info = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    return cast(_Parsed, _load(path, parse, options, info.st_mtime_ns, info.st_size))
+
+
+@lru_cache(maxsize=16)
+def _load(
+    path: Path, parse: Callable[[str, Any], object], options: Hashable, modified_ns: int, size: int
+) -> object:
+    text = read_text(path, limits.TRACE_BYTES)
+    try:
+        return parse(text, options)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

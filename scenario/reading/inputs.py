@@ -82,10 +82,15 @@ def _folder_with(files: tuple[tuple[str, Path], ...]) -> Path:
     top = tempfile.mkdtemp(prefix="fairbed-")
     atexit.register(shutil.rmtree, top, ignore_errors=True)
     folder = Path(top, "code")
-    for name, content in files:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(content, folder / name)
+    lay_out(dict(files), folder)
     return folder
+
+
+def lay_out(files: Mapping[str, Path], folder: Path) -> None:
+    """Copy each file to its name below the folder."""
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content.read_bytes())
 
 
 def find_files(written: Iterable[str], find: Callable[[str], Path]) -> dict[str, Path]:

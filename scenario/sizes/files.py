@@ -13,15 +13,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.units import parse_bytes
-from fairbed.scenario import limits
 from fairbed.scenario.sizes.distribution import PACKET_BYTES, Sizes
-from fairbed.scenario.textfile import read_text
+from fairbed.scenario.textfile import load_data
 from fairbed.scenario.traces import cells, headings
 from fairbed.scenario.traces.cells import Row
 from fairbed.scenario.traces.layout import Start, is_comment, read_table, trimmed, with_units
@@ -57,20 +55,7 @@ class SizeOptions:
 
 def load_sizes(path: Path, options: SizeOptions) -> tuple[Sizes, list[str]]:
     """Return the distribution, and notes on how it was read."""
-    try:
-        info = path.stat()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    return _load(path, options, info.st_mtime_ns, info.st_size)
-
-
-@lru_cache(maxsize=8)
-def _load(path: Path, options: SizeOptions, modified_ns: int, size: int) -> tuple[Sizes, list[str]]:
-    text = read_text(path, limits.TRACE_BYTES)
-    try:
-        return parse_sizes(text, options)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return load_data(path, parse_sizes, options)
 
 
 def parse_sizes(text: str, options: SizeOptions) -> tuple[Sizes, list[str]]:

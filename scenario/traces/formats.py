@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from pathlib import Path
 
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.link.trace import Trace
 from fairbed.datapath.units import format_time, rounded_rate
 from fairbed.scenario import limits
-from fairbed.scenario.textfile import read_text
+from fairbed.scenario.textfile import load_data, read_text
 from fairbed.scenario.traces import json_rows, mahimahi, table
 from fairbed.scenario.traces.json_values import has_json
 from fairbed.scenario.traces.log import Log, TraceOptions
@@ -22,20 +21,7 @@ FORMATS = [
 
 
 def load_log(path: Path, wanted: TraceOptions) -> Log:
-    try:
-        info = path.stat()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    return _load(path, wanted, info.st_mtime_ns, info.st_size)
-
-
-@lru_cache(maxsize=8)
-def _load(path: Path, wanted: TraceOptions, modified_ns: int, size: int) -> Log:
-    text = read_text(path, limits.TRACE_BYTES)
-    try:
-        return parse_log(text, wanted)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return load_data(path, parse_log, wanted)
 
 
 def parse_log(text: str, wanted: TraceOptions) -> Log:

@@ -24,6 +24,7 @@ from fairbed.analysis.results.result import Point, Run
 from fairbed.datapath.errors import FairbedError, InputError, RunError, SetupError
 from fairbed.scenario.own_controls import file_of
 from fairbed.scenario.reading.document import Tables, from_tables
+from fairbed.scenario.reading.inputs import lay_out
 from fairbed.scenario.reading.validation import validate
 from fairbed.studies.experiments.experiment import companions_by_source, input_files
 from fairbed.studies.experiments.prerequisites import obstacle
@@ -82,11 +83,13 @@ def perform_parcel(parcel: _Parcel) -> tuple[str, bytes]:
             moved[path] = f"{folder}/{number}/{Path(path).name}"
             Path(moved[path]).parent.mkdir()
             Path(moved[path]).write_bytes(content)
-        for source, own in parcel.companions.items():
-            for name, path in own.items() if source.endswith(".py") else ():
-                beside = Path(moved[source]).parent / name
-                beside.parent.mkdir(parents=True, exist_ok=True)
-                beside.write_bytes(parcel.files[path])
+        companions = {
+            Path(moved[source]): {name: Path(moved[path]) for name, path in own.items()}
+            for source, own in parcel.companions.items()
+        }
+        for source, own in companions.items():
+            if source.suffix == ".py":
+                lay_out(own, source.parent)
         for table, key in logs_in(parcel.scenario):
             table[key] = moved.get(table[key], table[key])
         renaming = Renaming(moved)
@@ -95,10 +98,7 @@ def perform_parcel(parcel: _Parcel) -> tuple[str, bytes]:
             from_tables(parcel.scenario),
             copies={f"/{name}": Path(moved[path]) for name, path in parcel.needed.items()},
             cc=tuple(map(renaming.scheme, parcel.cc)),
-            companions={
-                Path(moved[source]): {name: Path(moved[path]) for name, path in own.items()}
-                for source, own in parcel.companions.items()
-            },
+            companions=companions,
         )
         checked = validate(document, [*local.values()])
         task = Task(replace(checked, notes=parcel.notes), local[parcel.scheme], *parcel.rest)
