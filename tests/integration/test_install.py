@@ -95,6 +95,7 @@ def test_the_demo_needs_only_the_packages_that_are_installed_before_it(cli, root
 
     demo = "run", "demo", "--set", "tool=builtin", "--set", "duration=0.4", "--set", "warmup=0"
     install("runs")
+    bare("doctor")
     bare(*demo, "--scheme", "tuf+", "--no-report", "--out", "trial")
     install("report")
     bare(*demo, "--jobs", "1", "--out", "out")
