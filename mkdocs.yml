@@ -41,7 +41,9 @@ nav:
       - reference/keys.md
       - reference/site.md
       - reference/tc.md
+      - reference/tc-words.md
       - reference/logs.md
+      - reference/formats.md
       - reference/bundle.md
       - reference/parameters.md
       - reference/departures.md

@@ -22,47 +22,76 @@ _LINUXS_NAMES = {"pacing_rate": "pacing_bps", "sk_pacing_rate": "pacing_bps", "s
 class Ack(NamedTuple):
     """An acknowledgement that has delivered at least one packet."""
 
-    now: float  # seconds on the run's clock
-    packets: int  # newly acknowledged, in order or by SACK
-    rtt_s: float  # the latest sample
-    marked: int  # of `packets`, those for which it echoes an ECN mark
-    in_flight: int  # packets, after it
-    delivery_bps: float  # Linux's latest sample, in bits of payload
-    lost: int  # packets newly taken for lost
-    srtt_s: float  # Linux's smoothed round trip
+    now: float
+    """Seconds on the run's clock."""
+    packets: int
+    """The packets that are newly acknowledged, in order or by SACK."""
+    rtt_s: float
+    """The latest round trip."""
+    marked: int
+    """Those of `packets` for which it echoes an ECN mark."""
+    in_flight: int
+    """The packets in flight after this ACK."""
+    delivery_bps: float
+    """Linux's latest sample of the rate, in bits of payload a second."""
+    lost: int
+    """The packets that are newly taken for lost."""
+    srtt_s: float
+    """Linux's smoothed round trip."""
     min_rtt_s: float
-    app_limited: bool  # the sender lacked data while `delivery_bps` was measured
-    recovering: bool  # from a loss, a mark or a timeout
-    may_grow: bool  # Linux would let Reno grow: the window is in use, and is not being reduced
+    """The least round trip."""
+    app_limited: bool
+    """Whether the sender lacked data while `delivery_bps` was measured."""
+    recovering: bool
+    """Whether an episode of congestion is under way."""
+    may_grow: bool
+    """Whether the ACK makes progress, the window is in use, and no reduction is under way."""
 
 
 class Congestion(NamedTuple):
     """The start of an episode of congestion, which lasts for about a round trip."""
 
     now: float
+    """Seconds on the run's clock."""
     kind: Literal["loss", "mark", "timeout"]
+    """`"loss"`, `"mark"` or `"timeout"`."""
     in_flight: int
+    """The packets in flight."""
 
 
 class CongestionControl:
     """A fixed window. A subclass overrides `on_ack` and `on_congestion`, and sets `cwnd`."""
 
     Params: ClassVar[type] = NoParams
-    ecn: ClassVar[bool] = False  # it needs ECN, with each mark echoed as for DCTCP
+    """A frozen dataclass, as a scheme has. A scenario sets its fields in `[cc.NAME]`."""
+    ecn: ClassVar[bool] = False
+    """Set on the class, `True` asks for ECN, with each mark echoed as for DCTCP."""
 
-    # What a hook may set.
-    cwnd: float = 10.0  # packets
+    cwnd: float = 10.0
+    """The window in packets, which a hook may set. Linux uses its whole part, and at least 1."""
     ssthresh: float = math.inf
-    pacing_bps: float | None = None  # bits of payload a second; None leaves it to Linux
+    """The threshold of slow start, which a hook may set. At first it is `math.inf`."""
+    pacing_bps: float | None = None
+    """The pacing rate in bits of payload a second, which a hook may set. With `None`, Linux does
+    not pace. It never paces a connection's first ten packets. Until a paced control first sets
+    `cwnd`, its window is large enough for its rate, from the first ACK on. `cwnd` does not show
+    that window.
+    """
 
-    # What it may read.
     params: Any
-    rng: Random  # seeded by the run, the flow and the connection
-    flow: str = ""  # its name
-    is_reverse: bool = False  # it sends from the flow's `to` to its `from`
-    now: float = 0.0  # seconds on the run's clock
-    mss: int = 1448  # bytes of payload in a full packet
+    """The values of `Params`."""
+    rng: Random
+    """A `random.Random`, seeded by the run, the flow and the connection."""
+    flow: str = ""
+    """The flow's name."""
+    is_reverse: bool = False
+    """Whether this end sends from the flow's `to` to its `from`."""
+    now: float = 0.0
+    """Seconds on the run's clock."""
+    mss: int = 1448
+    """The bytes of payload in a full packet."""
     handshake_rtt_s: float = 0.0
+    """The connection's first round trip."""
 
     _set_timer: Callable[[float, Callable[[], object]], None]
 
@@ -73,7 +102,11 @@ class CongestionControl:
         """Packets have been delivered. Without pacing, `cwnd` can rise only if `ack.may_grow`."""
 
     def on_congestion(self, event: Congestion) -> None:
-        """Set the window with which to go on after a loss, a mark or a timeout."""
+        """Set the window with which to go on after a loss, a mark or a timeout.
+
+        It is called once in each episode. If it sets only one of `cwnd` and `ssthresh`, the other
+        follows. If it sets neither, nothing is reduced.
+        """
 
     def on_undo(self) -> None:
         """The last loss or timeout was none. `cwnd` and `ssthresh` have been put back already."""
@@ -82,13 +115,18 @@ class CongestionControl:
         """The connection or the run has ended."""
 
     def gauges(self) -> dict[str, float]:
-        """Internal values worth plotting, with the unit in the name."""
+        """Internal values worth plotting, with the unit in the name. Each becomes a series.
+
+        A flow with several connections shows the gauges of the one that delivered most since the
+        last sample. A run of over 100 flows has gauges only if it sets `sample`.
+        """
         return {}
 
     def call_at(self, time_s: float, callback: Callable[[], object]) -> None:
         """Call `callback()` once, at that time on the run's clock, unless the connection has ended.
 
-        What it sets takes effect at that instant.
+        What it sets takes effect at that instant, so a larger window sends at once. All timers of
+        one instant see the same `now`, and their settings take effect together after the last.
         """
         self._set_timer(time_s, callback)
 

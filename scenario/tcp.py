@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from fairbed.datapath import units
 from fairbed.datapath.errors import InputError, InputErrors
-from fairbed.datapath.params import Reader, bounded, suggest
+from fairbed.datapath.params import Reader, bounded, param, suggest
 
 _EXAMPLE = '{ rto_min = "1ms", initcwnd = 4 }'
 
@@ -15,12 +15,44 @@ _EXAMPLE = '{ rto_min = "1ms", initcwnd = 4 }'
 class TcpSettings:
     """None leaves a setting as it is. The fields are the table's keys."""
 
-    rto_min: float | None = None  # in seconds
-    initcwnd: int | None = None  # in packets
-    sack: bool | None = None
-    delayed_ack: bool | None = None
-    pacing: bool | None = None
-    loss_probes: bool | None = None
+    rto_min: float | None = param(
+        None,
+        "A timeout is the round trip, plus four times its deviation or this time, whichever is "
+        "longer. By default it is `200ms`. It must be a multiple of the kernel's tick, which is 1 "
+        "ms on the virtual clock and often 4 ms on the real one. A timeout is rounded up to "
+        "whole ticks and fires one tick later, so with `1ms` it takes 2 to 3 ms. One of 64 ticks "
+        "or more fires up to an eighth late. A host that has no `rto_min` takes its peer's.",
+    )
+    initcwnd: int | None = param(
+        None,
+        "The window at the start and after a pause, in packets. By default it is 10. The end that "
+        "connects can send only 65,535 bytes before its first ACK, which is 45 full packets. A "
+        "larger window needs a sender that is the server, as in a `page`. iperf3's data starts "
+        "with one packet more, since a short message goes ahead of it.",
+    )
+    sack: bool | None = param(
+        None,
+        "With `false` at either end, TCP recovers as NewReno does, with neither RACK nor loss "
+        "probes. The flows of one `[[host]]` must agree on it.",
+    )
+    delayed_ack: bool | None = param(
+        None,
+        "`false` answers every packet at once, and `true` every second one. By default Linux "
+        "chooses. Even with `true`, the first packets of a connection are answered singly, and "
+        "about 16 after a loss. You must set this key if a sender's `rto_min` is 40 ms or less, "
+        "and either its receiver's is longer or the kernel is older than 6.7.",
+    )
+    pacing: bool | None = param(
+        None,
+        "`true` spreads a window over the round trip, from a connection's eleventh packet on. By "
+        "default only BBR does that. Your own programs are paced by the qdisc `fq`, which paces "
+        "all the flows of their host.",
+    )
+    loss_probes: bool | None = param(
+        None,
+        "`false` turns off the packet that a sender sends after two round trips of silence, which "
+        "often saves a timeout. The flows of one `[[host]]` must agree on it.",
+    )
 
     def __bool__(self) -> bool:
         return bool(self.given())

@@ -10,16 +10,20 @@ from reference_pages.catalogues import bundle, cases, checks, departures, parame
 from reference_pages.command_line import commands
 from reference_pages.files import keys, site
 from reference_pages.python import api
+from reference_pages.readers import formats, tc_words
 from reference_pages.results import result_keys
 
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
 NOTICE = "<!-- scripts/manual.py writes this page from the code. -->"
+WRITERS = (
+    *(commands, keys, site, formats, tc_words, bundle, parameters, departures),
+    *(result_keys, checks, cases, api),
+)
 
 
 def pages() -> dict[str, str]:
-    writers = commands, keys, site, bundle, parameters, departures, result_keys, checks, cases, api
     written = {
-        f"{each.__name__.replace('_', '-')}.md": "\n\n".join([*each(), NOTICE]) for each in writers
+        f"{each.__name__.replace('_', '-')}.md": "\n\n".join([*each(), NOTICE]) for each in WRITERS
     }
     return written | {f"{which}.schema.json": schema_of(which) for which in ("result", "scenario")}
 

@@ -38,8 +38,14 @@ class Times(Record):
 class Bounds(Record):
     """What the `mean`, `p50`, `p90` and `p99` can come to, however the unfinished tasks end."""
 
-    at_least: dict[str, float] = {}
-    at_most: dict[str, float | None] = Field(default={}, description="null if it has no limit")
+    at_least: dict[str, float] = Field(
+        default={},
+        description="the least that each figure can be. An unfinished transfer takes at least its "
+        "age at the run's end, and its ideal time.",
+    )
+    at_most: dict[str, float | None] = Field(
+        default={}, description="the most that each can be; null if it has no limit"
+    )
 
 
 class Slowdowns(Bounds):
@@ -60,11 +66,14 @@ class SizeClass(Slowdowns):
 
 
 class Slowdown(Slowdowns):
-    """The slowdowns of all of a flow's transfers, and by their size."""
+    """The slowdowns of all of a flow's transfers, and by their size.
 
-    small: SizeClass = Field(description="up to 100 kB")
-    medium: SizeClass = Field(description="up to 10 MB")
-    large: SizeClass
+    Each has the `mean`, `p50`, `p90` and `p99`. A percentile is the nearest rank.
+    """
+
+    small: SizeClass = Field(description="the same for transfers of up to 100 kB")
+    medium: SizeClass = Field(description="for larger ones of up to 10 MB")
+    large: SizeClass = Field(description="for those of over 10 MB")
 
 
 class Transfers(Record):
@@ -72,21 +81,28 @@ class Transfers(Record):
 
     started: int
     unfinished: int
-    completion_ms: Times | None
+    completion_ms: Times | None = Field(description="the `p50`, `p90` and `p99` of their times")
     estimated: bool = Field(
         default=True,
-        description="whether `completion_ms` is Kaplan and Meier's estimate, as for a `short` flow "
-        "between two hosts with no `load` and no `sizes`. Otherwise a percentile is null if it "
-        "depends on how the unfinished transfers end.",
+        description="whether `completion_ms` is Kaplan and Meier's estimate, as for a `short` "
+        "flow between two hosts with no `load` and no `sizes`. If it is not, a "
+        "percentile that depends on how the unfinished transfers end is null.",
     )
-    bounds_ms: Bounds | None = None
+    bounds_ms: Bounds | None = Field(
+        default=None,
+        description="`at_least` and `at_most` for `completion_ms`, however the unfinished "
+        "transfers end",
+    )
     mean_ms: float | None = Field(default=None, description="null if any is unfinished")
     slowdown: Slowdown | None = None
     offered_load: float | None = Field(
-        default=None, description="of a `short` flow: the `load` that its transfers came to"
+        default=None,
+        description="of a `short` flow: the `load` that its transfers came to, up to its `stop`",
     )
     records: dict[str, list[Any]] = Field(
-        default={}, description="the columns of `transfers.csv`, with the warm-up's transfers too"
+        default={},
+        description="a list for each column of `transfers.csv` but `flow`, `slowdown` and "
+        "`warmup`. It has the warm-up's transfers too.",
     )
 
 
@@ -139,26 +155,32 @@ class FlowResult(Record):
     )
     access_bps: float | None = None
     throughput_bps: float = Field(
-        description="IP bits a second at the receiver, over the time in which the flow was active"
+        description="IP bits a second at the receiver, over the time in which the flow was "
+        "active. It includes copies and damaged packets, since they took their time "
+        "on the links."
     )
     goodput_bps: float | None = Field(
         description="the same in application bits: what the receiver's socket got, with each "
-        "datagram counted once. It is null for a command whose UDP socket dropped "
-        "datagrams that had arrived, or whose `loss` is null under `duplicate`. In a live testbed "
-        "it is null, as are `loss` and `drops`, for a flow that fails the check `conservation`."
+        "datagram counted once. For TCP the two are read a moment apart, so they can "
+        "disagree by one burst of packets. It is null for a command whose UDP socket "
+        "dropped datagrams that had arrived, or whose `loss` is null under "
+        "`duplicate`. In a live testbed it is null, as are `loss` and `drops`, for a "
+        "flow that fails the check `conservation`."
     )
     sent_bps: float
     ideal_bps: float | None = Field(
         description="the weighted max-min share, within any groups; on Wi-Fi, by a share of time. "
-        "It is null for a flow that lasts until its transfers end: a finite flow, a query, or a "
-        "workload that stops. Their measure is the slowdown, and they count in no Jain's index."
+        "It is null for a flow that lasts until its transfers end: a finite flow, a "
+        "query, or a workload that stops. Such a flow is judged by its slowdown, and "
+        "counts in no Jain's index."
     )
     loss: float | None = Field(
         description="the part of its wire packets that never arrived intact. Each fragment counts "
         "as a packet, and one that is still on its way is not lost. It is null if "
-        "the flow sent nothing, or for a tapped command with over 1% of datagrams "
-        "that could not be told from an earlier one. Across a `linux:` scheme it is mostly "
-        "null, as are `queue_delay_ms`, `drops` and `marked`."
+        "the flow sent nothing. On a path with `duplicate` or `corrupt`, it is also "
+        "null for a command if over 1% of its datagrams could not be told from an "
+        "earlier one. Across a `linux:` scheme it is mostly null, as are "
+        "`queue_delay_ms`, `drops` and `marked`."
     )
     rtt_ms: float | None = Field(
         description="the median of TCP's smoothed RTT, or of a probe's echoes; null where nothing "
@@ -170,7 +192,7 @@ class FlowResult(Record):
         description="how long its own packets waited on their whole path: at an access line or a "
         "cap, in netem's slots, in every queue, and for tokens. Each packet that leaves the last "
         "queue counts with the sum of its waits. Transmission, propagation and jitter are not "
-        "waiting.",
+        "waiting. It is null, with a note, if a packet could not be followed from hop to hop.",
     )
     drops: int | None = Field(
         default=None,
@@ -412,7 +434,9 @@ class Run(Record):
     host: Machine
     captures: str | None = None
     folder: str | None = Field(
-        default=None, description="with its transfers, its events and its commands' files"
+        default=None,
+        description="the run's own subfolder. Its name has the run's point, scheme and repeat, "
+        "like `files-1-fifo-2`.",
     )
 
     def flow(self, name: str) -> FlowResult:

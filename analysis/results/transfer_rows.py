@@ -17,18 +17,35 @@ class TransferRow(NamedTuple):
     """Its fields are the `COLUMNS`."""
 
     flow: str
+    """The name of its flow."""
     bytes: int
+    """The size of its data."""
     start_s: float
+    """When its SYN was sent, or its query's request."""
     completion_ms: float | None
+    """From then until its last byte arrived. It is empty if the run ended first."""
     ideal_ms: float
+    """The least that this time could be, alone on its path. It counts the handshake, the headers,
+    and the time for each link to send a whole packet. A link that varies counts with its least
+    delay, and with the capacity that it had meanwhile. Wi-Fi counts with one preamble and the
+    frames at the station's rate, so waiting for the air is slowdown.
+    """
     slowdown: float | None
+    """`completion_ms` over `ideal_ms`, which is never below 1."""
     sender: str
+    """The host that sent it."""
     receiver: str
+    """The host that received it."""
     port: int
+    """Its sender's port."""
     retransmits: int
+    """Its sender's, until its last byte arrived. The flow's count also has later ones."""
     timeouts: int | None
-    path: str  # the routers that it passed as it began
+    """Its sender's, over the same time. Linux counts them since 6.7."""
+    path: str
+    """The routers that its data passed as it began, with spaces between them."""
     warmup: bool
+    """`true` if it began within the warm-up, and so counts in no figure."""
 
     def time_ms(self, run: Run) -> Range:
         return time_range_ms(self.completion_ms, run.time_s[-1] - self.start_s, self.ideal_ms)

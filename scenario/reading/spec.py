@@ -69,8 +69,11 @@ class ImpairmentSpec(_Impairments):
     )
     police: v.Police | None = _key(
         None,
-        'A policer ahead of the queue, like `{ rate = "5Mbit", burst = "100kB" }`. It drops what '
-        "exceeds that, and queues nothing. `false` is no policer.",
+        'A policer ahead of the queue and of any netem line, like `{ rate = "5Mbit", burst = '
+        '"100kB" }`. `false` is no policer. Its bucket starts full, and must hold at least one '
+        "packet. It counts IP bytes and the link's `overhead`, unless its table has an `overhead` "
+        "of its own. A dotted key changes one part of it, as in `link.0.police.rate=2Mbit`. A "
+        "run with a policer has no aggregates.",
     )
 
 
@@ -85,8 +88,9 @@ class _Changeable(ImpairmentSpec, _Media):
     delay: v.Delay | None = _key(None, "The propagation delay, one way")
     buffer: v.Buffer | None = _key(
         None,
-        "An amount, or a time at each direction's own rate, like `500ms`. By default it is "
-        "100 ms, but at least ten packets and at most 50 MB.",
+        "An amount, or a time like `500ms`. By default it is 100 ms, but at least ten packets and "
+        "at most 50 MB. A time is turned into bytes, at the rate that each direction has when "
+        "the buffer is set.",
     )
     netem: str | None = _key(None, "Lines for `tc`, with netem, tbf or htb, in place of other keys")
 
@@ -99,10 +103,14 @@ class StepSpec(_Changeable):
 class DirectionSpec(_Changeable):
     scheme: v.SchemeName | None = _key(
         None,
-        "Pins this link's scheme, by name or in tc's words. In `reverse`, it pins that of the way "
-        "back alone. One run can have only one kind of label.",
+        "Pins this link's scheme in both directions, by name or in tc's words. In `reverse`, it "
+        "pins that of the way back alone. One run can have only one kind of label.",
     )
-    trace: str | None = _key(None, "A log of this direction's rate, relative to the scenario file")
+    trace: str | None = _key(
+        None,
+        "A log of this direction's rate, relative to the scenario file. The way back runs at "
+        "`rate`, or else at the log's mean.",
+    )
     trace_columns: v.Columns | None = _key(
         None, "A table's columns of time and rate, by their headings or their numbers from 1"
     )
@@ -198,8 +206,9 @@ class LinkSpec(AccessPointSpec, DirectionSpec):
     )
     schedule: list[StepSpec] | None = _key(
         None,
-        'Changes during the run, like `[{ at = "6s", rate = "2Mbit" }]`. They apply both '
-        "ways, except to what `reverse` sets.",
+        'Changes during the run, like `[{ at = "6s", rate = "2Mbit" }]`. They apply both ways, '
+        "except to what `reverse` sets. A new rate or delay loses no packet. It applies at once, "
+        "also to the packet that is being sent.",
     )
     reverse: DirectionSpec | None = _key(
         None, "A table with the way back's own `rate`, `delay`, `buffer`, `scheme` and so on"
@@ -265,11 +274,23 @@ class HostSpec(StationSpec):
     rate: v.Rate | None = _key(
         None,
         "Gives it a line of its own, both ways, which its flows share. The way to the host runs "
-        "the scheme that is being compared.",
+        "the scheme that is being compared. On the way out, flows and groups take turns by their "
+        "weights, one packet at a time, and no cap holds. The edge labels a packet after that. "
+        "Linux fragments a datagram only after the line, so a flow's `size` must fit the MTU, and "
+        "a program that sends larger ones makes its run unfaithful. A line is refused under "
+        "`sffc`.",
     )
-    delay: v.Delay | None = _key(None, "That line's delay, one way. By default it has none.")
+    delay: v.Delay | None = _key(
+        None,
+        "That line's delay, one way. By default it has none. TCP counts a packet as waiting until "
+        "it has crossed the line. So the way out has at most 100 µs of the delay, and the way in "
+        "makes up the round trip.",
+    )
     buffer: v.Buffer | None = _key(
-        None, "That line's buffer on the way to the host. By default as for a link."
+        None,
+        "That line's buffer on the way to the host. By default it is as for a link. On the way "
+        "out, TCP holds back and so loses nothing. Datagrams are dropped there once about 1,000 "
+        "packets or 20 ms wait, whichever is more.",
     )
     weight: v.Weight = _key(1.0, "The weight of each flow that it sends")
     trusted: v.Switch = _key(False, "`true` keeps the labels that it writes itself")
@@ -304,9 +325,9 @@ class _AnyFlow(Keys):
     )
     source: v.Senders | None = _key(
         None,
-        "A host, or a router, where the flow gets a host of its own. It may be left out if "
-        "there is only one link. A list gives a flow from each, but a `short` or a `query` stays "
-        "one flow.",
+        "A host, or a router, where the flow gets a host of its own. It may be left out if there "
+        "is only one link. A list gives a flow from each, and with `count` the flows take them in "
+        "turn. A `short` or a `query` stays one flow.",
         alias="from",
     )
     to: v.Names | None = _key(None, "The same for the receiver")
@@ -320,7 +341,10 @@ class _AnyFlow(Keys):
     )
     rtt: v.Delays | None = _key(
         None,
-        "The propagation round trip, path included. Each direction gets half of the extra delay.",
+        "The propagation round trip, path included. Each direction gets half of the extra delay. "
+        "The exception is a `tcp`, `udp`, `onoff` or `probe` flow that runs through all the "
+        "measured time, whose extra delay is all on the way back. That saves work, and none of "
+        "its figures can tell the difference.",
     )
     weight: v.Weights | None = _key(
         None,
@@ -354,7 +378,8 @@ class _AnyFlow(Keys):
     # These are for the types that list them in `shared_keys`.
     size: v.Size | None = _key(
         None,
-        "IP bytes in a packet. By default the MTU. UDP above the MTU is fragmented, in IPv4 only.",
+        "IP bytes in a packet: by default the MTU, or 64 for a `probe`. UDP above the MTU is "
+        "fragmented, in IPv4 only.",
     )
     ecn: v.Switch | None = _key(
         None,
@@ -362,7 +387,8 @@ class _AnyFlow(Keys):
         "`true` claims ECN and ignores the marks.",
     )
     cc: v.Words | None = _key(
-        None, "TCP's congestion control: the kernel's, or one from `--cc`. By default `cubic`."
+        None,
+        "TCP's congestion control: the kernel's, or one from `--cc`. By default it is `cubic`.",
     )
     window: v.Amount | None = _key(None, "Caps the receiver's window. It needs the built-in tool.")
     rate: v.Rates | None = _key(None, "How fast UDP is sent")
@@ -420,7 +446,7 @@ class Spec(Keys):
     files: Annotated[list[str], BeforeValidator(_listed)] | None = _key(
         None,
         "Files and folders that command flows need, relative to the scenario file. The commands "
-        "then run in a folder with copies of them.",
+        "then run in a folder with copies of them, which is removed after each run.",
     )
     clock: Annotated[str, v.keyword(REAL, VIRTUAL)] = _key(
         REAL, "`virtual` runs it in a guest kernel, where one seed always gives the same result"
@@ -439,21 +465,26 @@ class Spec(Keys):
     )
     tool: Tool | None = _key(
         None,
-        "What sends `tcp` and `udp` flows: `iperf3` or `builtin`. By default iperf3 on the real"
-        " clock, up to 64 flows.",
+        "What sends `tcp` and `udp` flows: `iperf3` or `builtin`. By default it is iperf3 on the "
+        "real clock, for up to 64 flows. The built-in tool also stands in where iperf3 is "
+        "missing, and for the UDP of iperf3 3.16 and 3.17, which spin. The result says which was "
+        "used.",
     )
     weights: Annotated[str, v.keyword("given", "access")] = _key(
         "given", "`access` makes each flow's weight proportional to its `access`"
     )
     tcp: TcpTable | None = _key(
-        None,
-        'Settings of TCP for all hosts, like `{ rto_min = "1ms", initcwnd = 4 }`. The others are '
-        "`sack`, `delayed_ack`, `pacing` and `loss_probes`.",
+        None, 'Settings of TCP for all hosts, like `{ rto_min = "1ms", initcwnd = 4 }`'
     )
     routing: Annotated[str, v.keyword("single", "ecmp")] | None = _key(
         None,
         "`ecmp` spreads flows over the paths that have the fewest links, by a hash of the seed. "
-        "By default a `fabric` has it, and any other network takes a `single` path.",
+        "By default a `fabric` has it, and any other network takes a `single` path. Under ECMP, "
+        "each router and each direction chooses by itself, whatever the scheme. The connections "
+        "of a `command` share one path, as does all that one host of a live testbed sends to "
+        "another. A multicast stream keeps its usual tree. A flow's `rtt` must cover its longest "
+        "path. When a link goes down, packets that were heading for it go on from the router that "
+        "they reach, which may send them back.",
     )
     fabric: FabricSpec | None = _key(None, "A table that writes a leaf-spine's links and hosts")
     link: list[LinkSpec] = _key([], "The `[[link]]` tables")

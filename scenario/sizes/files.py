@@ -1,11 +1,18 @@
-"""Reads a distribution of sizes from a table, in the forms that people share.
+"""A distribution of sizes is a table, in one of the forms that people share.
 
-    6 1 0.15        pFabric's: packets, a 1, and the part of the transfers that is no larger
-    10000 15        HPCC's: bytes, and that part in percent
-    1622.94         Homa's: the mean, on a line ahead of two such columns
-    size,cdf        any table with a heading
+    10000 15        HPCC's: bytes, and the part of the transfers that is no larger
+    6 1 0.15        pFabric's: packets of 1,460 bytes, a 1, and that part
+    1622.94         Homa's: the mean, on a line ahead of two columns like HPCC's
+    size_kB,cdf     any table with a heading, which names the columns and the unit
 
-The second column may also hold each size's own share, and a single column is a sample of sizes.
+The last part is 1 or 100, and straight lines join the points. In Homa's form, only the listed sizes
+occur if the mean shows that.
+
+The second column may also hold each size's own share. The shares then add up to 1 or 100, or are
+headed `count`, and only the listed sizes occur. A single column is a sample of sizes.
+
+What is ambiguous is refused, with the key that settles it. Two columns need `sizes_unit` if their
+median is under 100, and pFabric's form needs it if its median is not.
 """
 
 import math

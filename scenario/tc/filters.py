@@ -1,4 +1,8 @@
-"""tc's filters. A link treats all packets alike, so it takes only those that single none out."""
+"""A link treats all packets alike, so it takes only filters that single none out.
+
+A filter is accepted if all traffic still reaches htb's one class, because that class is the default
+or because the filter matches every packet. Any action but a policer is refused.
+"""
 
 import re
 from itertools import pairwise, takewhile

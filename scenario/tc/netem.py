@@ -1,4 +1,23 @@
-"""netem's words, as a link's keys and the stages that go with them. tc-netem(8) has the grammar."""
+"""netem's words become a link's keys, and the stages that go with them. tc-netem(8) has the
+grammar.
+
+`limit` counts packets, so `limit 10k` is 10,240. With `rate`, it is also the link's buffer. If the
+link is then given another `buffer`, that bounds the queue, and the limit counts only the delayed
+packets. A packet that `reorder` picks skips the rate too, so such a link can carry more than its
+rate.
+
+`change` and `replace` keep what Linux keeps: `corrupt`, `slot`, `ecn`, the distribution and the
+correlations. A correlation for anything but `duplicate` sets those of `delay`, `loss` and
+`duplicate` anew. `tc qdisc del` removes an earlier line, and so does a shaper in its place.
+
+Departures:
+- `corrupt` flips a bit of the data, where Linux may also hit a header. The packet is lost either
+  way, but here it still reaches the receiver.
+- Under any scheme but `fifo`, `limit` bounds the delayed packets and the scheme's buffer
+  separately, so that the scheme chooses what to drop.
+- Beneath a shaper, slots come before the wait for the shaper, and not after it.
+- `seed` is not used. The run's seed decides.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,18 @@
-"""A filter's policer, as a link's `police`."""
+"""A filter that polices every packet becomes a link's `police`.
+
+It may be `matchall`, a `u32` that every packet meets, or `basic` or `flower` with no keys. The
+policer must drop what exceeds its rate, as tc's default of `reclassify` does too. As in Linux, it
+counts Ethernet's 14 bytes on the way out, and not on ingress. Its `burst` and its `mtu`, which is
+2,040 bytes by default, must hold a full packet.
+
+A script with a qdisc and a policer on ingress describes two directions, so one part must be given
+as `reverse.netem`. In a later line, `tc filter del` or deleting the ingress qdisc removes the
+policer.
+
+Departures:
+- A policer on ingress comes before the link's queue. To follow a slow line, it needs a second link.
+- Flows that compete for its tokens meet random noise, so that none can take them all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
-"""The words of the qdiscs that fairbed has as schemes, as those schemes' parameters.
+"""The words of the qdiscs that fairbed has as schemes become those schemes' parameters.
 
-What a line leaves out has Linux's default, which is not always fairbed's. Each reader takes
-the line that made the qdisc, and then those that changed it.
+What a line leaves out has Linux's default, which is not always fairbed's. A `change` keeps what it
+does not name, except under RED. A limit on memory is turned into full-sized packets, at 2,304 bytes
+each.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -30,6 +31,11 @@ _CAKES_WORDS: dict[str, tuple[str, object]] = {
     "ingress": ("ingress", True),
     "egress": ("ingress", False),
 }
+_CAKES_USUAL = ("nonat", "split-gso")
+_CAKE = (
+    *_CAKES_WORDS, *cake.LINES, "nat", "no-split-gso", "via-ethernet", *_CAKES_USUAL, "bandwidth",
+    "unlimited", "rtt", "overhead", "mpu", "memlimit", "ether-vlan", "fwmark", "autorate-ingress",
+)  # fmt: skip
 _ECN: Options = {"ecn": ("ecn", True), "noecn": ("ecn", False)}
 _VLAN_BYTES = 4
 _PACKETS_MEMORY_BYTES = 2304  # that Linux charges for one of full size
@@ -49,14 +55,8 @@ def _cake_line(words: Words) -> dict[str, object]:
     """Return only what tc sends for this line. Its overheads add up, starting from zero."""
     found: dict[str, object] = {}
     overhead = 0
-    idle = ("nat", "no-split-gso", "via-ethernet")
-    usual = ("nonat", "split-gso")
-    others = (
-        "bandwidth", "unlimited", "rtt", "overhead", "mpu", "memlimit", "ether-vlan", "fwmark",
-        "autorate-ingress",
-    )  # fmt: skip
     while words.rest:
-        option = words.next_option((*_CAKES_WORDS, *cake.LINES, *idle, *usual, *others))
+        option = words.next_option(_CAKE)
         if option in _CAKES_WORDS:
             found.update([_CAKES_WORDS[option]])
         elif option == "raw":
@@ -87,7 +87,7 @@ def _cake_line(words: Words) -> dict[str, object]:
             found["memlimit"] = f"{max(words.size() // _PACKETS_MEMORY_BYTES, 1)}p"
         elif option == "autorate-ingress":
             raise words.refusal("leave it out, and the shaper follows the link's rate")
-        elif option not in usual:
+        elif option not in _CAKES_USUAL:
             words.has_no_effect()
             if option == "fwmark":
                 words.word()
@@ -97,6 +97,16 @@ def _cake_line(words: Words) -> dict[str, object]:
 
 
 def _cake(lines: Sequence[Words]) -> Qdisc:
+    """`bandwidth` slows the link to that rate in each direction, or gives it one if it has none.
+
+    The overhead starts from zero in each line that gives one.
+
+    Departures:
+    - A `bandwidth` above the link's rate is lowered to it, with a note. On a real line, CAKE would
+      then lose control of the queue.
+    - CAKE's own shaper sends a packet at the start of its time. Here the packet takes that time
+      first, so its delay is longer by that much.
+    """
     found: dict[str, Any] = reduce(or_, map(_cake_line, lines), {"overhead": 0, "raw": True})
     if found.pop("raw") and found.get("bandwidth"):
         found["overhead"] += ETHERNET_BYTES
@@ -158,15 +168,17 @@ def _with_limit(lines: Iterable[dict[str, Any]], **defaults: object) -> Qdisc:
 
 
 def _codel(lines: Sequence[Words]) -> Qdisc:
+    """By default it has no ECN and holds 1,000 packets, whatever the link's buffer."""
     return _with_limit((x.options(_CODEL) for x in lines), limit=1000, target="5ms", ecn=False)
 
 
 def _pie(lines: Sequence[Words]) -> Qdisc:
+    """By default it has no ECN and holds 1,000 packets, whatever the link's buffer."""
     return _with_limit((x.options(_PIE) for x in lines), limit=1000, target="15ms", ecn=False)
 
 
 def _fq_codel(lines: Sequence[Words]) -> Qdisc:
-    # Its ECN is on by default, but tc shows that it is off by leaving the word out.
+    """Its ECN is on by default. In tc's output, a line without `ecn` has none."""
     found: dict[str, Any] = {"target": "5ms", "limit": 10_240, "ecn": not lines[0].is_printed}
     for words in lines:
         given = words.options(_FQ_CODEL)
@@ -179,7 +191,7 @@ def _fq_codel(lines: Sequence[Words]) -> Qdisc:
 
 
 def _red(lines: Sequence[Words]) -> Qdisc:
-    """Read red's lines, of which a change keeps nothing of those before it."""
+    """It needs a `limit`, which becomes the link's buffer. A change keeps nothing."""
     return [_red_line(words) for words in lines][-1]
 
 
@@ -234,6 +246,7 @@ _DUALPI2: Options = {
 
 
 def _dualpi2(lines: Sequence[Words]) -> Qdisc:
+    """By default it holds 10,000 packets, whatever the link's buffer."""
     return _with_limit(map(_dualpi2_line, lines), limit=10_000, step_thresh="1ms")
 
 
@@ -252,6 +265,7 @@ def _dualpi2_line(words: Words) -> dict[str, Any]:
     return found
 
 
+# Each reader takes the line that made the qdisc, and then those that changed it.
 QDISCS: dict[str, Callable[[Sequence[Words]], Qdisc]] = {
     "cake": _cake,
     "fq_codel": _fq_codel,

@@ -1,4 +1,13 @@
-"""Finds tc's commands in pasted text: shell lines, the output of `tc qdisc show`, or bare words."""
+"""tc's commands are found in pasted text: bare words, shell lines, or tc's own output.
+
+Prompts, `sudo`, quotes, redirections, comments, continued lines, plain variables and tc's
+abbreviations are understood. The commands must be for one device of one machine, so words before
+`tc`, such as `docker exec web`, must be the same on every line. A `trap` that cleans up is skipped,
+but a script that ends by deleting all that it has set is refused.
+
+tc's output may be from `-s` or `-d`, but it leaves some things out. netem's distribution must be
+added by hand, RED's weight and probability need `-d`, and htb needs `tc class show`.
+"""
 
 import re
 from dataclasses import dataclass, field

@@ -1,4 +1,13 @@
-"""tbf and a class of htb, as a link's rate and its buckets of tokens."""
+"""tbf, or htb with one class that has traffic, becomes a link's rate and its buckets of tokens.
+
+With a scheme beneath it, a burst leaves at the link's own rate, if that is higher. A `change` keeps
+nothing of the earlier line.
+
+Departures:
+- A buffer counts IP bytes, and not the packet that waits for tokens. So it holds one packet more
+  than tbf's `limit` does, and 1% more if the packets are full.
+- A later line does not refill the bucket.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -113,6 +122,11 @@ def _read(words: Words, may_be_short: Sequence[str], others: Sequence[str]) -> d
 
 
 def read_tbf(words: Words) -> Shaper:
+    """tbf's `burst` is the link's, and its `peakrate` and `mtu` are the link's `peak`.
+
+    tbf drops every packet that is larger than a bucket. So one that is below the scenario's `mtu`
+    plus Ethernet's 14 bytes is refused. `burst 10kbit` is only 1,280 bytes.
+    """
     found = _read(words, *_TBFS)
     if not found.keys() & {"limit", "latency"} or "burst" not in found:
         raise InputError("tbf needs a burst, and a limit or a latency; tc refuses it too")
@@ -141,9 +155,12 @@ def read_tbf(words: Words) -> Shaper:
 
 
 def read_classes(classes: Sequence[Words]) -> Shaper:
-    """Read htb's classes from the top one down to the leaf.
+    """htb's classes are read from the top one down to the leaf.
 
-    Each sends on its own tokens or on those that the class above lends it, within its ceiling.
+    Each sends on its own tokens or on those that the class above lends it, within its `ceil`.
+    `burst` is the link's, with `overdraft`. `ceil` and `cburst` are its `peak`, if `ceil` is above
+    the rate. Otherwise the smaller burst counts. Both are 1,600 bytes by default, so a larger
+    `burst` alone changes nothing.
     """
     buckets: tuple[Allowance, ...] = ()
     for words in classes:

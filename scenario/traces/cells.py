@@ -1,4 +1,12 @@
-"""The numbers in a table's cells. One decimal mark holds in a whole file."""
+"""One decimal mark holds for all the numbers in a file.
+
+Thousands may be set off by the other mark, by spaces or by apostrophes. `1.200` could be 1.2 or
+1200, so the file's other numbers decide. If none does, the file is refused.
+
+There is one exception, for the logs that programs write. Between commas, bars or spaces, `12.345`
+has decimals if its unit is at least Mbit/s or ms, and its column does not mix numbers like `1.200`
+and `950`.
+"""
 
 import math
 import re

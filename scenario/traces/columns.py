@@ -1,4 +1,8 @@
-"""Finds a log's heading, and its columns of time and of value. None is ever guessed."""
+"""A log's columns of time and of value are found by the whole words of their headings.
+
+None is ever guessed. A column of jitter or of deviations is used only if the scenario names it, and
+a column of durations is refused.
+"""
 
 import re
 from collections import Counter

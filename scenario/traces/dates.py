@@ -1,4 +1,13 @@
-"""Dates and times of day in a table's column. One order of day and month holds in a whole file."""
+"""A time may be a date, a time of day, or both, in one column or in two.
+
+It may lack seconds, and may have AM or PM, or a zone's offset. Months may have their English names,
+and a date may be written like `2025年1月2日`. `10:30` is hours and minutes, unless the heading says
+`mm:ss`. If such times begin in hour 0, the heading must say `hh:mm` or `mm:ss`.
+
+One order of day and month holds in a whole file. Dates with points have the day first. For
+`01/02/2025`, the order is the one that fits all the dates, or in which the log goes on over
+midnight without a gap. If both fit, the heading must say which is right, as in `time (dd/mm/yyyy)`.
+"""
 
 import re
 from collections.abc import Callable, Iterable

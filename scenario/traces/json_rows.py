@@ -1,7 +1,8 @@
-"""JSON that holds a table: a list of rows, a row on each line, or a list for each column.
+"""JSON may hold a table as a list of rows, like `[{"time_s": 0, "rate_Mbps": 4}]`.
 
-Its keys are the table's headings, and are read as any table's are. A key such as `duration_ms`
-may give each row's length in place of its time.
+It may also have a row on each line, or a list for each column, or be what pandas' `to_json` writes.
+Its keys are the table's headings, and are read as any table's are. A key such as `duration_ms` may
+give each row's length in place of its time.
 """
 
 import csv

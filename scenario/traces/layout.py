@@ -1,4 +1,11 @@
-"""The one reader of tables, for logs and lists alike: the separator, the heading and the rows."""
+"""All tables are read in one way, whether they are logs or lists.
+
+Cells may be separated by commas, semicolons, tabs or bars, and in a log by spaces. Empty rows and
+lines that begin with `#` are skipped. A warning names all else that is not used, such as a title, a
+row of totals or another column.
+
+A row of a log may lack its last cells. Any other gap between spaces needs a word such as `n/a`.
+"""
 
 import csv
 import re

@@ -1,4 +1,9 @@
-"""Mahimahi's format: one whole number of milliseconds on each line, never decreasing."""
+"""Mahimahi's format has one whole number of milliseconds on each line, never decreasing.
+
+The last is the period with which it loops. Each line lets 1504 bytes leave. As in Mahimahi, a
+packet takes 4 bytes more than its size. So a line carries one 1500-byte packet, and small packets
+get a little less of the link.
+"""
 
 import re
 from array import array

@@ -1,4 +1,15 @@
-"""A log that is a table of time and rate, or of time and delay. No unit is ever guessed."""
+"""A log may be a table of time and rate, or of time and delay. A row's time is when it begins.
+
+Its value holds until the next row that has one. If the first rows have none, the first value holds
+from the start. Rows with the same time become their mean.
+
+No unit is ever guessed, and a unit in the scenario overrides the heading's. Plain times are
+seconds, unless they count from 1970. Their unit must be given if they are more than 20 apart, or if
+they could be a spreadsheet's dates, whose unit is `days`.
+
+A heading with "rtt", "ping", "round-trip" or "two-way" means a round trip. One with "delay" or
+"one-way" means one way, as does a column with no heading. Any other needs `delay_trace_is`.
+"""
 
 import contextlib
 import math

@@ -9,6 +9,7 @@ from fairbed.analysis.fidelity.verdict import CHECKS
 from fairbed.scenario.presets import PRESETS
 from fairbed.scenario.reading.document import bundled
 from fairbed.scenario.schemes import BUILT_IN, find_scheme
+from fairbed.scenario.sizes.bundled import BUNDLED_SIZES, SOURCES
 from fairbed.studies.assessment.cases import CASES
 from reference_pages.markdown import code, prose, table
 
@@ -24,6 +25,12 @@ def bundle() -> Iterator[str]:
     )
     rows = ([code(name), x.down, x.up, f"{x.rtt_ms} ms", x.source] for name, x in PRESETS.items())
     yield table(["Name", "Down", "Up", "Round trip", "Source"], rows)
+    yield from ("## Sizes of transfers", "These work as `sizes` in a `short` flow.")
+    sizes = (
+        [code(name), f"{BUNDLED_SIZES[name].mean / 1000:,.0f} kB", source]
+        for name, (*_, source) in SOURCES.items()
+    )
+    yield table(["Name", "Mean", "Source"], sizes)
 
 
 def parameters() -> Iterator[str]:

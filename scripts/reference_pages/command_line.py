@@ -7,7 +7,7 @@ import typer.main
 
 import fairbed.cli
 from fairbed.cli.helptext import HEADINGS, commands_by_job, heading_of
-from reference_pages.markdown import code, prose, table
+from reference_pages.markdown import code, described, prose
 
 
 def commands() -> Iterator[str]:
@@ -30,4 +30,4 @@ def _command(name: str, command: Any) -> Iterator[str]:
         default = f" The default is `{param.default}`." if param.default else ""
         rows.append([code(words), param.help + default + " Required." * param.required])
     if rows:
-        yield table(["Argument or option", "Meaning"], rows)
+        yield described(["Argument or option", "Meaning"], rows)

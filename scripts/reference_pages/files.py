@@ -7,8 +7,10 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from fairbed.router.site import spec as site_spec
+from fairbed.scenario.flow_keys import FlowKeys
 from fairbed.scenario.reading import spec
-from reference_pages.markdown import code, prose, table
+from fairbed.scenario.tcp import TcpSettings
+from reference_pages.markdown import code, described, prose
 
 
 def _written(annotation: Any, default: object) -> str:
@@ -31,7 +33,23 @@ def _keys(model: Any, *without: Any) -> str:
         for name, field in fields
         if field.description and not any(name in each.model_fields for each in without)
     ]
-    return table(["Key", "Default", "Meaning"], rows)
+    return described(["Key", "Default", "Meaning"], rows)
+
+
+def _flow_type(kind: type[FlowKeys]) -> Iterator[str]:
+    yield from (f"### {kind.name}", prose(kind.__doc__))
+    rows = [
+        [
+            code(x.name),
+            "required" if x.name in kind.required else _written(x.type, x.default),
+            x.metadata["doc"],
+        ]
+        for x in dataclasses.fields(kind)
+    ]
+    if rows:
+        yield described(["Key", "Default", "Meaning"], rows)
+    if shared := ", ".join(map(code, kind.shared_keys)):
+        yield f"It {'also ' * bool(rows)}takes {shared}."
 
 
 def keys() -> Iterator[str]:
@@ -41,18 +59,17 @@ def keys() -> Iterator[str]:
     yield from ("## Link", "A `[[link]]` carries traffic both ways.")
     yield _keys(spec.LinkSpec, spec.ImpairmentSpec, spec.AccessPointSpec)
     yield "A step of a `schedule` has `at`, and `rate`, `delay`, `buffer`, `up` or impairments."
-    yield from ("## Impairment keys", _keys(spec.ImpairmentSpec))
+    yield "## Impairment keys"
+    yield "These work on a link, in its `reverse`, in its `schedule` and with `fairbed set`."
+    yield _keys(spec.ImpairmentSpec)
     yield from ("## Flow", _keys(spec.FlowSpec))
     yield "## Flow types"
     yield "The last six keys above work only with the types that list them here."
-    rows = []
-    for name, kind in spec.FLOW_TYPES.items():
-        own = [(x.name, _written(x.type, x.default)) for x in dataclasses.fields(kind)]
-        listed = [code(key) + f" ({default})" * bool(default) for key, default in own]
-        rows.append(
-            [code(name), ", ".join([*listed, *map(code, kind.shared_keys)]), prose(kind.__doc__)]
-        )
-    yield table(["Type", "Keys, with defaults", "What it sends"], rows)
+    for kind in spec.FLOW_TYPES.values():
+        yield from _flow_type(kind)
+    yield from ("## TCP", "These are the keys of `tcp`, at the top level, in a host or in a flow.")
+    settings = ([code(x.name), x.metadata["doc"]] for x in dataclasses.fields(TcpSettings))
+    yield described(["Key", "Meaning"], settings)
     yield from (
         "## Host",
         "Traffic between two hosts of one router is shaped only by any lines of their own.",

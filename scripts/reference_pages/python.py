@@ -10,7 +10,8 @@ from typing import Any
 import fairbed
 from fairbed import learning, pytest_plugin
 from fairbed.learning.environment import TcpEnv
-from reference_pages.markdown import code, prose, table
+from reference_pages.attributes import attribute_docs
+from reference_pages.markdown import code, described, prose, table
 
 # These classes have further methods, which only fairbed itself calls.
 METHODS = {
@@ -31,6 +32,7 @@ def _call(name: str, function: Any) -> str:
 
 def _members(name: str, kind: type) -> Iterator[list[str]]:
     ours = [each for each in kind.__mro__ if each.__module__.startswith("fairbed")]
+    yield from ([code(key), text] for key, text in attribute_docs(kind).items())
     found = [key for each in ours for key in vars(each) if not key.startswith(("_", "model_"))]
     for key in METHODS.get(name, found):
         member = inspect.getattr_static(kind, key)
@@ -62,7 +64,7 @@ def api() -> Iterator[str]:
             if fields := getattr(thing, "model_fields", None):
                 yield f"It has [these keys](result-keys.md): {', '.join(map(code, fields))}."
             if rows := list(_members(name, thing)):
-                yield table(["Member", "Meaning"], rows)
+                yield described(["Member", "Meaning"], rows)
     yield from _learning()
     yield from _fixtures()
 
@@ -76,7 +78,7 @@ def _learning() -> Iterator[str]:
         if dataclasses.is_dataclass(thing):
             yield f"Its fields are {', '.join(code(x.name) for x in dataclasses.fields(thing))}."
         else:
-            yield table(["Member", "Meaning"], _members(name, thing))
+            yield described(["Member", "Meaning"], _members(name, thing))
 
 
 def _fixtures() -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What `iperf3 --json` or `--json-stream` writes, at either end."""
+"""One test of TCP or UDP is read from what `iperf3 --json` or `--json-stream` writes."""
 
 import re
 from typing import Any

@@ -1,4 +1,18 @@
-"""Turns what iperf3 measured into the rate of a line, in IP bytes."""
+"""What iperf3 measured becomes the rate of a line, in IP bytes.
+
+iperf3 counts only payload, so the headers are added, which is 3.6% for TCP over IPv4. Where the log
+gives no packet size, packets have 1500 bytes. Several streams are summed. For `--bidir`, the
+scenario names a direction, as in `trace_columns = ["time", "download"]`. The client sends the
+`upload`. Intervals that `-O` omits are left out, as are those of under a quarter of the usual
+length.
+
+The receiver's intervals are used if the log has them. A UDP sender's are refused, since they do not
+show what arrived. A TCP sender's count what it wrote into its socket, in bursts. They are joined
+into longer steps wherever they stay within one buffer of a steady rate, and end at the receiver's
+total. That buffer is taken to be twice the largest window, or what was unsent at the end, and at
+least 256 KiB. A log without the receiver's total is refused if the buffer is over 5% of all that
+was written.
+"""
 
 import math
 from dataclasses import dataclass, field

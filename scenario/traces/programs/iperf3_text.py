@@ -1,4 +1,4 @@
-"""The text that iperf3 prints at either end, with or without the server's output below it."""
+"""iperf3's text is read from either end, with or without the server's output below it."""
 
 import re
 from dataclasses import dataclass, field

@@ -1,4 +1,8 @@
-"""The text that `irtt client` prints, and the JSON that its `-o` writes."""
+"""One test is read from the text that `irtt client` prints, or from the JSON of its `-o`.
+
+Its round trips are used as ping's are. The text must say how often irtt sent, by the summary at its
+end or by a command with `-i` at its top.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,16 @@
-"""The output of ping on Linux, BSD, macOS, BusyBox or Windows, in any language."""
+"""ping's output is read from Linux, BSD, macOS, BusyBox and Windows, in any language.
+
+Only the first answer to each ping is used, and Windows' `<1ms` counts as 0.5 ms. Lost pings count
+towards the log's length, and the last delay holds meanwhile. Several runs in one file follow each
+other, and must all be to one host.
+
+The time of each ping comes from the first of these that the log has:
+
+- a time on each answer's line, from `ping -D` or from a program such as `ts`;
+- the time in Linux's summary;
+- the `-i` of a ping command in the log;
+- ping's default of one a second, with a warning. Windows waits longer for a lost ping.
+"""
 
 import re
 from itertools import groupby, pairwise

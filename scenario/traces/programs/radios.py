@@ -1,4 +1,9 @@
-"""What Wi-Fi's tools write into a table of a station's rates."""
+"""A table of a Wi-Fi station's rates may have cells as iw writes them, like `65.0 MBit/s MCS 7`.
+
+Android's `-1` means that the station is out of reach, as does any rate below 1 Mbit/s. A log is for
+one station, so a column with several MAC addresses is refused, unless it is headed `bssid` or `ap`.
+The output of `iw station dump` is refused too.
+"""
 
 import re
 

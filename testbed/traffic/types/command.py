@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import quote
 
 from fairbed.datapath.errors import InputError, RunError
+from fairbed.datapath.params import param
 from fairbed.datapath.system.invoker import as_invoker, sudo_user
 from fairbed.scenario.flow_keys import CommonKeys
 from fairbed.scenario.values import End, Reader
@@ -41,11 +42,21 @@ _Argv = Annotated[list[str], Reader(_arguments, schema={"type": "array"})]
 
 @dataclass(frozen=True)
 class Command(UserTraffic):
-    """Your own `server` and `client`."""
+    """Your own server and client.
 
-    server: _Argv | None = None
-    client: _Argv | None = None
-    client_at: End = "to"
+    In their arguments, `{server}` and `{client}` stand for the two addresses. Write an IPv6 address
+    in a URL as `[{server}]`.
+
+    `{seed}` is the run's seed, and `{out}` is a folder that is kept with the results. Those two are
+    also in the environment, as `FAIRBED_SEED` and `FAIRBED_OUT`. A live testbed has no such folder,
+    and a cluster does not send back any symbolic links in it.
+    """
+
+    server: _Argv | None = param(None, "The server's program and arguments, as a list")
+    client: _Argv | None = param(None, "The client's program and arguments, as a list")
+    client_at: End = param(
+        "to", "By default the client is at `to`, and downloads. With `from`, it uploads."
+    )
 
     name = "command"
     required = {"client": '["curl", "http://{server}/"]'}

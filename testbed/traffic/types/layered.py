@@ -17,6 +17,7 @@ from typing import Annotated, Self
 from fairbed.datapath.family import IPV6, UDP_HEADER_BYTES, packed
 from fairbed.datapath.headers.crafting import crafted, is_intact, send_raw
 from fairbed.datapath.packet import UDP, Packet
+from fairbed.datapath.params import param
 from fairbed.datapath.recent import Recent
 from fairbed.datapath.system import netlink
 from fairbed.edge.layer_tags import LayerTags, tagged_datagram
@@ -38,12 +39,30 @@ _RELAY_BYTES = 1 << 29  # a packet counts against its socket for as long as the 
 
 @dataclass(frozen=True)
 class Layered(FlowType):
-    """A stream in `layers` of the given rates, base first."""
+    """A stream of UDP in layers, like a video with several levels of quality.
 
-    layers: Annotated[Sequence[float], one_or_more(RATE, most=64, keep_list=True)] = ()
-    source_tags: Switch = False
-    rlm: Switch = False
-    join_timer: Interval | None = None
+    `to` may list several receivers, which appear in a result as `video@fast` and so on. This is not
+    IP multicast, which many kernels lack. A relay in each branching router copies the packets, so
+    each link carries one copy.
+    """
+
+    layers: Annotated[Sequence[float], one_or_more(RATE, most=64, keep_list=True)] = param(
+        (), "The rate of each layer, with the base first"
+    )
+    source_tags: Switch = param(
+        False,
+        "`true` has the sender write TUF's tags, so that upper layers are shed first. Otherwise, "
+        "and under other schemes, the edge labels the stream as a whole. Receivers at different "
+        "levels need `true`, since a label for the whole stream overstates what a slow one takes.",
+    )
+    rlm: Switch = param(
+        False,
+        "`true` has each receiver join and leave layers by Receiver-driven Layered Multicast. "
+        "Joins take effect at once, and receivers do not share what they learn.",
+    )
+    join_timer: Interval | None = param(
+        None, "The time to which all of RLM's timers are scaled. By default it is 5 s."
+    )
 
     name = "layered"
     required = {"layers": '["1Mbit", "1Mbit"]'}

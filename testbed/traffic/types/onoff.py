@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from fairbed.datapath.params import param
 from fairbed.scenario.values import Interval
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
@@ -19,10 +20,10 @@ _NOTED_TOGETHER = 100
 
 @dataclass(frozen=True)
 class OnOff(Udp):
-    """UDP at `rate` in bursts. Bursts and pauses are exponential, with means `on` and `off`."""
+    """UDP at `rate` in bursts. The lengths of bursts and pauses are exponential."""
 
-    on: Interval = 0.1
-    off: Interval = 0.1
+    on: Interval = param(0.1, "The mean length of a burst")
+    off: Interval = param(0.1, "The mean length of a pause")
 
     name = "onoff"
     tools = ("builtin",)

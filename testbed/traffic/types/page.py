@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from fairbed.datapath.errors import RunError
+from fairbed.datapath.params import param
 from fairbed.scenario.values import Bytes, Count, Interval
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
@@ -26,14 +27,17 @@ _REQUEST_BYTES = 400
 
 @dataclass(frozen=True)
 class Page(OverTcp):
-    """Web pages of `objects` objects, each of `transfer` bytes. The browser, at `to`, fetches one
-    and then the others over its `connections`. A page starts whether or not the last has loaded.
+    """Web pages, each made of several objects.
+
+    The browser, at `to`, fetches one object and then all the others.
     """
 
-    objects: Count = 50
-    transfer: Bytes = 10_000
-    connections: Count = 6
-    every: Interval = 2.0
+    objects: Count = param(50, "The objects in a page")
+    transfer: Bytes = param(10_000, "The bytes in each object")
+    connections: Count = param(6, "The connections over which a page is fetched")
+    every: Interval = param(
+        2.0, "The time between pages. One starts whether or not the last has loaded."
+    )
 
     name = "page"
     replies = Replies.DATA

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from fairbed.datapath.params import param
 from fairbed.scenario.values import Interval
 from fairbed.testbed.measurement import SenderLog
 from fairbed.testbed.traffic import timing
@@ -25,7 +26,7 @@ _STAMPS = struct.Struct("=dd")  # when it was sent; and that, plus the time spen
 class Probe(Echoed):
     """Small echoes that show the delay under load. It is left out of Jain's index."""
 
-    every: Interval = 0.05
+    every: Interval = param(0.05, "The time between echoes")
 
     name = "probe"
     is_steady = True

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Self
 
+from fairbed.datapath.params import param
 from fairbed.scenario.flow_keys import CommonKeys
 from fairbed.scenario.values import Bytes, Delay, bounded, whole_number
 from fairbed.testbed.measurement import Transfer
@@ -25,16 +26,24 @@ _Number = Annotated[int, bounded(whole_number, 1, 1_000_000, "from 1 to 1000000"
 
 @dataclass(frozen=True)
 class Query(OverTcp):
-    """A client, at `to`, asks all the hosts of `from` at once, or the first `fan_in` of them. Each
-    answers with `transfer` bytes (20 kB), or with its part of `total`. A `pause` after the last
-    answer comes the next query, until there have been `queries`. The connections stay open.
+    """A client, at `to`, asks all the hosts of `from` at once, and asks again when all have
+    answered.
+
+    Each request has 100 bytes, and the connections stay open. It is one flow in a result, and each
+    answer is one of its `transfers`.
     """
 
-    transfer: Bytes | None = None
-    total: Bytes | None = None
-    fan_in: _Number | None = None
-    queries: _Number | None = None
-    pause: Delay = 0.0
+    transfer: Bytes | None = param(None, "The bytes in each answer. By default it is 20 kB.")
+    total: Bytes | None = param(
+        None, "The bytes in all the answers together, in place of `transfer`"
+    )
+    fan_in: _Number | None = param(None, "Asks only this many hosts, from the start of `from`")
+    queries: _Number | None = param(
+        None,
+        "How many queries to make. Without this or `stop`, the run's end cuts the last one off, "
+        "so their mean time is null.",
+    )
+    pause: Delay = param(0.0, "The time from the last answer to the next query")
 
     name = "query"
     shared_keys = Tcp.shared_keys

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
 from fairbed.datapath.errors import InputError
+from fairbed.datapath.params import param
 from fairbed.datapath.units import parse_number
 from fairbed.scenario.flow_keys import CommonKeys
 from fairbed.scenario.values import Bytes, Columns, FileName, Name, Names, bounded, keyword
@@ -35,21 +36,48 @@ _Joining = Annotated[str, keyword("lines", "steps")]
 
 @dataclass(frozen=True)
 class Short(OverTcp):
-    """TCP transfers that begin at random: `arrivals` times a second (10), or often enough to offer
-    that `load`. Each has `transfer` bytes (20 kB), or that mean with a `pareto` shape, or is drawn
-    from `sizes`. It is timed from its SYN to its last byte's arrival. `between` is `"all"` or a
-    list of hosts. [Workloads](scenarios.md#workloads) has the rest.
+    """TCP transfers that begin at random, each on a new connection.
+
+    One seed gives every scheme the same transfers. `stop` ends only the arrivals. With `load`,
+    `sizes` or many hosts, the flow is then measured until its last transfer ends. Otherwise it is
+    measured up to `stop`.
     """
 
-    arrivals: _Arrivals | None = None
-    transfer: Bytes | None = None
-    pareto: _Shape | None = None
-    load: _Load | None = None
-    between: Names | None = None
-    sizes: FileName | None = None
-    sizes_unit: Name | None = None
-    sizes_columns: Columns | None = None
-    sizes_joined_by: _Joining | None = None
+    arrivals: _Arrivals | None = param(
+        None, "How many transfers begin in a second. By default it is 10."
+    )
+    transfer: Bytes | None = param(None, "The bytes in each transfer. By default it is 20 kB.")
+    pareto: _Shape | None = param(
+        None, "Draws the sizes from a Pareto distribution with this shape, whose mean is `transfer`"
+    )
+    load: _Load | None = param(
+        None,
+        "The part of a capacity that the data offers, in place of `arrivals`. Headers come on "
+        "top, and add 3.6% to full packets of IPv4. Among many hosts that all have a line, the "
+        "capacity is that of the senders' lines together, or of the receivers' if that is less. "
+        "Otherwise it is the rate at which the flow would fill its busiest link. Rates count as "
+        "they are when the flow starts, and Wi-Fi counts with full aggregates.",
+    )
+    between: Names | None = param(
+        None,
+        '`"all"` or a list of hosts, in place of `from` and `to`. Each pair of two different '
+        "hosts is equally likely. Such a flow takes no `rtt` and no `access`, and its "
+        "`base_rtt_ms` is that of its longest pair.",
+    )
+    sizes: FileName | None = param(
+        None,
+        "A distribution of sizes: the name of a bundled one, or a file relative to the scenario's",
+    )
+    sizes_unit: Name | None = param(
+        None, "The unit of that file's sizes: `B`, `kB`, `packets`, or an amount like `1000B`"
+    )
+    sizes_columns: Columns | None = param(
+        None, "Its columns of sizes and of parts, by their headings or their numbers from 1"
+    )
+    sizes_joined_by: _Joining | None = param(
+        None,
+        "`lines` joins its points with straight lines. With `steps`, only the listed sizes occur.",
+    )
 
     name = "short"
     shared_keys = Tcp.shared_keys

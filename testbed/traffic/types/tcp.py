@@ -13,6 +13,7 @@ from functools import cached_property, partial
 from typing import ClassVar
 
 from fairbed.datapath.errors import RunError
+from fairbed.datapath.params import param
 from fairbed.datapath.system import netlink
 from fairbed.scenario.values import Bytes
 from fairbed.testbed.measurement import SenderLog
@@ -32,9 +33,14 @@ _VEGAS_POLL_S = 0.001
 
 @dataclass(frozen=True)
 class Tcp(OverTcp):
-    """A bulk transfer that always has something to send, or that ends after `transfer` bytes."""
+    """A bulk transfer over TCP, which by default always has something to send."""
 
-    transfer: Bytes | None = None
+    transfer: Bytes | None = param(
+        None,
+        "Ends the flow once this many bytes have arrived. Its rates are then of the time from its "
+        "SYN to its last byte. With `active` it makes one transfer in each period, and `stop` "
+        "cuts it off. If all flows are finite, there is no warm-up.",
+    )
 
     name = "tcp"
     is_steady = True
