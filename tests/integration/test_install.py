@@ -81,6 +81,7 @@ print(compiler.compile_packet_path())
 
 
 @pytest.mark.report
+@pytest.mark.long
 def test_the_demo_needs_only_the_packages_that_are_installed_before_it(cli, root):
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
     missing = {each.partition(">")[0] for each in project["dependencies"]}
