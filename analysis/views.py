@@ -4,7 +4,8 @@ pandas and matplotlib load only when they are asked for.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from fairbed.analysis.results import frames
@@ -28,11 +29,20 @@ class Result(SavedResult):
     """The runs of one experiment, and their means."""
 
     def flow_table(self) -> "DataFrame":
-        """A pandas table with a row for each run and flow."""
+        """A pandas table with a row for each run and flow.
+
+        Every table starts with the swept keys, `scheme`, `repeat`, `seed` and `faithful`. A swept
+        quantity is also there as a number, like `link.0.rate_bps`. The other columns are the
+        result's keys, with nested ones joined as in `queue_delay_ms_p50`. A figure that no row has
+        gets no column.
+        """
         return frames.figures_of(self, "flows")
 
     def link_table(self) -> "DataFrame":
-        """A pandas table with a row for each run and each direction of a link."""
+        """A pandas table with a row for each run and each direction of a link.
+
+        The link's own scheme is in `link_scheme`.
+        """
         return frames.figures_of(self, "links")
 
     def group_table(self) -> "DataFrame":
@@ -65,6 +75,44 @@ class Result(SavedResult):
         if mixed := say_releases(self, a, b):
             warnings.warn(mixed, FairbedWarning, stacklevel=2)
         return found
+
+    def compare_latex(
+        self, a: object, b: object, figure: str | Sequence[str] = "jain", *, by: str | None = None
+    ) -> str:
+        """The same comparison as a LaTeX table, which needs the package booktabs."""
+        from fairbed.analysis.report.plotting.latex import latex_table
+
+        return latex_table(self.compare(a, b, figure, by=by), str(a), str(b), self.runs)
+
+    def plot(
+        self,
+        y: str | Sequence[str],
+        x: str | None = None,
+        *,
+        only: Mapping[str, object] | None = None,
+        logx: bool = False,
+        logy: bool = False,
+        width: str = "3.3in",
+        labels: Mapping[str, str] | None = None,
+        save: str | Path | None = None,
+    ) -> "Figure":
+        """A matplotlib figure for a paper, as `fairbed plot` draws it.
+
+        `y` names figures, series or distributions. `x` is a swept key, or "scheme", "flow", "time",
+        "size" or "cdf". `only` keeps some runs, like `{"scheme": ["fifo", "drr"]}`. Warnings name
+        what is left out, and the figure's `get_label()` says what its marks and bars are.
+
+        `save` writes a PDF, SVG or PNG, whole or not at all. It replaces any file of that name, as
+        does the figure's own `savefig`, which also keeps the width and the fonts.
+        """
+        from fairbed.analysis.report.plotting.plot import plot
+
+        chart = plot(self, y, x, only=only, logx=logx, logy=logy, width=width, labels=labels)
+        for message in chart.warnings:
+            warnings.warn(message, FairbedWarning, stacklevel=2)
+        if save is not None:
+            chart.save(Path(save))
+        return chart.figure
 
     def figures(self) -> "dict[str, Figure]":
         """The report's pictures as matplotlib figures, by name. Each call draws them anew."""

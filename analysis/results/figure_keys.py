@@ -71,7 +71,8 @@ class FigurePlace:
         if self.group:
             return [run.group(self.group)]
         if self.flows:
-            return [*map(run.flow, self.flows)]
+            flows = {flow.name: flow for flow in run.flows}
+            return [flows[name] for name in self.flows]
         return [run if self.link is None else run.links[self.link]]
 
     def values(self, run: Run) -> list[float | None]:

@@ -18,11 +18,13 @@ _JOBS = {
 _GROUPS = {
     "What to run": "source scheme values changes set sweep traffic against quick repeat rounds "
     "seed seeds date private case settle drawn cc server client config by figure",
+    "What to draw": "y x only logx logy width label",
     "The network": "interfaces rate uplink rtt delay loss buffer trace delay_trace netem ports "
     "publish ip phy_rate neighbour",
     "Who gets what": "weights groups access trust",
     "How to run it": "name seconds clock jobs cluster driver allow_commands check max_flows idle",
-    "Output": "out resume overwrite no_report pcap events figures metrics summary listing as_json",
+    "Output": "out resume overwrite no_report pcap events figures metrics summary listing as_json "
+    "latex",
     "Exit status": "verify expect strict",
 }
 HEADINGS = ("Arguments", *_GROUPS, "Other options")

@@ -1,18 +1,24 @@
-"""Commands about figures to publish: `report`, `schema`, `bench` and `compile`."""
+"""Commands about figures to publish: `report`, `plot`, `schema`, `bench` and `compile`."""
 
 import json
 import sys
+import time
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fairbed.cli import options
 from fairbed.cli.helptext import examples
-from fairbed.datapath.errors import InputError
+from fairbed.datapath.errors import FairbedWarning, InputError
 from fairbed.datapath.params import suggest
 
+if TYPE_CHECKING:
+    from fairbed.studies.experiments.saving.folder import Folder
+
 app = typer.Typer()
+_PATIENCE_S = 3.0
 _KINDS = ("svg", "pdf", "png")
 
 
@@ -69,6 +75,94 @@ def report(
     print(out / REPORT)
     if kinds:
         print(out / FIGURES)
+
+
+@app.command(
+    **examples(
+        "fairbed plot results/my --y jain --x link.0.rate --logx --out fairness.pdf",
+        "fairbed plot results/my --y flow.web.cwnd --label mine.py:Mine=Ours --out window.svg",
+        "fairbed plot results/my --y flow.web.transfers.slowdown --x size --logy --out size.pdf",
+    )
+)
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A saved result.")],
+    y: Annotated[
+        list[str],
+        typer.Option(
+            "--y",
+            metavar="KEY",
+            help="A figure as in --expect; a series, like flow.web.cwnd; or a distribution, like "
+            "link.0.queue_delay. flow.* is every flow. May be repeated.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="It ends in .pdf, .svg or .png.")],
+    x: Annotated[
+        str | None,
+        typer.Option(
+            "--x",
+            metavar="KEY",
+            help="A swept key, or scheme, flow, time, size or cdf. Default: what suits --y.",
+        ),
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B", help="Draw just these values of a swept key, or of `scheme`."
+        ),
+    ] = None,
+    logx: Annotated[bool, typer.Option("--logx", help="A logarithmic x axis.")] = False,
+    logy: Annotated[bool, typer.Option("--logy", help="A logarithmic y axis.")] = False,
+    width: Annotated[
+        str,
+        typer.Option(metavar="LENGTH", help="In in, cm, mm, TeX's pt (72.27 an inch) or bp (72)."),
+    ] = "3.3in",
+    label: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=TEXT",
+            help="Your text for a scheme, a flow, a key, a swept value, or the axis x or y.",
+        ),
+    ] = None,
+) -> None:
+    """Draw a figure for a paper from a saved result."""
+    from fairbed.analysis.loading import load
+    from fairbed.analysis.report.plotting.paper import kind_of
+    from fairbed.analysis.report.plotting.plot import plot as draw
+
+    kind = kind_of(out)
+    labels = dict(options.pair(text, "fifo=Drop-tail") for text in label or ())
+    kept = _kept(only)
+    chart = draw(load(folder), y, x, logx=logx, logy=logy, width=width, labels=labels, only=kept)
+    image = chart.image(kind)
+    with _opened(out.parent) as home:
+        home.reserve([out.name])
+        home.write(out.name, image)
+    for message in chart.warnings:
+        warnings.warn(message, FairbedWarning, stacklevel=1)
+    print(*chart.notes, out, sep="\n")
+
+
+def _kept(texts: list[str] | None) -> dict[str, list[object]]:
+    """Read the values as `--sweep` does. A key may come several times."""
+    kept: dict[str, list[object]] = {}
+    for text in texts or ():
+        for key, values in options.sweeps([text]).items():
+            kept.setdefault(key, []).extend(values)
+    return kept
+
+
+def _opened(path: Path) -> "Folder":
+    """Wait for other plots that are being written there, as under `make -j`."""
+    from fairbed.studies.experiments.saving.folder import Folder
+
+    end_s = time.monotonic() + _PATIENCE_S
+    while True:
+        try:
+            return Folder(path)
+        except InputError as error:
+            if not isinstance(error.__cause__, BlockingIOError) or time.monotonic() > end_s:
+                raise
+        time.sleep(0.02)
 
 
 @app.command(**examples("fairbed schema scenario"))

@@ -15,6 +15,7 @@ from fairbed.cli.study_runner import Cases, Settle, run_studies, study_options
 
 if TYPE_CHECKING:
     from fairbed.studies.study.definition import Study
+from fairbed.datapath.errors import InputError
 
 app = typer.Typer()
 
@@ -153,6 +154,7 @@ def compare(
         list[str] | None,
         typer.Option(metavar="KEY", help="As in --expect. May be repeated. Default: jain."),
     ] = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Print a table for LaTeX.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Say how much two schemes, or two values of a key, differ.
@@ -164,7 +166,12 @@ def compare(
     from fairbed.analysis.results.pivot import pivoted
     from fairbed.cli.tables import show_differences
 
+    if latex and as_json:
+        raise InputError("give --latex or --json, not both")
     result = load(folder) if by is None else pivoted(load(folder), by, a, b)
+    if latex:
+        print(result.compare_latex(a, b, figure or ["jain"]), end="")
+        return
     found = result.compare(a, b, figure or ["jain"])
     if as_json:
         points = [asdict(each) for each in found]

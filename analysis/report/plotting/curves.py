@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fairbed.analysis.report.plotting.quantities import Measure
+from fairbed.analysis.report.plotting.quantities import PlotMeasure
 from fairbed.analysis.results.intervals import half_width
 from fairbed.analysis.results.result import Run
 from fairbed.analysis.results.summary import point_label
@@ -20,14 +20,14 @@ _MOST_NAMED = 4
 
 
 @dataclass
-class Curve:
+class PlotCurve:
     """One line, or one row of marks."""
 
     scheme: str
     setting: Setting
     key: str
     owner: str  # like "flow.web"
-    measure: Measure
+    measure: PlotMeasure
     x: Numbers
     y: Numbers
     error: Numbers  # half of each interval's width
@@ -76,11 +76,11 @@ def over_repeats(rows: Sequence[Any]) -> tuple[Numbers, Numbers]:
 
 
 def curve_of(
-    repeats: Sequence[Run], key: str, owner: str, measure: Measure, x: Any, rows: Sequence[Any]
-) -> Curve:
+    repeats: Sequence[Run], key: str, owner: str, measure: PlotMeasure, x: Any, rows: Sequence[Any]
+) -> PlotCurve:
     """Return the curve of one scheme at one point, from a row of values for each repeat."""
     y, error = over_repeats(rows)
-    return Curve(
+    return PlotCurve(
         scheme=repeats[0].scheme,
         setting=setting_of(repeats[0]),
         key=key,

@@ -12,7 +12,7 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from fairbed.analysis.report.plotting.curves import Curve, Remarks, curve_of, where
+from fairbed.analysis.report.plotting.curves import PlotCurve, Remarks, curve_of, where
 from fairbed.analysis.report.plotting.marks import OPEN
 from fairbed.analysis.report.plotting.quantities import (
     COMPLETION_TIMES,
@@ -67,7 +67,9 @@ def _samples(place: FigurePlace, run: Run) -> list[float | None]:
     return [value for time_s, value in pairs if time_s > run.warmup_s and value is not None]
 
 
-def cdfs(quantity: Quantity, cells: Sequence[Sequence[Run]], remarks: Remarks) -> Iterator[Curve]:
+def cdfs(
+    quantity: Quantity, cells: Sequence[Sequence[Run]], remarks: Remarks
+) -> Iterator[PlotCurve]:
     """It is of a stored distribution, or else of the flows' figures, or else of the samples."""
     places = [quantity.place(repeats[0], "") for repeats in cells]
     has_flows = any(place and len(place.flows or ()) > 1 for place in places)
@@ -124,7 +126,7 @@ def _size_bins(runs: Sequence[Sequence[TransferRow]]) -> list[list[int]]:
 
 def by_size(
     quantity: Quantity, cells: Sequence[Sequence[Run]], remarks: Remarks
-) -> Iterator[Curve]:
+) -> Iterator[PlotCurve]:
     """A key without a percentile gives the median and the 99th."""
     figures = [quantity.number or f"{quantity.distribution}.{x}" for x in ("p50", "p99")]
     rows = [[_transfers(quantity.place(run, ""), run) for run in repeats] for repeats in cells]

@@ -1,7 +1,7 @@
 """Draws curves on panels, under one legend."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from fairbed.analysis.report.plotting.curves import Curve
+from fairbed.analysis.report.plotting.curves import PlotCurve
 from fairbed.analysis.report.plotting.paper import PaperFigure, in_print, length_pt, wrapped
 from fairbed.analysis.report.style import GREY, Look
 
@@ -29,23 +29,23 @@ class Panel:
     x_label: str = ""
     y_label: str = ""
     quantity: str = ""  # panels that agree in it have one scale
-    curves: list[tuple[Curve, Look]] = field(default_factory=list)
+    curves: list[tuple[PlotCurve, Look]] = field(default_factory=list)
     warmup_s: float = 0.0
 
 
 @dataclass(frozen=True)
-class Frame:
+class PlotFrame:
     """What all the panels of a plot share."""
 
     style: Literal["marks", "series", "steps"]
     names: Sequence[str] = ()  # along x, if that has no numbers
-    ticks: Sequence[float] = ()  # the swept values, if they are numbers
+    ticks: Mapping[float, str] = field(default_factory=dict)  # swept numbers, with any labels
     are_joined: bool = True
     logx: bool = False
     logy: bool = False
 
 
-def _marks(axes: Axes, curve: Curve, look: Look, shift: float, frame: Frame) -> None:
+def _marks(axes: Axes, curve: PlotCurve, look: Look, shift: float, frame: PlotFrame) -> None:
     x, colour, layer = curve.x + shift, look["color"], look.get("zorder", 2)
     if not np.isnan(curve.error).all():
         bars: Look = {"fmt": "none", "elinewidth": 0.7, "capsize": 1.5, "zorder": layer - 0.15}
@@ -67,7 +67,7 @@ def _arrow() -> Look:
     return {"marker": outline, "ms": 16, "ls": "", "mfc": "none"}
 
 
-def _line(axes: Axes, curve: Curve, look: Look, phase: float, frame: Frame) -> None:
+def _line(axes: Axes, curve: PlotCurve, look: Look, phase: float, frame: PlotFrame) -> None:
     """`phase`, from 0 to 1, keeps the markers of several lines apart."""
     x, y, error = curve.x, curve.y, curve.error
     known = np.flatnonzero(~np.isnan(y))
@@ -92,8 +92,8 @@ def _line(axes: Axes, curve: Curve, look: Look, phase: float, frame: Frame) -> N
         axes.plot(x[lone], y[lone], **look | {"ls": "", "ms": 1.5, "mfc": face})
 
 
-def _draw(axes: Axes, panel: Panel, frame: Frame) -> None:
-    def places(curve: Curve) -> set[float]:
+def _draw(axes: Axes, panel: Panel, frame: PlotFrame) -> None:
+    def places(curve: PlotCurve) -> set[float]:
         return {*curve.x[~(np.isnan(curve.y) & np.isnan(curve.at_least))]}
 
     taken = [places(curve) for curve, _ in panel.curves]
@@ -106,6 +106,15 @@ def _draw(axes: Axes, panel: Panel, frame: Frame) -> None:
         _marks(axes, curve, look, shift if frame.names else 0.0, frame)
     if panel.warmup_s:
         axes.axvspan(0, panel.warmup_s, color=_WARM_UP, lw=0, zorder=0)
+
+
+def _level_off(axes: Axes, panel: Panel) -> None:
+    """Carry each CDF that never reaches 1 on to the edge, so that the shortfall shows."""
+    left, right = axes.get_xlim()
+    for curve, look in panel.curves:
+        x, y = (curve.x[-1], curve.y[-1]) if len(curve.x) else (left, 0.0)
+        if y < 1:
+            axes.plot([x, right], [y, y], **look | {"marker": ""}, clip_on=bool(y))
 
 
 def _plain(value: float, _: object = None) -> str:
@@ -125,7 +134,7 @@ def _logarithmic(axis: Axis, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _scale_y(axes: Axes, curves: Sequence[Curve], frame: Frame) -> None:
+def _scale_y(axes: Axes, curves: Sequence[PlotCurve], frame: PlotFrame) -> None:
     values = np.concatenate([each for x in curves for each in (x.y, x.at_least)])
     tops = np.concatenate([values, *(x.y + x.error for x in curves)])
     bottoms = np.concatenate([values, *(x.y - x.error for x in curves)])
@@ -133,8 +142,10 @@ def _scale_y(axes: Axes, curves: Sequence[Curve], frame: Frame) -> None:
         values = tops = bottoms = np.ones(1)
     room = 0.05 if all(np.isnan(x.at_least).all() for x in curves) else 0.12
     top = 1.0 if frame.style == "steps" else np.nanmax(tops)
+    if frame.style == "series" and np.nanmax(values) > 0:
+        top = min(top, 2 * np.nanmax(values))  # a spike in a band must not flatten the lines
     if frame.logy:
-        bottom = max(bottoms[bottoms > 0].min(), np.nanmin(values) / 10)
+        bottom = max(bottoms[bottoms > 0].min(), np.nanmin(values) / 3)
         span = max(top / bottom, 2)
         axes.set_ylim(bottom / span**0.05, top * span**room)
         _logarithmic(axes.yaxis, *axes.get_ylim())
@@ -146,7 +157,9 @@ def _scale_y(axes: Axes, curves: Sequence[Curve], frame: Frame) -> None:
     axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
 
 
-def _scale_x(axes: Axes, curves: Sequence[Curve], frame: Frame, room_pt: float, pt: float) -> None:
+def _scale_x(
+    axes: Axes, curves: Sequence[PlotCurve], frame: PlotFrame, room_pt: float, pt: float
+) -> None:
     if frame.names:
         each_pt = room_pt / len(frame.names)
         names = [wrapped(name, max(each_pt, 9 * pt), pt) for name in frame.names]
@@ -170,11 +183,12 @@ def _scale_x(axes: Axes, curves: Sequence[Curve], frame: Frame, room_pt: float, 
     elif (xs == xs.round()).all():
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     ticks = sorted({x for x in frame.ticks if x > 0 or not frame.logx})
-    if 0 < len(ticks) <= _MOST_TICKS:
+    texts, is_labelled = [frame.ticks[x] or _plain(x) for x in ticks], any(frame.ticks.values())
+    if 0 < len(ticks) <= _MOST_TICKS or is_labelled:
         spots = np.log(ticks) if frame.logx else np.array(ticks)
-        needed_pt = max(length_pt(f"{x:g}", pt) for x in ticks) + pt / 2
-        if (np.diff(spots) * 0.9 * room_pt >= needed_pt * np.ptp(spots)).all():
-            axes.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        needed_pt = max(length_pt(text, pt) for text in texts) + pt / 2
+        if is_labelled or (np.diff(spots) * 0.9 * room_pt >= needed_pt * np.ptp(spots)).all():
+            axes.set_xticks(ticks, texts)
             axes.xaxis.set_minor_locator(NullLocator())
 
 
@@ -218,7 +232,7 @@ def _legend(figure: PaperFigure, entries: Sequence[tuple[Any, str]], width_pt: f
 
 def figure_of(
     panels: Sequence[Panel],
-    frame: Frame,
+    frame: PlotFrame,
     legend: Sequence[tuple[Look, str]],
     width_in: float,
     pt: float,
@@ -229,6 +243,7 @@ def figure_of(
     columns = math.ceil(len(panels) / rows)
     room_pt = width_pt / columns - _BESIDE_PANEL * pt
     tall_pt = min(max(0.62 * room_pt, 10 * pt), 18 * pt) if rows == 1 else 10 * pt
+    every = [curve for panel in panels for curve, _ in panel.curves]
     with in_print(pt):
         figure = PaperFigure(figsize=(width_in, 1), layout="constrained")
         figure.text_pt = pt
@@ -238,11 +253,11 @@ def figure_of(
             axes.set(xscale="log" if frame.logx else "linear")
             axes.set(yscale="log" if frame.logy else "linear")
             _draw(axes, panel, frame)
-            for each in (panels, [x for x in panels if x.quantity == panel.quantity]):
-                kin = [curve for other in each for curve, _ in other.curves]
-                if (each is panels) != (frame.style == "steps"):
-                    _scale_x(axes, kin, frame, room_pt, pt)
+            kin = [x for each in panels if each.quantity == panel.quantity for x, _ in each.curves]
+            _scale_x(axes, kin if frame.style == "steps" else every, frame, room_pt, pt)
             _scale_y(axes, kin, frame)
+            if frame.style == "steps":
+                _level_off(axes, panel)
             axes.set_title(wrapped(panel.tag, room_pt, pt))
             axes.set_ylabel(wrapped(panel.y_label, tall_pt + pt, pt))
             below = panels[number + columns :: columns]

@@ -8,7 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from fairbed.analysis.report.plotting.curves import (
-    Curve,
+    PlotCurve,
     Remarks,
     curve_of,
     over_repeats,
@@ -48,7 +48,7 @@ def against_key(
     x_key: str,
     places: dict[str, float],
     remarks: Remarks,
-) -> list[Curve]:
+) -> list[PlotCurve]:
     """`places` has the position of each value of the key. Several flows give their mean."""
     assert quantity.number
     measure, curves = measure_of(quantity.number), {}
@@ -82,7 +82,7 @@ def flows_of(quantities: Sequence[Quantity], cells: Sequence[Sequence[Run]]) -> 
 
 def against_flows(
     quantity: Quantity, cells: Sequence[Sequence[Run]], places: dict[str, float], remarks: Remarks
-) -> Iterator[Curve]:
+) -> Iterator[PlotCurve]:
     assert quantity.number
     measure = measure_of(quantity.number)
     for repeats in cells:

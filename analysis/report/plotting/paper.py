@@ -1,11 +1,13 @@
 """A figure for print: its width, its type, and files that are the same every time."""
 
+import contextlib
 import io
 import re
+import secrets
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import matplotlib
@@ -109,6 +111,18 @@ class PaperChart(Chart):
 
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    def save(self, path: Path) -> None:
+        """Replace the file at once, so that it is never seen half written."""
+        image = self.image(kind_of(path))
+        part = path.with_name(f".fairbed-part-{secrets.token_hex(8)}")
+        try:
+            part.write_bytes(image)
+            part.replace(path)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                part.unlink()
+            raise InputError(f"cannot write {path}: {error.strerror}") from error
 
     def _draw(self, kind: str) -> bytes:
         data = io.BytesIO()

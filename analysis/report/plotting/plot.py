@@ -9,8 +9,8 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.text import Text
 
 from fairbed.analysis.report.plotting import distributions, marks
-from fairbed.analysis.report.plotting.curves import Curve, Remarks, setting_of
-from fairbed.analysis.report.plotting.drawing import Frame, Panel, figure_of
+from fairbed.analysis.report.plotting.curves import PlotCurve, Remarks, setting_of
+from fairbed.analysis.report.plotting.drawing import Panel, PlotFrame, figure_of
 from fairbed.analysis.report.plotting.looks import Line, looks_of
 from fairbed.analysis.report.plotting.paper import PaperChart, PaperFigure, inches
 from fairbed.analysis.report.plotting.quantities import (
@@ -84,12 +84,12 @@ def _x_of(written: str | None, quantities: Sequence[Quantity], runs: Sequence[Ru
 
 def _curves(
     x: str, quantities: Sequence[Quantity], cells: _Cells, wording: Wording, remarks: Remarks
-) -> tuple[list[Curve], Frame, str]:
+) -> tuple[list[PlotCurve], PlotFrame, str]:
     """Return the curves, their frame, and the label of the axis that has no quantity."""
     whole = {
-        TIME: (over_time, Frame("series"), "Time (s)"),
-        CDF: (distributions.cdfs, Frame("steps"), "CDF"),
-        SIZE: (distributions.by_size, Frame("marks", logx=True), "Transfer size (kB)"),
+        TIME: (over_time, PlotFrame("series"), "Time (s)"),
+        CDF: (distributions.cdfs, PlotFrame("steps"), "CDF"),
+        SIZE: (distributions.by_size, PlotFrame("marks", logx=True), "Transfer size (kB)"),
     }
     if x in whole:
         read, frame, label = whole[x]
@@ -101,21 +101,21 @@ def _curves(
         places = {name: float(n + is_many) for n, name in enumerate(flows)}
         names = [] if is_many else [wording.owner(f"flow.{name}") for name in flows]
         found = (marks.against_flows(each, cells, places, remarks) for each in quantities)
-        frame = Frame("marks", names, are_joined=is_many)
+        frame = PlotFrame("marks", names, are_joined=is_many)
         return [curve for each in found for curve in each], frame, "Flow"
     values = _values([repeats[0] for repeats in cells], x)
     if x != SCHEME and (numbers := as_numbers(values)) and all(map(math.isfinite, numbers[0])):
         unit, size = _SWEPT_UNITS[numbers[1]]
         places = {value: n / size for value, n in zip(values, numbers[0], strict=True)}
-        frame = Frame("marks", ticks=[*places.values()])
+        frame = PlotFrame("marks", ticks={n: wording.of(value, "") for value, n in places.items()})
     else:
         unit, places = "", {value: float(n) for n, value in enumerate(values)}
-        frame = Frame("marks", [*map(wording.of, values)], are_joined=False)
+        frame = PlotFrame("marks", [*map(wording.of, values)], are_joined=False)
     curves = [y for each in quantities for y in marks.against_key(each, cells, x, places, remarks)]
     return curves, frame, "" if x == SCHEME else wording.swept_axis(x, unit)
 
 
-def _fit_for_logarithms(curve: Curve, frame: Frame, remarks: Remarks) -> None:
+def _fit_for_logarithms(curve: PlotCurve, frame: PlotFrame, remarks: Remarks) -> None:
     """Make a gap of each value that a logarithmic axis has no place for, and name it."""
     name = ", ".join((curve.key, curve.scheme, *(f"{k}={value}" for k, value in curve.setting)))
     for axis, is_log, values in (("x", frame.logx, curve.x), ("y", frame.logy, curve.y)):
@@ -136,10 +136,10 @@ def _fit_for_logarithms(curve: Curve, frame: Frame, remarks: Remarks) -> None:
 
 
 def _panels(
-    x: str, curves: Sequence[Curve], label: str, wording: Wording
-) -> tuple[list[Panel], list[tuple[Panel, Curve, Line]]]:
+    x: str, curves: Sequence[PlotCurve], label: str, wording: Wording
+) -> tuple[list[Panel], list[tuple[Panel, PlotCurve, Line]]]:
     """Each unit has a panel. So has each point of a sweep, unless x is a swept key or `scheme`."""
-    by_axis: dict[str, list[Curve]] = {}
+    by_axis: dict[str, list[PlotCurve]] = {}
     for curve in curves:
         by_axis.setdefault(curve.measure.axis, []).append(curve)
     own_axis, other_axis = "xy" if x == CDF else "yx"
@@ -177,8 +177,8 @@ def _panels(
 
 def _dress(
     x: str,
-    placed: Sequence[tuple[Panel, Curve, Line]],
-    frame: Frame,
+    placed: Sequence[tuple[Panel, PlotCurve, Line]],
+    frame: PlotFrame,
     schemes: Sequence[str],
     palette: Palette,
 ) -> dict[Line, Look]:
@@ -254,6 +254,9 @@ def plot(
     ]
     figure = figure_of(panels, frame, [each for each in legend if each[1]], width_in, text_pt)
     _say_missing_letters(figure, remarks)
+    if wording.unused:
+        remarks.note(f"This plot has no place for the label of {', '.join(wording.unused)}.")
     words = ("mark", "bar") if frame.style == "marks" else ("line", "band")
     notes = say_runs(cells, *words), *remarks.notes
+    figure.set_label(" ".join(notes))
     return PaperChart(name, title, figure, notes, tuple(remarks.warnings()))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from fairbed.analysis.results.figure_keys import FigurePlace, Names, figures_in, owner_of, spellings
 from fairbed.analysis.results.result import FlowResult, LinkResult, Record, Run
-from fairbed.datapath.errors import InputError
+from fairbed.datapath.errors import InputError, printable
 from fairbed.datapath.params import suggest
 
 EVERY_FLOW = "*"
@@ -46,7 +46,7 @@ _MOST_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Measure:
+class PlotMeasure:
     """How a figure is written on an axis. The unit never depends on the values."""
 
     words: str  # like "queue delay"
@@ -64,7 +64,7 @@ class Measure:
         return ", ".join(filter(None, (self.words, self.detail)))
 
 
-def measure_of(figure: str, is_sampled: bool = False) -> Measure:
+def measure_of(figure: str, is_sampled: bool = False) -> PlotMeasure:
     unit, scale = "", 1.0
     if found := re.search(r"_(bps|ms|packets|bytes)\b", figure):
         unit, scale = _UNITS[found[1]]
@@ -75,13 +75,15 @@ def measure_of(figure: str, is_sampled: bool = False) -> Measure:
     if parts[0] in _COUNTED_IN_SAMPLES and is_sampled:
         unit = "packets in a sample"
     if parts[0] in ("packets", "drops", "impaired") and len(parts) > 1:
-        return Measure(parts[0], parts[1].replace("_", " "), "", 1.0)
+        return PlotMeasure(parts[0], parts[1].replace("_", " "), "", 1.0)
     details = [x for x in parts if re.fullmatch(r"p\d\d|mean", x) or x in _SIZES]
     main = [x for x in parts if x not in details]
+    if parts[-1] in ("started", "unfinished", "asked"):
+        return PlotMeasure(f"{parts[-1]} {parts[0]}", " ".join(details), "", 1.0)
     if unit == "ms" and parts[-1] == "mean":
         main = [main[0], "completion"]
     words = " ".join(filter(None, (_WORDS.get(x, x.replace("_", " ")) for x in main)))
-    return Measure(words, " ".join(_WORDS.get(x, x) for x in details), unit, scale)
+    return PlotMeasure(printable(words), " ".join(_WORDS.get(x, x) for x in details), unit, scale)
 
 
 def series_of(owner: Record) -> dict[str, list[float | None]]:
@@ -139,7 +141,7 @@ def quantity_of(key: str, runs: Sequence[Run]) -> Quantity:
     owners = [owner for _, place, run in found for owner in place.owners(run)]
     series = spellings(name for owner in owners for name in series_of(owner))
     forms = figures_in(model), series, _DISTRIBUTIONS.get(model, {})
-    owner = key.removesuffix(written).removesuffix(".")
+    owner = key[: len(key) - len(written)].removesuffix(".")
     if any(names := [each.get(written.lower()) for each in forms]):
         return Quantity(key, owner, *names)
     numbers = [

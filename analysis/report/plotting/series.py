@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fairbed.analysis.report.plotting.curves import Curve, Remarks, curve_of, where
+from fairbed.analysis.report.plotting.curves import PlotCurve, Remarks, curve_of, where
 from fairbed.analysis.report.plotting.quantities import Quantity, measure_of, series_of
 from fairbed.analysis.results.result import Run
 
@@ -27,7 +27,7 @@ def _table(quantity: Quantity, run: Run, length: int) -> dict[str, list[float | 
 
 def over_time(
     quantity: Quantity, cells: Sequence[Sequence[Run]], remarks: Remarks
-) -> Iterator[Curve]:
+) -> Iterator[PlotCurve]:
     """Each flow has its own line, unless the key stands for very many."""
     assert quantity.series
     measure = measure_of(quantity.series, is_sampled=True)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 
-from fairbed.analysis.report.plotting.curves import Curve, Setting
+from fairbed.analysis.report.plotting.curves import PlotCurve, Setting
 from fairbed.analysis.results.differences import scheme_named
 from fairbed.analysis.results.figure_keys import Names
 from fairbed.analysis.results.result import Run
@@ -37,7 +37,8 @@ class Wording:
         flows = {name for run in runs for name in Names.in_run(run).flows}
         owners = {key[:n] for key in keys for n, letter in enumerate(key) if letter == "."}
         owners = {name for name in owners if "." in name} | {f"flow.{name}" for name in flows}
-        known = {"x", "y", *schemes, *keys, *self._swept, *values, *flows, *owners}
+        groups = {group.name for run in runs for group in run.groups}
+        known = groups | {"x", "y", *schemes, *keys, *self._swept, *values, *flows, *owners}
         self._given: dict[str, str] = {}
         for written, text in labels.items():
             name = str(written)
@@ -46,15 +47,17 @@ class Wording:
                     name = scheme_named(name, schemes)
             if name not in known:
                 raise InputError(f'there is no "{name}" to label; {suggest(name, known)}')
-            self._given[name] = str(text)
+            self._given[name] = printable(str(text))
         self.axes = {name: self._given.pop(name) for name in "xy" if name in self._given}
+        self.unused = dict.fromkeys(self._given)
 
     def of(self, name: str, usual: str | None = None) -> str:
+        self.unused.pop(name, None)
         return printable(self._given.get(name, name if usual is None else usual))
 
     def owner(self, owner: str) -> str:
         kind, _, name = owner.partition(".")
-        usual = self.of(name) if kind == "flow" else owner.replace(".", " ")
+        usual = self.of(name) if kind in ("flow", "group") else owner.replace(".", " ")
         return self.of(owner, "all flows" if owner == "flow.*" else usual)
 
     def _swept_words(self, key: str) -> str:
@@ -74,7 +77,7 @@ class Wording:
             parts.append(self.of(value, usual))
         return ", ".join(parts)
 
-    def quantity_axis(self, curves: Sequence[Curve]) -> str:
+    def quantity_axis(self, curves: Sequence[PlotCurve]) -> str:
         """Return what the curves on one axis have in common."""
         first, measures = curves[0].measure, {curve.measure for curve in curves}
         if len({curve.key for curve in curves}) == 1 and curves[0].key in self._given:
@@ -85,7 +88,7 @@ class Wording:
             return axis_label(first.words, first.unit)
         return axis_label(_SHARED_UNITS.get(first.unit, "number"), first.unit)
 
-    def quantity(self, curve: Curve, peers: Sequence[Curve]) -> str:
+    def quantity(self, curve: PlotCurve, peers: Sequence[PlotCurve]) -> str:
         """Return what tells a curve's quantity from those of the others on its axis."""
         kin = [each for each in peers if each.key == curve.key]
         is_named = curve.key in self._given and len(kin) < len(peers)
@@ -96,5 +99,5 @@ class Wording:
         if any(each.measure.words != curve.measure.words for each in others):
             parts.append(curve.measure.words)
         if any(each.measure.detail != curve.measure.detail for each in others):
-            parts.append(curve.measure.detail)
-        return " ".join(filter(None, parts))
+            parts.append(curve.measure.detail or curve.measure.words)
+        return " ".join(dict.fromkeys(filter(None, parts)))
