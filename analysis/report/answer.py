@@ -40,6 +40,8 @@ def headline(result: SavedResult, each: Sequence[str]) -> str:
         return _NONE_FAITHFUL
     what, ranges = timed_ranges(runs) or _ranges([x for x in result.summary if x.faithful], runs)
     told = [f"{text} for {scheme}" for scheme, text in ranges.items()]
+    if len(told) > _MOST_NAMED:
+        told[_MOST_NAMED - 2 : -1] = [f"in between for {len(told) - _MOST_NAMED + 1} more"]
     text = f"Over the {len(each)} points, {what} was {_joined(told)}." if told else ""
     if flawed := _kinds_of_flaws(runs):
         text += f" Some runs had flaws, which the answer at each point names: {_joined(flawed)}."

@@ -74,6 +74,12 @@ def goodput_against_delay(runs: Sequence[Run], palette: Palette, title: str = ""
     return chart
 
 
+def ellipses(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
+    """Draw goodput against delay, if a run has enough seconds for an ellipse."""
+    if any(len([*_blocks(run)]) > 2 for run in runs):
+        yield goodput_against_delay(runs, palette)
+
+
 def rrul(runs: Sequence[Run], scenario: SavedTable, palette: Palette) -> Iterator[Chart]:
     """Draw RRUL's three panels, for runs with bulk TCP both ways and a probe.
 

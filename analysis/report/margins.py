@@ -48,8 +48,12 @@ def _longest_tick(axis: Axis) -> tuple[float, Text]:
 
 def _wrapped(text: str, size: float | str, room: float) -> str:
     """Break a text into lines that fit the room."""
-    length = max((_length(line, size) for line in text.splitlines()), default=0)
-    return text if length <= room else textwrap.fill(text, int(0.95 * len(text) * room / length))
+    lines = []
+    for line in text.splitlines():
+        length = _length(line, size)
+        fits = len(line) if length <= room else int(0.95 * len(line) * room / length)
+        lines += textwrap.wrap(line, max(fits, 1))
+    return "\n".join(lines)
 
 
 def fit(figure: Figure) -> None:

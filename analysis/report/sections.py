@@ -4,19 +4,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
-from fairbed.analysis.report import latency_figures, run_figures, summary_figures, sweep_figures
+from fairbed.analysis.report import latency_figures, measures, run_figures, summary_figures
 from fairbed.analysis.report.air_figures import who_had_the_air
-from fairbed.analysis.report.highlights import each_flow, extras, is_probe
-from fairbed.analysis.report.style import Chart, Palette
+from fairbed.analysis.report.heat_maps import heat_maps
+from fairbed.analysis.report.highlights import each_flow, extras
+from fairbed.analysis.report.style import Chart, Palette, short
 from fairbed.analysis.report.topology import topology
-from fairbed.analysis.report.transfers.slowdown_figures import slowdowns
 from fairbed.analysis.report.transfers.tables import transfer_tables
+from fairbed.analysis.results.pivot import SCHEME
 from fairbed.analysis.results.result import Run, SavedResult, Summary
 from fairbed.analysis.results.summary import by_point, first_repeats, point_label
+from fairbed.analysis.results.swept import as_numbers
 
-_MAIN_CHARTS = 4
-_MOST_FACETS = 6
+_MAIN_CHARTS, _MAIN_CURVES = 4, 6
+_MOST_LINES, _MOST_SETTINGS, _OF_EACH_SETTING = 8, 6, 3
 _TABLED_FLOWS = 12
+_UNFINISHED = "Unfinished transfers keep a CDF below 1. An arrow marks a lower bound."
 _DETAILED_RUNS = 12  # schemes times points that get figures of their own
 
 
@@ -35,16 +38,69 @@ def sections_of(result: SavedResult, palette: Palette) -> list[Section]:
         main, *rest = *_sweep(result, palette), *_points_in_detail(result, palette)
     else:
         main, *rest = _details(result, result.summary, palette)
-    main.tables = transfer_tables(result) | main.tables
+        main.tables = transfer_tables(result) | main.tables
     rest.append(Section("The network", charts=[topology(result.scenario)]))
     return [main, *(each for each in rest if each.charts or each.tables)]
 
 
 def _sweep(result: SavedResult, palette: Palette) -> Iterator[Section]:
-    curves = list(sweep_figures.sweep_curves(result.summary, palette, _MOST_FACETS))
+    """Draw along one key. Where the others would make too many lines, each setting has its own."""
+    x = _along(result.runs)
+    settings: dict[str, list[Run]] = {}
+    for run in result.runs:
+        others = {key: value for key, value in run.point.items() if key != x}
+        settings.setdefault(point_label(others), []).append(run)
+    lines = len(settings) * (1 if x == SCHEME else len({run.scheme for run in result.runs}))
+    if len(settings) < 2 or lines <= _MOST_LINES:
+        settings = {"": result.runs}
+    subjects = measures.of_a_sweep(result.runs)
+
+    def draw(number: int, some: list[measures.Subject]) -> list[Chart]:
+        setting, runs = [*settings.items()][number - 1]
+        named = [
+            replace(each, name=f"sweep{number}-{each.name}", title=_at(each.title, setting), x=x)
+            for each in some
+        ]
+        return [*measures.charts_of(named, result, runs, palette)]
+
+    first = draw(1, subjects)
+    main = _whole_rows(min(len(first), max(sum(each.is_main for each in subjects), _MAIN_CHARTS)))
+    main = min(main, _MAIN_CURVES)
     note = "Bars are 95% confidence intervals." if result.repeats > 1 else "One run at each point."
-    yield Section("The sweep", note, curves, each_flow(result.runs))
-    yield Section("Heat maps", charts=[*sweep_figures.heat_maps(result.summary)])
+    note += " Flows of one name are drawn as their mean, and a figure that a run lacks as a gap."
+    yield Section("The sweep", note, first[:main])
+    yield Section("Heat maps", charts=[*heat_maps(result.summary)])
+    yield Section("More of the sweep", charts=first[main:])
+    numbers = range(2, min(len(settings), _MOST_SETTINGS) + 1)
+    charts = [chart for number in numbers for chart in draw(number, subjects[:_OF_EACH_SETTING])]
+    note = f"Only the first {_MOST_SETTINGS} of {len(settings)} are drawn."
+    note *= len(settings) > _MOST_SETTINGS
+    yield Section("The other settings", note, charts)
+    yield Section("Each point", tables=transfer_tables(result) | each_flow(result.runs))
+
+
+def _along(runs: list[Run]) -> str:
+    """Return the swept key that makes the best axis: the first that has several numbers.
+
+    Many schemes cannot stand side by side over a name, so then they are the axis themselves.
+    """
+
+    def fitness(key: str) -> tuple[bool, bool]:
+        values = [*{str(run.point[key]) for run in runs}]
+        return len(values) > 1, as_numbers(values) is not None
+
+    key = max(runs[0].point, key=fitness)
+    is_crowded = len({run.scheme for run in runs}) > _MOST_LINES and not fitness(key)[1]
+    return SCHEME if is_crowded else key
+
+
+def _at(title: str, setting: str) -> str:
+    return f"{title}\nat {short(setting, 80)}" if setting else title
+
+
+def _whole_rows(charts: int) -> int:
+    """Return how many of them fill rows of two."""
+    return charts // 2 * 2 or charts
 
 
 def _points_in_detail(result: SavedResult, palette: Palette) -> Iterator[Section]:
@@ -59,13 +115,17 @@ def _points_in_detail(result: SavedResult, palette: Palette) -> Iterator[Section
 
 
 def _ranked(
-    at_point: list[Run], summaries: list[Summary], own: list[Chart], palette: Palette
+    result: SavedResult, summaries: list[Summary], own: list[Chart], palette: Palette
 ) -> list[Chart]:
     """Return the charts that show all the schemes, and `own`, with the most telling ones first."""
+    at_point = [run for run in result.runs if run.point == summaries[0].point]
     runs = first_repeats(at_point)
+    subjects = [*measures.of_transfers(runs)]
+    if len(runs) > 1 and not runs[0].point:
+        subjects += [replace(each, x=SCHEME) for each in measures.of_pages_and_calls(runs)]
     special = [
         *who_had_the_air(runs),
-        *slowdowns(at_point, palette),
+        *measures.charts_of(subjects, result, at_point, palette),
         *latency_figures.latency_cdf(runs, palette),
     ]
     rates = summary_figures.flow_rates(summaries, palette)
@@ -74,22 +134,22 @@ def _ranked(
         *run_figures.link_over_time(runs, palette),
         *summary_figures.drops(runs, palette),
     ]
-    ellipses = latency_figures.goodput_against_delay(runs, palette)
-    queues += [ellipses] if ellipses.figure.axes[0].patches else []
-    if sum(x.ideal_bps is not None and not is_probe(x) for x in runs[0].flows) < 2:
+    shared, tradeoff = measures.is_shared(runs), list[Chart]()
+    if not runs[0].point:  # a sweep's curves show these figures at every point
+        tradeoff += summary_figures.fairness_against_delay(summaries, palette) if shared else ()
+        queues += latency_figures.ellipses(runs, palette)
+    if not shared:
         return [*special, *own, *queues[:2], rates, *queues[2:]]
-    tradeoff = summary_figures.fairness_against_delay(summaries, palette)
-    return [*special[:1], rates, *special[1:], *tradeoff, *own, *queues]
+    return [*special[:3], rates, *special[3:], *tradeoff, *own, *queues]
 
 
 def _details(result: SavedResult, summaries: list[Summary], palette: Palette) -> list[Section]:
-    at_point = [run for run in result.runs if run.point == summaries[0].point]
-    runs = first_repeats(at_point)
+    runs = first_repeats([run for run in result.runs if run.point == summaries[0].point])
     over_time = [*run_figures.flows_over_time(runs, palette)]
     own = over_time[:2] if len(runs) == 1 else []  # a lone scheme has no rivals to be set beside
     over_time = over_time[len(own) :]
-    charts = _ranked(at_point, summaries, own, palette)
-    main = min(_MAIN_CHARTS, len(charts) // 2 * 2 or 1)  # they stand in rows of two
+    charts = _ranked(result, summaries, own, palette)
+    main = _whole_rows(min(len(charts), _MAIN_CHARTS))
     tables = extras(runs)
     if not runs[0].point and len(runs[0].flows) <= _TABLED_FLOWS:
         tables |= each_flow(result.runs)
@@ -97,13 +157,15 @@ def _details(result: SavedResult, summaries: list[Summary], palette: Palette) ->
     if result.repeats > 1:
         one = "Each scheme's first faithful repeat."
         means = (
-            "Bars and points are means, with 95% confidence intervals. Slowdowns are of all "
-            "repeats. The air's shares and other curves are of each scheme's first faithful one."
+            "Rates, points and the times of transfers are means, with 95% confidence intervals. "
+            "The rest is of each scheme's first faithful repeat."
         )
+    has_unfinished = any(x.transfers and x.transfers.unfinished for y in runs for x in y.flows)
+    note = f"{means} {_UNFINISHED * has_unfinished}".strip()
     kinds = [[*same] for _, same in groupby(over_time, lambda x: x.name.rpartition("-")[0])]
     rates = [*latency_figures.rrul(runs, result.scenario, palette), *(kinds[0] if kinds else ())]
     return [
-        Section("The main plots", means, charts[:main], tables),
+        Section("The main plots", note, charts[:main], tables),
         Section("More plots", means, charts[main:]),
         Section("The flows over time", one, rates),
         *(Section(_subject(same[0]), one, same, folded=True) for same in kinds[1:]),
