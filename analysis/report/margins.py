@@ -14,12 +14,14 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import AutoLocator
 
 # The page shows a figure 374 pixels wide on a phone, where text of 9 points gets 10 pixels.
 SIZE_IN = 4.6, 3.3
 _EDGE, _TITLE, _LINE, _GAP, _COLOUR_BAR = 4, 20, 13.5, 8, 58
 _TITLE_POINTS, _LEGEND_POINTS = 11, 9
 _HANDLE = 36  # a legend's sample, with the gaps beside it
+_MOST_STEPS = 6  # between the numbers on an axis
 _LEAST_HEIGHT = 130  # of a figure's axes together
 
 
@@ -61,6 +63,9 @@ def fit(figure: Figure) -> None:
     figure.set_layout_engine("none")
     width, height = 72 * figure.get_size_inches()
     lowest = figure.axes[-1]
+    for axis in (each for axes in figure.axes for each in (axes.xaxis, axes.yaxis)):
+        if isinstance(locator := axis.get_major_locator(), AutoLocator):
+            locator.set_params(nbins=_MOST_STEPS if len(figure.axes) == 1 else _MOST_STEPS // 2)
     title = _wrapped(figure.axes[0].get_title("left"), _TITLE_POINTS, width - 2 * _EDGE)
     top = _TITLE + _LINE * title.count("\n") if title else _GAP
     x_label = _wrapped(lowest.get_xlabel(), "medium", width - 2 * _EDGE)
@@ -82,7 +87,7 @@ def fit(figure: Figure) -> None:
     lowest.set_ylabel(y_label)
     beside = _LINE * len(y_label.splitlines())
     if lowest.axison:
-        for axes in figure.axes:  # its height decides how many ticks it has
+        for axes in figure.axes:  # its size may decide how many ticks it has
             axes.set_position((0, 0, 0.8, tall / height))
         left += beside + _GAP + max(_longest_tick(axes.yaxis)[0] for axes in figure.axes)
         left = max(left, longest * math.cos(angle) - _GAP if angle else 0)

@@ -43,7 +43,7 @@ _RATE = "rate", "Rate of {}", "throughput_bps", False
 
 
 @dataclass(frozen=True)
-class Subject:
+class ChartSubject:
     """What one chart is about."""
 
     name: str  # for its file
@@ -85,33 +85,35 @@ def _figures(flow: FlowResult) -> Iterator[tuple[str, str, str, bool]]:
         yield from [_RATE] if flow.airtime is None else [_AIR_TIME, _RATE]
 
 
-def _of_flows(runs: Sequence[Run]) -> list[Subject]:
-    found: dict[str, list[Subject]] = {}
+def _of_flows(runs: Sequence[Run]) -> list[ChartSubject]:
+    found: dict[str, list[ChartSubject]] = {}
     for name, flow in _tables(runs).items():
         for kind, title, figure, is_main in _figures(flow):
             same = found.setdefault(kind, [])
             title, key = title.format(f'"{short(name)}"'), f"flow.{name}.{figure}"
-            same.append(Subject(f"{kind}-{len(same) + 1}", title, key, is_main))
+            same.append(ChartSubject(f"{kind}-{len(same) + 1}", title, key, is_main))
     return [each for same in found.values() for each in same[:_MOST_FLOWS]]
 
 
-def of_a_sweep(runs: Sequence[Run]) -> list[Subject]:
+def of_a_sweep(runs: Sequence[Run]) -> list[ChartSubject]:
     """Return all that the scenario measures, with the most telling figures first."""
     own, shared = _of_flows(runs), is_shared(runs)
     found = [
         *(each for each in own if each.is_main),
-        *[Subject("jain", "Fairness (1 is fair)", "jain")] * shared,
-        Subject("delay", "Median queue delay at the busiest link", "link.0.queue_delay_ms.p50"),
-        Subject("utilisation", "Use of the busiest link", "link.0.utilization"),
+        *[ChartSubject("jain", "Fairness (1 is fair)", "jain")] * shared,
+        ChartSubject(
+            "delay", "Median queue delay at the busiest link", "link.0.queue_delay_ms.p50"
+        ),
+        ChartSubject("utilisation", "Use of the busiest link", "link.0.utilization"),
     ]
     return found + [each for each in own if not each.is_main]
 
 
-def of_pages_and_calls(runs: Sequence[Run]) -> list[Subject]:
+def of_pages_and_calls(runs: Sequence[Run]) -> list[ChartSubject]:
     return [each for each in _of_flows(runs) if each.name.startswith(("page-p50", "mos"))]
 
 
-def of_transfers(runs: Sequence[Run]) -> Iterator[Subject]:
+def of_transfers(runs: Sequence[Run]) -> Iterator[ChartSubject]:
     """Yield slowdowns by size, as papers on datacentres draw them, or else a distribution."""
     timed = {name: x for name, x in _tables(runs).items() if x.transfers and x.transfers.records}
     rows = [row for row in transfer_rows(runs[0]) if not row.warmup]
@@ -120,16 +122,16 @@ def of_transfers(runs: Sequence[Run]) -> Iterator[Subject]:
         file, key, quoted = f"slowdown-{number}", f"flow.{name}", f'"{short(name)}"'
         if flow.queries:
             title = f"Times of the queries of {quoted}"
-            yield Subject(f"queries-{number}", title, f"{key}.queries.completion_ms", x=CDF)
+            yield ChartSubject(f"queries-{number}", title, f"{key}.queries.completion_ms", x=CDF)
         elif len(sizes) >= _FEWEST_BY_SIZE and len(set(sizes)) > 1:
             title = f"Slowdown of {quoted} by size"
-            yield Subject(file, title, f"{key}.transfers.slowdown", x=SIZE)
+            yield ChartSubject(file, title, f"{key}.transfers.slowdown", x=SIZE)
         else:
-            yield Subject(file, f"Slowdown of {quoted}", f"{key}.transfers.slowdown", x=CDF)
+            yield ChartSubject(file, f"Slowdown of {quoted}", f"{key}.transfers.slowdown", x=CDF)
 
 
 def charts_of(
-    subjects: Sequence[Subject], result: SavedResult, runs: Sequence[Run], palette: Palette
+    subjects: Sequence[ChartSubject], result: SavedResult, runs: Sequence[Run], palette: Palette
 ) -> Iterator[Chart]:
     """Draw these runs, in each of which `link.0` is the busiest link.
 

@@ -56,6 +56,7 @@ def fill_template(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
+        optimized=False,  # that takes longer than it saves on one page
         trim_blocks=True,
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,

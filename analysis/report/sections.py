@@ -55,7 +55,7 @@ def _sweep(result: SavedResult, palette: Palette) -> Iterator[Section]:
         settings = {"": result.runs}
     subjects = measures.of_a_sweep(result.runs)
 
-    def draw(number: int, some: list[measures.Subject]) -> list[Chart]:
+    def draw(number: int, some: list[measures.ChartSubject]) -> list[Chart]:
         setting, runs = [*settings.items()][number - 1]
         named = [
             replace(each, name=f"sweep{number}-{each.name}", title=_at(each.title, setting), x=x)

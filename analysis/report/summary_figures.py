@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_chart, short
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
@@ -137,7 +138,7 @@ def drops(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
     labels = [f"{short(scheme_label(run))}: {reason.replace('_', ' ')}" for run, reason, _ in rows]
     _label_rows(chart, axes, labels)
     axes.set_xlim(0, 1.3 * max(1, *(count for _, _, count in rows)))
-    axes.locator_params(axis="x", nbins=3)
+    axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], integer=True))
     yield chart
 
 

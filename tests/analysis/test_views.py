@@ -115,11 +115,14 @@ def test_no_label_leaves_its_picture_or_meets_the_legend(stored, flows, name):
             assert legend.get_window_extent().y1 <= drawn.y0 + 2, chart.name
 
 
-MEASURE = """<iframe src="report.html" width="360" height="640" onload="
+MEASURE = """<iframe src="report.html" width="390" height="640" onload="
   const page = contentDocument, wide = page.documentElement;
   const broken = [...page.images].filter(each => !each.naturalWidth).length;
   const end = page.querySelector('.answer').getBoundingClientRect().bottom;
-  document.body.textContent = [wide.scrollWidth - wide.clientWidth, broken, end].join(' ')
+  page.querySelectorAll('details').forEach(each => each.open = true);
+  const boxes = [wide, ...page.querySelectorAll('.scroll')];
+  const overflow = Math.max(...boxes.map(each => each.scrollWidth - each.clientWidth));
+  document.body.textContent = [overflow, broken, end].join(' ')
 "></iframe>"""
 
 
