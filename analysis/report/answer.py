@@ -43,22 +43,17 @@ def headline(result: SavedResult, each: Sequence[str]) -> str:
     if len(told) > _MOST_NAMED:
         told[_MOST_NAMED - 2 : -1] = [f"in between for {len(told) - _MOST_NAMED + 1} more"]
     text = f"Over the {len(each)} points, {what} was {_joined(told)}." if told else ""
-    if flawed := _kinds_of_flaws(runs):
-        text += f" Some runs had flaws, which the answer at each point names: {_joined(flawed)}."
+    if flawed := _flawed_schemes(runs):
+        text += f" Some runs of {_joined(flawed)} had a flaw: see the answer at each point."
     return text.strip() or "See the answer at each point."
 
 
-def _kinds_of_flaws(runs: Sequence[Run]) -> list[str]:
-    """Return the first flaw of each scheme that has any, in a few words."""
+def _flawed_schemes(runs: Sequence[Run]) -> list[str]:
     rivals: dict[tuple[str, int], list[Run]] = {}
     for run in runs:
         rivals.setdefault((point_key(run.point), run.repeat), []).append(run)
-    found: dict[str, str] = {}
-    for same in rivals.values():
-        for run in same:
-            if run.scheme not in found and (flaw := flaw_of(run, same)):
-                found[run.scheme] = f"{run.scheme} ({flaw.kind})"
-    return [*found.values()]
+    flawed = (run.scheme for same in rivals.values() for run in same if flaw_of(run, same))
+    return [*dict.fromkeys(flawed)]
 
 
 def _ranges(summaries: Sequence[Summary], runs: Sequence[Run]) -> tuple[str, dict[str, str]]:

@@ -134,5 +134,5 @@ def link_over_time(runs: Sequence[Run], palette: Palette) -> Iterator[Chart]:
             (line,) = axes.plot(times, rows[0] * scale, markevery=every, ms=4, **look)
             entries.append((line, scheme_label(run)))
         if key != "tag_threshold" and axes.dataLim.y0 >= 0:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.06 * axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1)
         yield _finish(chart, axes, having[0], entries)

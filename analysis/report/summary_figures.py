@@ -11,7 +11,7 @@ from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_char
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
 from fairbed.analysis.results.summary import scheme_label
 
-_NAMED_FLOWS = 12
+_NAMED_FLOWS, _FEWEST_ROWS = 12, 4
 MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate | None]], ...] = (
     ("jain", "Jain's index (1 is fair)", lambda summary: summary.jain),
     ("utilisation", "Utilisation (1 is full)", lambda summary: summary.utilization),
@@ -32,7 +32,8 @@ def _bar_look(palette: Palette, summary: Summary) -> Look:
 def _label_rows(chart: Chart, axes: Axes, labels: Sequence[str]) -> None:
     """Name a chart's horizontal bars from the top down, and make it tall enough for them."""
     axes.set_yticks(range(len(labels)), labels, fontsize=9)
-    axes.invert_yaxis()
+    spare = max(_FEWEST_ROWS - len(labels), 0) / 2  # or one bar would fill the chart
+    axes.set_ylim(len(labels) - 0.4 + spare, -0.6 - spare)
     axes.grid(axis="y", visible=False)
     chart.figure.set_figheight(max(chart.figure.get_figheight(), 0.2 * len(labels) + 1))
 

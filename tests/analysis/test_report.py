@@ -122,12 +122,12 @@ def test_a_sweeps_answer_gives_each_schemes_range_and_leaves_out_the_unfaithful(
     )
 
 
-def test_a_sweeps_answer_names_a_flaw(made_up):
+def test_a_sweeps_answer_names_a_flawed_scheme(made_up):
     def starve(run):
         run.flows[0].throughput_bps *= run.scheme == "drr" or run.point != rates(2)[0]
 
     result = made_up(8, points=rates(1, 2), change=starve)
-    assert headline(result, answers(result)).endswith("fifo (starved flow).")
+    assert headline(result, answers(result)).count("Some runs of fifo had a flaw") == 1
 
 
 def times(value):
