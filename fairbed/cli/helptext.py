@@ -39,8 +39,7 @@ def heading_of(param: Any) -> str:
 def commands_by_job(group: Any) -> dict[str, dict[str, Any]]:
     """Return each job's commands by their names, in the order in which they are shown."""
     return {
-        job: {name: group.commands[name] for name in names.split() if name in group.commands}
-        for job, names in _JOBS.items()
+        job: {name: group.commands[name] for name in names.split()} for job, names in _JOBS.items()
     }
 
 
