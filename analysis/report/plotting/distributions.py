@@ -5,7 +5,7 @@ reached, so the curve is the least that the true one can be.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from statistics import geometric_mean
@@ -73,6 +73,7 @@ def cdfs(
     """It is of a stored distribution, or else of the flows' figures, or else of the samples."""
     places = [quantity.place(repeats[0], "") for repeats in cells]
     has_flows = any(place and len(place.flows or ()) > 1 for place in places)
+    read: Callable[[FigurePlace, Run], list[float | None]]
     if figure := quantity.distribution:
         read, what = _whole, "packets" if figure == LINK_DELAYS else figure.partition(".")[0]
     elif (figure := quantity.series) and not (

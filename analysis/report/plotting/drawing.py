@@ -45,6 +45,10 @@ class PlotFrame:
     logy: bool = False
 
 
+def _changed(look: Look, **changes: object) -> Look:
+    return look | changes
+
+
 def _marks(axes: Axes, curve: PlotCurve, look: Look, shift: float, frame: PlotFrame) -> None:
     x, colour, layer = curve.x + shift, look["color"], look.get("zorder", 2)
     if not np.isnan(curve.error).all():
@@ -53,11 +57,11 @@ def _marks(axes: Axes, curve: PlotCurve, look: Look, shift: float, frame: PlotFr
     line = look if frame.are_joined else look | {"ls": ""}
     axes.plot(x, curve.y, markevery=[*np.flatnonzero(~curve.unfaithful)], **line)
     if (hollow := curve.unfaithful).any():
-        axes.plot(x[hollow], curve.y[hollow], **look | {"ls": "", "mfc": "white"})
+        axes.plot(x[hollow], curve.y[hollow], **_changed(look, ls="", mfc="white", zorder=2.45))
     if (is_open := ~np.isnan(curve.at_least)).any():
         x, y = x[is_open], curve.at_least[is_open]
         for each, face in ((~hollow[is_open], colour), (hollow[is_open], "white")):
-            axes.plot(x[each], y[each], **look | {"ls": "", "mfc": face})
+            axes.plot(x[each], y[each], **_changed(look, ls="", mfc=face))
         axes.plot(x, y, color=colour, zorder=layer, **_arrow())
 
 
@@ -80,16 +84,16 @@ def _line(axes: Axes, curve: PlotCurve, look: Look, phase: float, frame: PlotFra
         marked = known[np.searchsorted(y[known], parts * y[known[-1]])]
         low, high, step = low.clip(0, 1), high.clip(0, 1), "post"
         if known[0] == 0:
-            axes.plot(x[[0, 0]], [0, y[0]], **look | {"marker": ""})
+            axes.plot(x[[0, 0]], [0, y[0]], **_changed(look, marker=""))
     if not np.isnan(error).all():
-        band: Look = {"color": look["color"], "alpha": 0.16, "lw": 0, "step": step}
+        band: Look = {"color": look["color"], "alpha": 0.12, "lw": 0, "step": step}
         axes.fill_between(x, low, high, **band)
     face = "white" if curve.unfaithful.any() else look["color"]
     style = "steps-post" if step else "default"
     axes.plot(x, y, markevery=sorted({*marked}), mfc=face, drawstyle=style, **look)
     lone = np.setdiff1d(known, np.append(known - 1, known + 1))  # which no line reaches
     if len(lone):
-        axes.plot(x[lone], y[lone], **look | {"ls": "", "ms": 1.5, "mfc": face})
+        axes.plot(x[lone], y[lone], **_changed(look, ls="", ms=1.5, mfc=face))
 
 
 def _draw(axes: Axes, panel: Panel, frame: PlotFrame) -> None:
@@ -114,7 +118,7 @@ def _level_off(axes: Axes, panel: Panel) -> None:
     for curve, look in panel.curves:
         x, y = (curve.x[-1], curve.y[-1]) if len(curve.x) else (left, 0.0)
         if y < 1:
-            axes.plot([x, right], [y, y], **look | {"marker": ""}, clip_on=bool(y))
+            axes.plot([x, right], [y, y], **_changed(look, marker=""), clip_on=bool(y))
 
 
 def _plain(value: float, _: object = None) -> str:
@@ -197,7 +201,7 @@ def _explanations(panels: Sequence[Panel]) -> list[tuple[Any, str]]:
     if any((x.unfaithful & ~(np.isnan(x.y) & np.isnan(x.at_least))).any() for x in curves):
         entries.append((Line2D([], [], color=GREY, marker="o", mfc="white", ls=""), "unfaithful"))
     if not all(np.isnan(x.at_least).all() for x in curves):
-        entries.append((Line2D([], [], color=GREY, **_arrow() | {"ms": 11}), "at least"))
+        entries.append((Line2D([], [], color=GREY, **_changed(_arrow(), ms=11)), "at least"))
     if any(panel.warmup_s for panel in panels):
         entries.append((Patch(color=_WARM_UP), "warm-up"))
     return entries

@@ -38,7 +38,7 @@ def _letter(letter: str) -> str:
         return f"{{{letter}}}"
     if " " <= letter <= "~":
         return letter
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
         return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
     return f"(U+{ord(letter):04X})"
@@ -50,12 +50,18 @@ def escaped(text: str) -> str:
 
 
 def _decimals(each: Difference, scale: float) -> int:
-    """Return enough for two digits of the interval's half, or else for four of the means."""
-    size, digits = max(abs(each.a or 0), abs(each.b or 0)), 4
-    if each.low is not None and each.high is not None and each.high - each.low > 1e-9 * size:
-        size, digits = (each.high - each.low) / 2, 2
-    wanted = digits - 1 - math.floor(math.log10(size * scale)) if size else 0
-    return min(max(wanted, 0), _MOST_DECIMALS)
+    """Return enough for three digits of the means, and two of the interval's half.
+
+    An interval that excludes 0 also gets enough to be seen to do so.
+    """
+    size = max(abs(each.a or 0), abs(each.b or 0))
+    wanted = [(size, 3)]
+    if each.low is not None and each.high is not None:
+        half = (each.high - each.low) / 2
+        wanted += [(half, 2)] if half > 1e-4 * size else []
+        wanted += [(min(abs(each.low), abs(each.high)), 1)] if each.verdict != NOT_SHOWN else []
+    needed = (digits - 1 - math.floor(math.log10(x * scale)) for x, digits in wanted if x)
+    return min(max([0, *needed]), _MOST_DECIMALS)
 
 
 def _row(each: Difference, runs: Sequence[Run]) -> list[str]:
@@ -67,7 +73,7 @@ def _row(each: Difference, runs: Sequence[Run]) -> list[str]:
     name = name[:1].upper() + name[1:] + f" ({measure.unit})" * bool(measure.unit)
     decimals = _decimals(each, measure.scale)
     a, b, difference, low, high = (
-        "" if value is None else f"{value * measure.scale:.{decimals}f}"
+        "" if value is None else f"{value * measure.scale:z.{decimals}f}"
         for value in (each.a, each.b, each.difference, each.low, each.high)
     )
     if each.verdict != NOT_SHOWN:

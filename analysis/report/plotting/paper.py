@@ -99,7 +99,9 @@ class PaperFigure(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
         kind = options.get("format") or PurePath(str(fname)).suffix.lower().removeprefix(".")
         width_in = self.get_figwidth()
-        usual = {"dpi": (round(width_in * _DOTS_AN_INCH) + 1e-6) / width_in}  # whole dots
+        usual: dict[str, Any] = {
+            "dpi": (round(width_in * _DOTS_AN_INCH) + 1e-6) / width_in
+        }  # whole dots
         usual |= {"metadata": _UNDATED[kind]} if kind in _UNDATED else {}
         with in_print(self.text_pt):
             super().savefig(fname, **usual | options)

@@ -223,6 +223,8 @@ def plot(
     width_in, keys = inches(width), [*dict.fromkeys([y] if isinstance(y, str) else y)]
     if not keys:
         raise InputError("name a key for y, like jain")
+    if x and CDF in map(str.lower, keys):
+        raise InputError(f"for a CDF, write --y {x} --x cdf")
     if not result.runs:
         raise InputError("the result has no runs; go on with --resume")
     runs, remarks = chosen(result.runs, only or {}), Remarks()

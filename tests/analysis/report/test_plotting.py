@@ -1,7 +1,6 @@
 import io
 import math
 import re
-import warnings
 from pathlib import Path
 
 import matplotlib
@@ -266,11 +265,10 @@ def test_a_scheme_of_the_users_is_black_and_on_top():
 def test_a_latex_table_has_means_an_interval_and_counts():
     runs = [run("a_1", x, seed=n, ok=x < 1) for n, x in enumerate((0.8, 0.9, 0.7, 1.0))]
     runs += [run("b", 0.2, seed=n) for n in range(4)]
-    with warnings.catch_warnings(action="ignore"):
-        table = result(*runs).compare_latex("a_1", "b")
+    table = result(*runs).compare_latex("a_1", "b")
     assert r"Figure & a\_1 & b & Difference & 95\% interval & Runs \\" in table
     # 0.6 ± 4.3027 * 0.1 / √3
-    assert r"& $0.80$ & $0.20$ & $\mathbf{0.60}$ & $[0.35, 0.85]$ & 3 of 4 \\" in table
+    assert r"& $0.800$ & $0.200$ & $\mathbf{0.600}$ & $[0.352, 0.848]$ & 3 of 4 \\" in table
 
 
 @pytest.mark.parametrize(
