@@ -1,4 +1,4 @@
-"""Measures a search over seeds: the figures of docs/how-to/seeds.md.
+"""Measures a search over seeds.
 
 Usage: .venv/bin/python scripts/seeds.py [cost] [find]
 

@@ -1,4 +1,4 @@
-"""Measures the virtual clock: the figures of docs/explanation/virtual-clock.md.
+"""Measures the virtual clock.
 
 Usage: sudo .venv/bin/python scripts/virtual.py [repeat] [exact] [agree] [cost]
 

@@ -15,7 +15,13 @@ Blocks = dict[str, str]  # by name; "" is the part's own
 _OUTCOMES = ("holds", "differs", "inconclusive")
 _TALLY = ["Hold", "Differ", "Inconclusive"]
 _ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
-_PICTURES = ("tuf-12a", "csfq-one-link", "sffc-2", "drr-plus-reno", "chablis-1")
+_PICTURES = {
+    "tuf-12a": "tuf-12a-chain-tcp",
+    "csfq-one-link": "csfq-one-link-flood-31",
+    "sffc-2": "sffc-2-waste",
+    "drr-plus-reno": "drr+-reno-reno-4",
+    "chablis-1": "chablis-1-chablis-1",
+}
 _SUITE = {
     "Steady links": lambda study: not study.startswith(("modern/changing", "modern/groups")),
     "Links that change": lambda study: study.startswith("modern/changing"),
@@ -59,9 +65,8 @@ def claims(folder: Path) -> Blocks:
 
 
 def papers(folder: Path) -> Blocks:
-    for name in _PICTURES:
-        first = min(folder.glob(f"figures/{name}[-.]*"), key=lambda x: (len(x.name), x.name))
-        shutil.copy(first, PICTURES / f"{name}.svg")
+    for name, figure in _PICTURES.items():
+        shutil.copy(folder / "figures" / f"{figure}.svg", PICTURES / f"{name}.svg")
     found = _read(folder / "claims.json")["claims"]
     rows = (
         [title, *_counts([each for each in found if each["about"] == about])]
