@@ -158,9 +158,11 @@ def charts_of(
         # A page's charts all have one size, with the title above and the legend below.
         chart = Chart(subject.name, subject.title, drawn.figure)
         chart.figure.set_size_inches(SIZE_IN)
-        chart.figure.axes[0].set_title(subject.title, loc="left")
+        axes = chart.figure.axes[0]
+        axes.set_title(subject.title, loc="left")
+        axes.set_ylabel(axes.get_ylabel().replace("\n", " "))
         if subject.x == SIZE:
-            chart.figure.axes[0].set_ylim(bottom=_LEAST_SLOWDOWN)
+            axes.set_ylim(bottom=_LEAST_SLOWDOWN)
         if chart.figure.legends:
             above = chart.figure.legends.pop()
             labels = (text.get_text().replace("\n", " ") for text in above.texts)

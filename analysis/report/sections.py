@@ -44,14 +44,14 @@ def sections_of(result: SavedResult, palette: Palette) -> list[Section]:
 
 
 def _sweep(result: SavedResult, palette: Palette) -> Iterator[Section]:
-    """Draw along one key. Where the others would make too many lines, each setting has its own."""
+    """Draw along one key. Where the others would crowd a chart, each setting has its own."""
     x = _along(result.runs)
     settings: dict[str, list[Run]] = {}
     for run in result.runs:
         others = {key: value for key, value in run.point.items() if key != x}
         settings.setdefault(point_label(others), []).append(run)
     lines = len(settings) * (1 if x == SCHEME else len({run.scheme for run in result.runs}))
-    if len(settings) < 2 or lines <= _MOST_LINES:
+    if len(settings) < 2 or (lines <= _MOST_LINES and len(result.runs[0].point) <= 2):
         settings = {"": result.runs}
     subjects = measures.of_a_sweep(result.runs)
 

@@ -240,3 +240,10 @@ def test_a_studys_page_begins_by_naming_the_sections_that_have_warnings():
     page = fill_template("study.html.j2", sections=sections)
     assert Outline(page).shown == ["alarm", "answer", "alarm"]
     assert "under &lt;Late&gt;." in page
+
+
+def test_the_contents_of_a_long_study_lead_to_its_sections():
+    page = fill_template("study.html.j2", sections=[*map(PageSection, "ABCDE")])
+    links = re.findall(r'href="#(\w+)">(\w)<', page)
+    assert links == re.findall(r'<h2 id="(\w+)">(\w)<', page)
+    assert [title for _, title in links] == [*"BCDE"]
