@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
@@ -18,7 +18,7 @@ from matplotlib.ticker import AutoLocator
 
 # The page shows a figure 374 pixels wide on a phone, where text of 9 points gets 10 pixels.
 SIZE_IN = 4.6, 3.3
-_EDGE, _TITLE, _LINE, _GAP, _COLOUR_BAR = 4, 20, 13.5, 8, 58
+_EDGE, _TITLE, _LINE, _GAP, _COLOUR_BAR = 4, 22, 13.5, 8, 58
 _TITLE_POINTS, _LEGEND_POINTS = 11, 9
 _HANDLE = 36  # a legend's sample, with the gaps beside it
 _MOST_STEPS = 6  # between the numbers on an axis
@@ -65,7 +65,8 @@ def fit(figure: Figure) -> None:
     lowest = figure.axes[-1]
     for axis in (each for axes in figure.axes for each in (axes.xaxis, axes.yaxis)):
         if isinstance(locator := axis.get_major_locator(), AutoLocator):
-            locator.set_params(nbins=_MOST_STEPS if len(figure.axes) == 1 else _MOST_STEPS // 2)
+            is_stacked = len(figure.axes) > 1 and isinstance(axis, YAxis)
+            locator.set_params(nbins=_MOST_STEPS // 2 if is_stacked else _MOST_STEPS)
     title = _wrapped(figure.axes[0].get_title("left"), _TITLE_POINTS, width - 2 * _EDGE)
     top = _TITLE + _LINE * title.count("\n") if title else _GAP
     x_label = _wrapped(lowest.get_xlabel(), "medium", width - 2 * _EDGE)
@@ -100,4 +101,4 @@ def fit(figure: Figure) -> None:
         axes.set_position((left / width, foot / height, across / width, tall / height))
         axes.xaxis.set_label_coords(middle, -below / tall)
         axes.yaxis.set_label_coords((_EDGE / 2 + beside - left) / across, 0.5)
-    figure.axes[0].set_title(title, loc="left", x=(_EDGE - left) / across)
+    figure.axes[0].set_title(title, loc="left", pad=_GAP, x=(_EDGE - left) / across)

@@ -11,7 +11,7 @@ from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_char
 from fairbed.analysis.results.result import Estimate, Run, SavedResult, Summary
 from fairbed.analysis.results.summary import scheme_label
 
-_NAMED_FLOWS, _FEWEST_ROWS = 12, 4
+_NAMED_FLOWS, _FEWEST_ROWS, _LETTERS_ACROSS = 12, 4, 40
 MEASURES: tuple[tuple[str, str, Callable[[Summary], Estimate | None]], ...] = (
     ("jain", "Jain's index (1 is fair)", lambda summary: summary.jain),
     ("utilisation", "Utilisation (1 is full)", lambda summary: summary.utilization),
@@ -75,7 +75,7 @@ def flow_rates(summaries: Sequence[Summary], palette: Palette) -> Chart:
     if few:
         axes.set_xticks(places, [short(name, 14) for name in names])
         axes.grid(axis="x", visible=False)
-        if len(names) * max(len(short(name, 14)) + 1 for name in names) > 40:
+        if len(names) * max((len(short(x, 14)) + 1 for x in names), default=0) > _LETTERS_ACROSS:
             for label in axes.get_xticklabels():
                 label.set(rotation=35, ha="right", rotation_mode="anchor")
     axes.set_ylim(bottom=0)

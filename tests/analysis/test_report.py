@@ -247,3 +247,10 @@ def test_the_contents_of_a_long_study_lead_to_its_sections():
     links = re.findall(r'href="#(\w+)">(\w)<', page)
     assert links == re.findall(r'<h2 id="(\w+)">(\w)<', page)
     assert [title for _, title in links] == [*"BCDE"]
+
+
+def test_a_result_without_flows_has_no_table_of_them(stored):
+    result = fairbed.load(stored)
+    result.runs = [result.runs[0].model_copy(update={"flows": [], "periods": [], "jain": None})]
+    result.summary = summarise(result.runs)
+    assert "Each flow<" not in page_of(result)
