@@ -1,5 +1,6 @@
 """Who won and by how much, in a few sentences. An unfaithful or a flawed run is no candidate."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 
@@ -39,7 +40,11 @@ def headline(result: SavedResult, each: Sequence[str]) -> str:
     if not runs:
         return _NONE_FAITHFUL
     what, ranges = timed_ranges(runs) or _ranges([x for x in result.summary if x.faithful], runs)
-    told = [f"{text} for {scheme}" for scheme, text in ranges.items()]
+    points = Counter(x.scheme for x in result.summary if x.faithful)
+    told = [
+        f"{text} for {x}" + f" (faithful at {points[x]} of them)" * (points[x] < len(each))
+        for x, text in ranges.items()
+    ]
     if len(told) > _MOST_NAMED:
         told[_MOST_NAMED - 2 : -1] = [f"in between for {len(told) - _MOST_NAMED + 1} more"]
     text = f"Over the {len(each)} points, {what} was {_joined(told)}." if told else ""

@@ -118,7 +118,8 @@ def test_a_sweeps_answer_gives_each_schemes_range_and_leaves_out_the_unfaithful(
 
     result = made_up(points=rates(2, 4, 8), change=change)
     assert headline(result, answers(result)) == (
-        "Over the 3 points, Jain's index was 0.900 for drr and 0.200 to 0.400 for fifo."
+        "Over the 3 points, Jain's index was 0.900 for drr and 0.200 to 0.400 for fifo "
+        "(faithful at 2 of them)."
     )
 
 
