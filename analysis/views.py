@@ -77,12 +77,23 @@ class Result(SavedResult):
         return found
 
     def compare_latex(
-        self, a: object, b: object, figure: str | Sequence[str] = "jain", *, by: str | None = None
+        self,
+        a: object,
+        b: object,
+        figure: str | Sequence[str] = "jain",
+        *,
+        by: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> str:
-        """The same comparison as a LaTeX table, which needs the package booktabs."""
+        """The same comparison as a LaTeX table, which needs the package booktabs.
+
+        `labels` has your text for a scheme, a figure, a swept key or one of its values.
+        """
         from fairbed.analysis.report.plotting.latex import latex_table
 
-        return latex_table(self.compare(a, b, figure, by=by), str(a), str(b), self.runs)
+        a, b = str(a), str(b)
+        result = self if by is None else pivoted(self, by, a, b)
+        return latex_table(result.compare(a, b, figure), a, b, result.runs, labels or {})
 
     def plot(
         self,
@@ -112,6 +123,7 @@ class Result(SavedResult):
             warnings.warn(message, FairbedWarning, stacklevel=2)
         if save is not None:
             chart.save(Path(save))
+        chart.figure.allow_math()
         return chart.figure
 
     def figures(self) -> "dict[str, Figure]":

@@ -4,6 +4,7 @@ matplotlib's own layout finds those sizes by drawing, which doubles the time tha
 """
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from functools import lru_cache
@@ -54,8 +55,9 @@ def _wrapped(text: str, size: float | str, room: float) -> str:
     for line in text.splitlines():
         length = _length(line, size)
         fits = len(line) if length <= room else int(0.95 * len(line) * room / length)
-        lines += textwrap.wrap(line, max(fits, 1))
-    return "\n".join(lines)
+        tied = re.sub(r" (?=\(\S+\)$)", "\0", line)  # a unit stays with the word before it
+        lines += textwrap.wrap(tied, max(fits, 1))
+    return "\n".join(lines).replace("\0", " ")
 
 
 def fit(figure: Figure) -> None:

@@ -27,6 +27,9 @@ class Difference:
 
     `verdict` says whether the first is "higher" or "lower", or is "no difference shown". With
     that last one, `repeats_needed` would show a difference of this size four times in five.
+
+    If unfinished transfers leave the figure open in any run, no difference is given. That
+    scheme's mean is then None, and `a_at_least` or `b_at_least` is the least that it can be.
     """
 
     point: Point
@@ -40,6 +43,13 @@ class Difference:
     high: float | None = None
     verdict: str = NOT_SHOWN
     repeats_needed: int | None = None
+    a_at_least: float | None = None
+    b_at_least: float | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether unfinished transfers leave either mean open."""
+        return self.a_at_least is not None or self.b_at_least is not None
 
 
 @dataclass(frozen=True)
@@ -102,8 +112,8 @@ def say_releases(result: SavedResult, a: str, b: str) -> str | None:
 
 
 def _value(place: FigurePlace, run: Run) -> float | None:
-    """A key that stands for several flows gives their mean."""
-    values = place.values(run)
+    """Return the figure, or the least that it can be. Several flows give their mean."""
+    values = place.least_values(run)
     known = [value for value in values if value is not None]
     return fmean(known) if run.fidelity.ok and len(known) == len(values) else None
 
@@ -111,7 +121,7 @@ def _value(place: FigurePlace, run: Run) -> float | None:
 def _difference(
     key: str, place: FigurePlace, pairs: list[tuple[Run, Run]], confidence: float
 ) -> Difference:
-    found = ((_value(place, a), _value(place, b)) for a, b in pairs)
+    found = [(_value(place, a), _value(place, b)) for a, b in pairs]
     values = [(a, b) for a, b in found if a is not None and b is not None]
     result = Difference(
         pairs[0][0].point, key, pairs=len(values), left_out=len(pairs) - len(values)
@@ -119,6 +129,12 @@ def _difference(
     if not values:
         return result
     mean_a, mean_b = (fmean(column) for column in zip(*values, strict=True))
+    # To leave out the runs with unfinished transfers would be to leave out the worst ones.
+    kept = [pair for pair, each in zip(pairs, found, strict=True) if None not in each]
+    is_open = [any(None in place.values(pair[side]) for pair in kept) for side in (0, 1)]
+    if any(is_open):
+        result = replace(result, a_at_least=mean_a) if is_open[0] else replace(result, a=mean_a)
+        return replace(result, b_at_least=mean_b) if is_open[1] else replace(result, b=mean_b)
     result = replace(result, a=mean_a, b=mean_b, difference=mean_a - mean_b)
     if len(values) == 1:
         return result

@@ -7,11 +7,16 @@ from functools import cache
 from typing import get_args
 
 from fairbed.analysis.results.result import FlowResult, GroupResult, LinkResult, Record, Run
+from fairbed.analysis.results.summary import bounds_of
 from fairbed.datapath.discipline import Drop
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 
 _COUNTS = {"drops": [*Drop], "impaired": ["duplicated", "corrupted", "reordered"]}
+# A time or a slowdown. The group that matches is the record that counts its tasks.
+_OF_TASKS = re.compile(
+    r"(transfers\.slowdown\.(?:small|medium|large))|(transfers|queries|pages)\.(?:slowdown|\w+_ms)"
+)
 
 
 def _figures(model: type[Record]) -> Iterator[str]:
@@ -82,6 +87,18 @@ class FigurePlace:
                 x.get(part, 0) if isinstance(x, dict) else getattr(x, part, None) for x in found
             ]
         return [each if isinstance(each, int | float) else None for each in found]
+
+    def least_values(self, run: Run) -> list[float | None]:
+        """Return the values, with a lower bound for any that unfinished tasks leave open."""
+        values = self.values(run)
+        if not (tasks := _OF_TASKS.match(self.figure)):
+            return values
+        bounds = replace(self, figure=bounds_of(self.figure)[0]).values(run)
+        unfinished = replace(self, figure=f"{tasks[1] or tasks[2]}.unfinished").values(run)
+        return [
+            (bound or 0.0) if value is None and left else value
+            for value, bound, left in zip(values, bounds, unfinished, strict=True)
+        ]
 
 
 def place_of(key: str, names: Names) -> FigurePlace:

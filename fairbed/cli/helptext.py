@@ -24,7 +24,7 @@ _GROUPS = {
     "Who gets what": "weights groups access trust",
     "How to run it": "name seconds clock jobs cluster driver allow_commands check max_flows idle",
     "Output": "out resume overwrite no_report pcap events figures metrics summary listing as_json "
-    "latex",
+    "latex headings",
     "Exit status": "verify expect strict",
 }
 HEADINGS = ("Arguments", *_GROUPS, "Other options")

@@ -72,8 +72,8 @@ def watching(tasks: Sequence[Task]) -> Iterator[Watcher]:
             tally.done_s = max(tally.done_s, tally.finished_s)
             verdict = "" if run.fidelity.ok else ", UNFAITHFUL"
             left = f" ({tally.left()})" if tally.finished < tally.count else ""
-            index = "-" if run.jain is None else f"{run.jain:.3f}"
-            line = f"[{tally.finished}/{tally.count}] {task.title()}: Jain {index}{verdict}"
+            index = "done" if run.jain is None else f"Jain {run.jain:.3f}"
+            line = f"[{tally.finished}/{tally.count}] {task.title()}: {index}{verdict}"
             console.print(Text(line + left))
 
         def on_warning(message: str) -> None:

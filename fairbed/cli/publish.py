@@ -107,7 +107,7 @@ def plot(
     only: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KEY=A,B", help="Draw just these values of a swept key, or of `scheme`."
+            metavar="KEY=A,B", help="Draw just these values of a swept key, `scheme` or `repeat`."
         ),
     ] = None,
     logx: Annotated[bool, typer.Option("--logx", help="A logarithmic x axis.")] = False,
@@ -120,7 +120,8 @@ def plot(
         list[str] | None,
         typer.Option(
             metavar="NAME=TEXT",
-            help="Your text for a scheme, a flow, a key, a swept value, or the axis x or y.",
+            help="Your text for a scheme, a flow, a key, a swept value, or the axis x or y. "
+            "It is set as it is, and not as TeX.",
         ),
     ] = None,
 ) -> None:

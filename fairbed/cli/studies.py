@@ -155,6 +155,14 @@ def compare(
         typer.Option(metavar="KEY", help="As in --expect. May be repeated. Default: jain."),
     ] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print a table for LaTeX.")] = False,
+    headings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--label",
+            metavar="NAME=TEXT",
+            help="In that table, your text for a scheme, a figure, a swept key or its value.",
+        ),
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Say how much two schemes, or two values of a key, differ.
@@ -168,9 +176,12 @@ def compare(
 
     if latex and as_json:
         raise InputError("give --latex or --json, not both")
+    if headings and not latex:
+        raise InputError("--label is for the table of --latex")
     result = load(folder) if by is None else pivoted(load(folder), by, a, b)
     if latex:
-        print(result.compare_latex(a, b, figure or ["jain"]), end="")
+        labels = dict(options.pair(text, "fifo=Drop-tail") for text in headings or ())
+        print(result.compare_latex(a, b, figure or ["jain"], labels=labels), end="")
         return
     found = result.compare(a, b, figure or ["jain"])
     if as_json:

@@ -118,6 +118,8 @@ def _flows(summaries: list[Summary]) -> Group:
 def _verdict(each: Difference) -> str:
     if each.verdict != NOT_SHOWN:
         return each.verdict
+    if each.is_open:
+        return f"{NOT_SHOWN}; transfers are unfinished"
     if each.left_out and not each.pairs:
         return "unknown; in each pair, a run was unfaithful or did not measure it"
     if each.pairs < 2:
@@ -127,17 +129,25 @@ def _verdict(each: Difference) -> str:
     return f"{NOT_SHOWN}; about {each.repeats_needed} repeats would settle it"
 
 
+def _rounded(value: float | None) -> str:
+    return "-" if value is None else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def show_differences(found: list[Difference], a: str, b: str) -> None:
     rows = []
     for each in found:
         values = each.a, each.b, each.difference, each.low, each.high
-        numbers = [
-            "-" if x is None else f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.4g}" for x in values
-        ]
+        numbers = [*map(_rounded, values)]
+        for side, least in enumerate((each.a_at_least, each.b_at_least)):
+            if least is not None:
+                numbers[side] = f"{_rounded(least)} or more"
         pairs = f"{each.pairs}" + (f" ({each.left_out} left out)" if each.left_out else "")
         rows.append([point_label(each.point) or "-", each.figure, _verdict(each), *numbers, pairs])
     headers = ["point", "figure", f"{a} is", a, b, "difference", "low", "high", "pairs"]
-    terminal().print(table(headers, rows, left=3))
+    if is_one := len({each.figure for each in found}) == 1:  # a column of it would crowd the rest
+        print(printable(found[0].figure))
+        headers, *rows = ([row[0], *row[2:]] for row in (headers, *rows))
+    terminal().print(table(headers, rows, left=3 - is_one))
     print(
         f"Runs are paired by seed. The intervals hold all together, with {CONFIDENCE:.0%} "
         "confidence."

@@ -9,10 +9,11 @@ import pytest
 
 import fairbed
 from fairbed.analysis.report.answer import answers, headline
+from fairbed.analysis.report.heat_maps import heat_maps
 from fairbed.analysis.report.page import Report, fill_template
 from fairbed.analysis.report.style import new_chart, styled
 from fairbed.analysis.report.topology import topology
-from fairbed.analysis.results.result import FlowResult
+from fairbed.analysis.results.result import Estimate, FlowResult
 from fairbed.analysis.results.summary import summarise
 from fairbed.studies.study.writing import Bad, PageSection, TextTable
 
@@ -255,3 +256,27 @@ def test_a_result_without_flows_has_no_table_of_them(stored):
     result.runs = [result.runs[0].model_copy(update={"flows": [], "periods": [], "jain": None})]
     result.summary = summarise(result.runs)
     assert "Each flow<" not in page_of(result)
+
+
+def test_a_grid_of_incasts_has_heat_maps_of_the_queries_time(made_up):
+    result = made_up(schemes=["fifo"], points=[{"a": a, "b": 1} for a in (1, 2)])
+    for each, time_ms in zip(result.summary, (8.5, 1207.0), strict=True):
+        each.transfers = {"ask": {"queries.mean_ms": Estimate(mean=time_ms, ci95=None)}}
+    with styled():
+        first = next(heat_maps(result.summary))
+    assert first.title == 'fifo: Mean query time of "ask" (ms)'
+    assert [text.get_text() for text in first.figure.axes[0].texts] == ["8.5", "1207"]
+
+
+def test_a_result_without_jains_index_has_no_column_for_it(made_up):
+    result = made_up(change=lambda run: setattr(run, "jain", None))
+    assert "<th>Jain" not in Report({"r": result}).html()
+    assert "<th>Jain" in Report({"r": made_up()}).html()
+
+
+def test_a_unit_stays_with_the_word_before_it():
+    with styled():
+        chart, axes = new_chart("a", "A title", "x", "Query completion time, p99 (ms)")
+    chart.figure.set_figheight(3)
+    chart.image("svg")
+    assert axes.get_ylabel() == "Query completion time,\np99 (ms)"

@@ -33,6 +33,7 @@ class PlotCurve:
     error: Numbers  # half of each interval's width
     unfaithful: NDArray[np.bool_]
     at_least: Numbers  # the least that y can be, where unfinished transfers leave it open
+    zeros: list[float] = field(default_factory=list)  # each x whose mark is off a logarithmic axis
 
 
 @dataclass

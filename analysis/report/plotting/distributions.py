@@ -29,7 +29,7 @@ from fairbed.analysis.results.result import Run
 from fairbed.analysis.results.transfer_rows import TransferRow, transfer_rows
 
 _MOST_STEPS = 2000
-_MOST_BINS, _LEAST_IN_BIN = 10, 20
+_MOST_BINS, _LEAST_IN_BIN, _FEWEST_FOR_P99 = 10, 20, 100
 BY_SIZE = {
     f"{whole}.{name}": (whole, name) for whole in (SLOWDOWNS, COMPLETION_TIMES) for name in PARTS
 } | {f"{SLOWDOWNS}.mean": (SLOWDOWNS, "mean"), "transfers.mean_ms": (COMPLETION_TIMES, "mean")}
@@ -97,6 +97,7 @@ def cdfs(
         if nulls := total - len(every):
             remarks.warn(f"nulls of {quantity.key} are left out", f"{nulls} of {total} for {here}")
         if unfinished := np.isinf(every).sum():
+            remarks.note(f"Unfinished {what} keep a curve below 1.")
             remarks.warn(
                 f"unfinished {what} count as endless, so the curve ends below 1 and may be too low",
                 f"{unfinished} of {total} for {here}",
@@ -131,6 +132,7 @@ def by_size(
     """A key without a percentile gives the median and the 99th."""
     figures = [quantity.number or f"{quantity.distribution}.{x}" for x in ("p50", "p99")]
     rows = [[_transfers(quantity.place(run, ""), run) for run in repeats] for repeats in cells]
+    counts = []
     for repeats, own in zip(cells, rows, strict=True):
         here = where(repeats[0])
         if not all(own):
@@ -140,7 +142,7 @@ def by_size(
         alike = [each for peer in peers for each in peer]
         bins = _size_bins(alike)
         each_bin = round(sum(map(len, bins)) / len(bins) / len(alike))
-        remarks.note(f"A mark is of about {each_bin} transfers of similar size in each run.")
+        counts.append(each_bin)
         sizes = [geometric_mean(each) * 1e-3 for each in bins]
         for figure in dict.fromkeys(figures):
             table = np.array(
@@ -160,6 +162,15 @@ def by_size(
             if not np.isnan(curve.at_least).all():
                 remarks.warn(f"{quantity.key} {OPEN}", here)
             yield curve
+    if counts:
+        _say_bins(counts, figures, remarks)
+
+
+def _say_bins(counts: Sequence[int], figures: Sequence[str], remarks: Remarks) -> None:
+    count = " to ".join(map(str, sorted({min(counts), max(counts)})))
+    remarks.note(f"A mark is of about {count} transfers of similar size in each run.")
+    if min(counts) < _FEWEST_FOR_P99 and any(each.endswith(".p99") for each in figures):
+        remarks.note(f"Of fewer than {_FEWEST_FOR_P99} transfers, p99 is the slowest.")
 
 
 def _in_bin(figure: str, rows: Sequence[TransferRow], run: Run, low: int, high: int) -> Range:

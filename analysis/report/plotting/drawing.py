@@ -17,6 +17,7 @@ from fairbed.analysis.report.plotting.paper import PaperFigure, in_print, length
 from fairbed.analysis.report.style import GREY, Look
 
 _WARM_UP = "#eeeeee"
+_ZERO: Look = {"marker": "v", "ms": 6, "ls": ""}
 _MARKERS_ON_A_LINE = 6
 _MOST_TICKS = 8
 # In multiples of the text's size:
@@ -63,12 +64,17 @@ def _marks(axes: Axes, curve: PlotCurve, look: Look, shift: float, frame: PlotFr
         for each, face in ((~hollow[is_open], colour), (hollow[is_open], "white")):
             axes.plot(x[each], y[each], **_changed(look, ls="", mfc=face))
         axes.plot(x, y, color=colour, zorder=layer, **_arrow())
+    if curve.zeros:
+        foot: Look = {"transform": axes.get_xaxis_transform(), "clip_on": False, "zorder": 2.6}
+        at = np.array(curve.zeros) + shift
+        axes.plot(at, np.zeros(len(at)), color=colour, **_ZERO, **foot)
 
 
-def _arrow() -> Look:
-    """Return a marker that points up from its place."""
-    outline = [(0, 0), (0, 1), (-0.25, 0.62), (0, 1), (0.25, 0.62), (0, 1), (0, 0)]
-    return {"marker": outline, "ms": 16, "ls": "", "mfc": "none"}
+def _arrow(is_centred: bool = False) -> Look:
+    """Return a marker that points up from its place, or through it."""
+    corners = [(0, 0), (0, 1), (-0.25, 0.62), (0, 1), (0.25, 0.62), (0, 1), (0, 0)]
+    outline = [(x, y - 0.5 * is_centred) for x, y in corners]
+    return {"marker": outline, "ms": 8 if is_centred else 16, "ls": "", "mfc": "none"}
 
 
 def _line(axes: Axes, curve: PlotCurve, look: Look, phase: float, frame: PlotFrame) -> None:
@@ -98,7 +104,7 @@ def _line(axes: Axes, curve: PlotCurve, look: Look, phase: float, frame: PlotFra
 
 def _draw(axes: Axes, panel: Panel, frame: PlotFrame) -> None:
     def places(curve: PlotCurve) -> set[float]:
-        return {*curve.x[~(np.isnan(curve.y) & np.isnan(curve.at_least))]}
+        return {*curve.x[~(np.isnan(curve.y) & np.isnan(curve.at_least))], *curve.zeros}
 
     taken = [places(curve) for curve, _ in panel.curves]
     for number, (curve, look) in enumerate(panel.curves):
@@ -201,7 +207,9 @@ def _explanations(panels: Sequence[Panel]) -> list[tuple[Any, str]]:
     if any((x.unfaithful & ~(np.isnan(x.y) & np.isnan(x.at_least))).any() for x in curves):
         entries.append((Line2D([], [], color=GREY, marker="o", mfc="white", ls=""), "unfaithful"))
     if not all(np.isnan(x.at_least).all() for x in curves):
-        entries.append((Line2D([], [], color=GREY, **_changed(_arrow(), ms=11)), "at least"))
+        entries.append((Line2D([], [], color=GREY, **_arrow(is_centred=True)), "at least"))
+    if any(x.zeros for x in curves):
+        entries.append((Line2D([], [], color=GREY, **_ZERO), "zero"))
     if any(panel.warmup_s for panel in panels):
         entries.append((Patch(color=_WARM_UP), "warm-up"))
     return entries

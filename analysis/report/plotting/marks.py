@@ -8,6 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from fairbed.analysis.report.plotting.curves import (
+    Numbers,
     PlotCurve,
     Remarks,
     curve_of,
@@ -19,20 +20,14 @@ from fairbed.analysis.report.plotting.quantities import Quantity, measure_of
 from fairbed.analysis.results.figure_keys import FigurePlace
 from fairbed.analysis.results.pivot import SCHEME
 from fairbed.analysis.results.result import Run
-from fairbed.analysis.results.summary import bounds_of
 
 OPEN = "depends on unfinished transfers, so an arrow shows the least that it can be"
 
 
-def _values(place: FigurePlace, run: Run) -> tuple[list[float], list[float]]:
+def _values(place: FigurePlace, run: Run) -> Numbers:
     """Return the value of each owner, and the least that it can be."""
-    values = bounds = place.values(run)
-    if place.figure.startswith(("transfers.", "queries.")):
-        least = replace(place, figure=bounds_of(place.figure)[0]).values(run)
-        bounds = [(y or None) if x is None else x for x, y in zip(values, least, strict=True)]
-    return [math.nan if x is None else x for x in values], [
-        math.nan if x is None else x for x in bounds
-    ]
+    values, least = np.array([place.values(run), place.least_values(run)], dtype=float)
+    return np.array([values, np.where(least == 0, values, least)])  # a bound of 0 says nothing
 
 
 def _say_what_lacks(key: str, y: float, least: float, place: str, remarks: Remarks) -> None:

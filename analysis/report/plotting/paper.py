@@ -85,6 +85,8 @@ def wrapped(text: str, room_pt: float, text_pt: float) -> str:
         while len(line) > 1 and length_pt(line, text_pt) > room_pt:
             fits = max(int(len(line) * room_pt / length_pt(line, text_pt)), 1)
             cut = line.rfind(" ", 1, fits + 1)
+            if cut > 0 and line[cut + 1 :].startswith("("):  # a unit does not stand alone
+                cut = max(line.rfind(" ", 1, cut), 0) or cut
             lines.append(line[: cut if cut > 0 else fits])
             line = line[len(lines[-1]) :].lstrip(" ")
         lines.append(line)
@@ -95,6 +97,12 @@ class PaperFigure(Figure):
     """matplotlib reads its settings as it saves, so this one's `savefig` brings ours along."""
 
     text_pt = 8.0
+
+    def allow_math(self) -> None:
+        """Let a label that is changed later have `$x_1$` in it, as in any other figure."""
+        labels = [each for axes in self.axes for each in (axes.xaxis.label, axes.yaxis.label)]
+        for text in (*labels, *(each for legend in self.legends for each in legend.texts)):
+            text.set_parse_math("$" not in text.get_text())
 
     def savefig(self, fname: Any, **options: Any) -> None:
         kind = options.get("format") or PurePath(str(fname)).suffix.lower().removeprefix(".")
@@ -111,6 +119,7 @@ class PaperFigure(Figure):
 class PaperChart(Chart):
     """`notes` say what its marks are, and `warnings` what is missing from it or doubtful."""
 
+    figure: PaperFigure
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -15,6 +15,7 @@ from fairbed.analysis.report.plotting.looks import Line, looks_of
 from fairbed.analysis.report.plotting.paper import PaperChart, PaperFigure, inches
 from fairbed.analysis.report.plotting.quantities import (
     COMPLETION_TIMES,
+    EVERY_FLOW,
     SLOWDOWNS,
     Quantity,
     quantity_of,
@@ -116,10 +117,15 @@ def _curves(
 
 
 def _fit_for_logarithms(curve: PlotCurve, frame: PlotFrame, remarks: Remarks) -> None:
-    """Make a gap of each value that a logarithmic axis has no place for, and name it."""
-    name = ", ".join((curve.key, curve.scheme, *(f"{k}={value}" for k, value in curve.setting)))
+    """Make a gap of each value that a logarithmic axis has no place for, and mark or name it."""
+    key = curve.key.replace(f"flow.{EVERY_FLOW}", curve.owner, 1)
+    name = ", ".join((key, curve.scheme, *(f"{k}={value}" for k, value in curve.setting)))
     for axis, is_log, values in (("x", frame.logx, curve.x), ("y", frame.logy, curve.y)):
         if not is_log or not (lost := (values <= 0) & ~np.isnan(curve.y)).any():
+            continue
+        if axis == "y" and frame.style == "marks" and (values[lost] == 0).all():
+            curve.zeros, curve.y[lost] = [*curve.x[lost]], math.nan
+            remarks.note("A triangle at the foot of the logarithmic axis stands for 0.")
             continue
         if frame.style == "steps":
             which = f"{100 * curve.y[lost].max():.3g}% of the values"
@@ -199,8 +205,10 @@ def _dress(
 
 def _say_missing_letters(figure: PaperFigure, remarks: Remarks) -> None:
     font = get_font(findfont(FontProperties(family="DejaVu Sans")))
-    letters = {letter for text in figure.findobj(Text) for letter in text.get_text()} - {"\n"}
-    if missing := "".join(sorted(x for x in letters if not font.get_char_index(ord(x)))):
+    letters = dict.fromkeys(
+        x for text in figure.findobj(Text) for x in text.get_text() if x != "\n"
+    )
+    if missing := "".join(x for x in letters if not font.get_char_index(ord(x))):
         remarks.warn(f'the font lacks "{missing}", so PDF and PNG show boxes; give another label')
 
 
@@ -242,7 +250,11 @@ def plot(
     for key in keys:
         own = [each for curve in curves if curve.key == key for each in (curve.y, curve.at_least)]
         if all(np.isnan(each).all() for each in own):
+            if any(curve.zeros for curve in curves if curve.key == key):
+                raise InputError(f"{key} is always 0, which a logarithmic axis cannot show")
             raise InputError("\n".join((f"there is nothing to draw of {key}", *remarks.warnings())))
+    if not all(np.isnan(curve.at_least).all() for curve in curves):
+        remarks.note("A mark with an arrow is a lower bound, since some transfers are unfinished.")
     panels, placed = _panels(x, curves, label, wording)
     if x == TIME:
         for panel, curve, _ in placed:
@@ -257,7 +269,7 @@ def plot(
     figure = figure_of(panels, frame, [each for each in legend if each[1]], width_in, text_pt)
     _say_missing_letters(figure, remarks)
     if wording.unused:
-        remarks.note(f"This plot has no place for the label of {', '.join(wording.unused)}.")
+        remarks.warn(f"this plot has no place for the label of {', '.join(wording.unused)}")
     words = ("mark", "bar") if frame.style == "marks" else ("line", "band")
     notes = say_runs(cells, *words), *remarks.notes
     figure.set_label(" ".join(notes))

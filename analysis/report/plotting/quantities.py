@@ -119,13 +119,20 @@ def _owner(key: str, run: Run) -> tuple[type[Record], FigurePlace]:
     return owner_of(key, replace(names, flows=every | names.flows))
 
 
+def _main_figure(flow: FlowResult) -> str:
+    if flow.queries:
+        return "queries.mean"
+    return f"{SLOWDOWNS}.p99" if flow.transfers and flow.transfers.slowdown else "throughput"
+
+
 def _examples(run: Run) -> str:
     flows = Names.in_run(run).flows
     numbered = {name for title, names in flows.items() for name in names if name != title}
-    starts = [f"flow.{name}" for name in flows if name not in numbered][:_MOST_NAMED]
-    starts += [f"group.{group.name}" for group in run.groups][:_MOST_NAMED]
-    keys = ", ".join(f"{start}.throughput" for start in (*starts, f"flow.{EVERY_FLOW}"))
-    return f"This result has keys like jain, link.0.utilization, link.0.queue_delay, {keys}"
+    named = [name for name in flows if name not in numbered][:_MOST_NAMED]
+    keys = ["jain"] * (run.jain is not None) + ["link.0.utilization", "link.0.queue_delay"]
+    keys += [f"flow.{name}.{_main_figure(run.flow(flows[name][0]))}" for name in named]
+    keys += [f"group.{group.name}.throughput" for group in run.groups][:_MOST_NAMED]
+    return f"This result has keys like {', '.join(keys)}, flow.{EVERY_FLOW}.throughput"
 
 
 def quantity_of(key: str, runs: Sequence[Run]) -> Quantity:

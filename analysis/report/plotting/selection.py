@@ -10,10 +10,16 @@ from fairbed.analysis.results.summary import groups, usable
 from fairbed.datapath.errors import InputError
 from fairbed.datapath.params import suggest
 
+_REPEAT = "repeat"
+
+
+def _value(run: Run, key: str) -> str:
+    return str(run.repeat if key == _REPEAT else run.point[key])
+
 
 def chosen(runs: Sequence[Run], only: Mapping[str, object]) -> list[Run]:
     """Return the runs that have one of the wanted values of each key. Schemes take that order."""
-    kept, keys = [*runs], {key.lower(): key for key in (SCHEME, *runs[0].point)}
+    kept, keys = [*runs], {key.lower(): key for key in (SCHEME, _REPEAT, *runs[0].point)}
     for written, wanted in only.items():
         if not (key := keys.get(written.lower())):
             raise InputError(f'the result has no swept key "{written}"; {suggest(written, keys)}')
@@ -22,10 +28,10 @@ def chosen(runs: Sequence[Run], only: Mapping[str, object]) -> list[Run]:
             schemes = [scheme_named(name, [run.scheme for run in runs]) for name in values]
             kept = [run for name in dict.fromkeys(schemes) for run in kept if run.scheme == name]
             continue
-        known = {str(run.point[key]).lower(): str(run.point[key]) for run in runs}
+        known = {_value(run, key).lower(): _value(run, key) for run in runs}
         for value in (x for x in values if x.lower() not in known):
             raise InputError(f'{key} was never "{value}"; {suggest(value, known.values())}')
-        kept = [run for run in kept if str(run.point[key]).lower() in map(str.lower, values)]
+        kept = [run for run in kept if _value(run, key).lower() in map(str.lower, values)]
     if not kept:
         raise InputError("the result has no run with all those values")
     return kept
@@ -51,7 +57,7 @@ def cells_of(result: SavedResult, runs: Sequence[Run], remarks: Remarks) -> list
 def say_runs(cells: Sequence[Sequence[Run]], mark: str, bar: str) -> str:
     least, most = min(map(len, cells)), max(map(len, cells))
     if most == 1:
-        return f"Each {mark} is of 1 run, so there are no intervals; --repeat gives them."
+        return f"Each {mark} is of 1 run, so there are no intervals."
     count = f"{least}" if least == most else f"{least} to {most}"
     single = f" A {mark} of 1 run has none." if least == 1 else ""
     return (

@@ -12,6 +12,7 @@ from fairbed.datapath.errors import InputError, printable
 from fairbed.datapath.params import suggest
 
 _KEY_WORDS = {"cc": "congestion control", "count": "number of flows", "rtt": "round trip"}
+_KEY_WORDS |= {"fan in": "servers", "rto min": "least RTO", "initcwnd": "initial window"}
 _SHARED_UNITS = {"Mbit/s": "rate", "ms": "time", "%": "part", "kB": "size"}
 
 

@@ -1,3 +1,4 @@
+import html
 import io
 import math
 import re
@@ -11,10 +12,12 @@ from typer.testing import CliRunner
 
 import fairbed
 from fairbed.analysis.report.plotting.latex import escaped
+from fairbed.analysis.report.plotting.paper import length_pt, wrapped
 from fairbed.analysis.report.plotting.plot import plot
 from fairbed.analysis.report.style import Palette
-from fairbed.analysis.results.result import Fidelity, Transfers
+from fairbed.analysis.results.result import Fidelity, Slowdown, Transfers
 from fairbed.cli import app
+from fairbed.cli.tables import show_differences
 from fairbed.datapath.errors import FairbedWarning, InputError
 from fairbed.scenario.schemes import BUILT_IN
 
@@ -36,7 +39,7 @@ def run(scheme="fifo", jain=1.0, *flows, ok=True, seed=1, **point):
 
 
 def result(*runs):
-    return STORED.model_copy(update={"runs": [*runs], "scenario": {}, "repeats": 1})
+    return STORED.model_copy(update={"runs": [*runs], "scenario": {}, "repeats": 0})
 
 
 def transfers(*rows, **keys):
@@ -81,6 +84,11 @@ def test_swept_quantities_are_in_order_and_in_one_unit():
     assert chart.figure.axes[0].get_xlabel() == "Rate (Mbit/s)"
 
 
+def test_an_incasts_axis_counts_servers():
+    chart = plot(result(*(run(**{"flow.f.fan_in": n}) for n in (1, 2))), "jain")
+    assert chart.figure.axes[0].get_xlabel() == "Servers"
+
+
 def test_names_along_x_are_not_joined_by_a_line():
     chart = plot(result(run(cc="bbr"), run(cc="cubic")), "jain", labels={"bbr": "BBR"})
     assert [x.get_text() for x in chart.figure.axes[0].get_xticklabels()] == ["BBR", "cubic"]
@@ -114,9 +122,18 @@ def test_a_null_in_any_repeat_is_a_gap():
     assert "fifo, n=2" in chart.warnings[0]
 
 
-def test_a_zero_on_a_logarithmic_axis_is_named():
+def test_a_zero_on_a_logarithmic_axis_is_marked_at_its_foot():
     chart = plot(result(run("a", 0.0, n=1), run("a", 0.5, n=2)), "jain", logy=True)
-    assert chart.warnings == ("a logarithmic y axis cannot show 0 or less: jain, a, at x = 1",)
+    axes, mark = chart.figure.axes[0], lines(chart)[-1]
+    ((x, y),) = mark.get_transform().transform(mark.get_xydata())
+    assert (x, y) == pytest.approx(axes.transData.transform((1, axes.get_ylim()[0])))
+    assert legend(chart) == ["a", "zero"]
+
+
+def test_a_zero_in_a_series_on_a_logarithmic_axis_is_named_with_its_flow():
+    starved = result(run("a", 1, flow(series={"throughput_bps": [1e6, 0, 1e6]})))
+    (warning,) = plot(starved, "flow.*.throughput", "time", logy=True).warnings
+    assert warning.endswith("cannot show 0 or less: flow.f.throughput, a, at x = 2")
 
 
 def test_a_name_of_several_flows_gives_their_mean_or_each_of_them():
@@ -157,16 +174,36 @@ def test_a_scheme_that_finished_nothing_lies_along_zero():
 
 
 def test_a_figure_that_unfinished_transfers_leave_open_is_marked_as_a_bound():
-    own = transfers((1, 2, None), bounds_ms={"at_least": {"mean": 1000.0}})
+    own = transfers((1, 2, None), unfinished=1, bounds_ms={"at_least": {"mean": 1000.0}})
     chart = plot(result(run("a", 1, own)), "flow.f.transfers.mean")
     assert [xy(each)[1] for each in lines(chart)[:2]] == [[NAN], [1000]]
     assert legend(chart) == ["at least"]
+    assert "arrow is a lower bound" in chart.figure.get_label()
 
 
 def test_slowdown_by_size_has_the_median_and_the_tail_of_each_size():
     rows = [(size, 2, 10.0 * n * size / 1000) for size in (1000, 2000) for n in range(1, 21)]
     chart = plot(result(run("a", 1, transfers(*rows))), "flow.f.transfers.slowdown", "size")
     assert [*map(xy, lines(chart))] == [[[1, 2], [10, 20]], [[1, 2], [20, 40]]]
+
+
+def test_the_caption_says_once_how_many_transfers_a_mark_by_size_has():
+    runs = (run("a", 1, transfers(*[(1000, 2, 20.0)] * n), load=n) for n in (25, 30))
+    assert plot(result(*runs), "flow.f.transfers.slowdown", "size").notes[1:] == (
+        "A mark is of about 25 to 30 transfers of similar size in each run.",
+        "Of fewer than 100 transfers, p99 is the slowest.",
+    )
+
+
+def test_only_can_pick_one_repeat():
+    chart = plot(result(run("a", 0.2), run("a", 0.6, seed=2)), "jain", only={"repeat": 2})
+    assert xy(*lines(chart))[1] == [0.6]
+
+
+def test_a_wrong_key_names_a_workloads_slowdown():
+    workload = result(run("a", None, transfers((1, 2, 20.0), slowdown=Slowdown.model_construct())))
+    with pytest.raises(InputError, match=r"like link.*flow.f.transfers.slowdown.p99"):
+        plot(workload, "tail")
 
 
 def test_only_keeps_some_runs_and_each_scheme_keeps_its_look():
@@ -226,6 +263,23 @@ def test_labels_are_plain_text():
     assert [text for text in labels.values() if f">{text}</text>" not in svg] == []
 
 
+def test_a_label_that_is_changed_in_python_may_have_math():
+    figure = SWEEP.plot("jain", labels={"x": "$x$"})
+    figure.axes[0].set_ylabel(r"$\lambda$")
+    figure.savefig(data := io.BytesIO(), format="svg")
+    assert "λ" in html.unescape(data.getvalue().decode())
+    assert b">$x$</text>" in data.getvalue()
+
+
+def test_missing_letters_are_named_in_their_order():
+    assert '"完了"' in plot(SWEEP, "jain", labels={"x": "完了"}).warnings[0]
+
+
+def test_a_unit_does_not_get_a_line_of_its_own():
+    room_pt = length_pt("Query time, mean (m", 8)
+    assert wrapped("Query time, mean (ms)", room_pt, 8) == "Query time,\nmean (ms)"
+
+
 def test_long_labels_stay_inside_the_figure():
     figure = SWEEP.plot("jain", labels=dict.fromkeys(("fifo", "x", "y"), "many words " * 6))
     figure.savefig(io.BytesIO(), format="png")
@@ -266,9 +320,58 @@ def test_a_latex_table_has_means_an_interval_and_counts():
     runs = [run("a_1", x, seed=n, ok=x < 1) for n, x in enumerate((0.8, 0.9, 0.7, 1.0))]
     runs += [run("b", 0.2, seed=n) for n in range(4)]
     table = result(*runs).compare_latex("a_1", "b")
-    assert r"Figure & a\_1 & b & Difference & 95\% interval & Runs \\" in table
+    assert r"Figure & a\_1 & b & Difference & 95\% interval \\" in table
     # 0.6 ± 4.3027 * 0.1 / √3
-    assert r"& $0.800$ & $0.200$ & $\mathbf{0.600}$ & $[0.352, 0.848]$ & 3 of 4 \\" in table
+    assert r"& $0.800$ & $0.200$ & $\mathbf{0.600}$ & $[0.352, 0.848]$ \\" in table
+    assert "% Each mean is of 3 of 4 runs" in table
+
+
+def test_a_latex_table_counts_the_runs_of_each_row_if_they_differ():
+    runs = (run(x, 0.5, seed=seed, n=n) for x in "ab" for n in (1, 2) for seed in range(n))
+    rows = result(*runs).compare_latex("a", "b").splitlines()[-4:-2]
+    assert [row.rpartition("& ")[2] for row in rows] == [r"1 \\", r"2 \\"]
+
+
+def test_a_sweeps_latex_table_is_narrow_and_takes_labels():
+    table = SWEEP.compare_latex("fifo", "drr", labels={"fifo": "Ours_2", "jain": "50%"})
+    assert table.splitlines()[4:8] == [
+        r"Rate & Ours\_2 & drr & Difference \\",
+        r"\midrule",
+        r"\multicolumn{4}{@{}l}{50\%} \\",
+        r"1Mbit & $0.500$ & $0.500$ & $0.000$ \\",
+    ]
+
+
+def test_a_small_mean_keeps_two_digits_beside_a_large_one():
+    runs = (run(x, 1, flow(throughput_bps=y)) for x, y in (("a", 9.6e6), ("b", 336e6)))
+    assert "$9.6$ & $336.0$" in result(*runs).compare_latex("a", "b", "flow.f.throughput")
+
+
+def some_unfinished():
+    """`a` wins the repeats in which it finishes, and takes 970 ms or more in the third."""
+    done = {x: transfers((1, 2, x), mean_ms=x) for x in (10.0, 20.0)}
+    left = transfers((1, 2, None), unfinished=1, bounds_ms={"at_least": {"mean": 970.0}})
+    each = {"a": [done[10], done[10], left], "b": [done[20], done[20], done[20]]}
+    return result(*(run(x, 1, y, seed=n) for x in each for n, y in enumerate(each[x])))
+
+
+def test_a_comparison_does_not_drop_the_runs_with_unfinished_transfers():
+    (found,) = some_unfinished().compare("a", "b", "flow.f.transfers.mean")
+    assert found == fairbed.Difference({}, found.figure, 3, 0, a_at_least=330, b=20)
+
+
+def test_unfinished_transfers_with_no_bound_also_leave_a_comparison_open():
+    runs = some_unfinished()
+    runs.runs[2].flows[0].transfers.bounds_ms = None
+    (found,) = runs.compare("a", "b", "flow.f.transfers.mean")
+    assert (found.difference, found.a_at_least) == (None, pytest.approx(20 / 3))
+
+
+def test_both_tables_give_a_bound_for_unfinished_transfers(capsys):
+    words = "a", "b", "flow.f.transfers.mean"
+    assert r"& $\geq 330$ & $20$ & -- \\" in some_unfinished().compare_latex(*words)
+    show_differences(some_unfinished().compare(*words), "a", "b")
+    assert re.search("transfers are unfinished +330 or more +20 ", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

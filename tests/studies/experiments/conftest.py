@@ -14,12 +14,13 @@ from fairbed.version import __version__
 def instant(stored, monkeypatch, tmp_path):
     """Makes runs and reports take no time. All else, from the scenario to the disk, is real.
 
-    `instant.meanwhile` is called during each run.
+    `instant.meanwhile` is called during each run, and `instant.model` is what each run gives.
     """
     model, hooks_of_test = fairbed.load(stored).runs[0], SimpleNamespace(meanwhile=lambda: None)
     model.host.fairbed, model.host.driver = __version__, "netlink"
     model.flows, model.links, model.periods = model.flows[:2], model.links[:1], []
     model.links[0].buffer = "64kB"
+    hooks_of_test.model = model
 
     def run_locally(tasks, jobs, hooks):
         for task in tasks:

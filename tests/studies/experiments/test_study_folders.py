@@ -67,6 +67,12 @@ def test_the_progress_names_each_runs_case(assessed, capsys):
     assert "fifo in heavy-loss-reno, repeat 2: Jain" in capsys.readouterr().err
 
 
+def test_the_progress_of_a_run_without_jains_index_says_done(assessed, instant, capsys):
+    instant.model.jain = None
+    assessed("heavy-loss")
+    assert "repeat 2: done" in capsys.readouterr().err
+
+
 def test_a_folder_with_more_repeats_asks_for_settle(assessed):
     assessed("heavy-loss", settle=True)
     with pytest.raises(fairbed.InputError, match="6 repeats; pass --settle"):
