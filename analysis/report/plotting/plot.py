@@ -144,7 +144,10 @@ def _fit_for_logarithms(curve: PlotCurve, frame: PlotFrame, remarks: Remarks) ->
 def _panels(
     x: str, curves: Sequence[PlotCurve], label: str, wording: Wording
 ) -> tuple[list[Panel], list[tuple[Panel, PlotCurve, Line]]]:
-    """Each unit has a panel. So has each point of a sweep, unless x is a swept key or `scheme`."""
+    """Each unit has a panel. So has each point of a sweep, unless x is a swept key or `scheme`.
+
+    Congestion controls share a panel if each has only one line on it.
+    """
     by_axis: dict[str, list[PlotCurve]] = {}
     for curve in curves:
         by_axis.setdefault(curve.measure.axis, []).append(curve)
@@ -163,13 +166,16 @@ def _panels(
         kinds = [*{(each.key, each.owner, each.measure): each for each in peers}.values()]
         names = {own_axis: wording.quantity_axis(kinds), other_axis: label} | wording.axes
         is_split = x == TIME and has_schemes and len(kinds) > 1
+        has_room = not has_schemes and len(kinds) == 1
+        on_lines = {key for key in varied if has_room and key.endswith(".cc")}
+        on_panels = varied - on_lines if x in (TIME, CDF, SIZE, FLOW) else set()
         for curve in peers:
-            setting = tuple(pair for pair in curve.setting if pair[0] in varied)
-            apart = setting if x in (TIME, CDF, SIZE, FLOW) else ()
+            apart = tuple(pair for pair in curve.setting if pair[0] in on_panels)
+            setting = tuple(pair for pair in curve.setting if pair[0] in varied - on_panels)
             tags = wording.of(curve.scheme) if is_split else "", wording.setting(apart)
             new = Panel(", ".join(filter(None, tags)), names["x"], names["y"], axis)
             panel = panels.setdefault((axis, is_split and curve.scheme, apart), new)
-            parts = wording.setting(() if apart else setting), wording.quantity(curve, kinds)
+            parts = wording.setting(setting), wording.quantity(curve, kinds)
             line = "" if is_split else curve.scheme, ", ".join(filter(None, parts))
             placed.append((panel, curve, line))
     if len(panels) > _MOST_PANELS:

@@ -155,6 +155,25 @@ def test_a_series_is_the_mean_of_its_repeats_with_gaps():
     assert xy(*lines(plot(result(*runs), "flow.f.cwnd"))) == [[1, 2, 3], [20, 30, NAN]]
 
 
+def windows_under(*schemes):
+    runs = (
+        run(scheme, 1, flow(series={"cwnd_packets": [window] * 3}), **{"flow.f.cc": cc})
+        for scheme in schemes
+        for cc, window in (("mine", 10), ("cubic", 20), ("bbr", 30))
+    )
+    return plot(result(*runs), "flow.f.cwnd")
+
+
+def test_congestion_controls_under_one_scheme_share_a_panel():
+    chart = windows_under("fifo")
+    assert legend(chart)[:3] == ["mine", "cubic", "bbr"]
+    assert [line.get_ydata()[0] for line in lines(chart)] == [10, 20, 30]
+
+
+def test_congestion_controls_under_several_schemes_have_a_panel_each():
+    assert len(windows_under("fifo", "drr").figure.axes) == 3
+
+
 def test_a_cdf_of_samples_leaves_out_the_warm_up():
     one = result(run("a", 1, flow(series={"rtt_ms": [99, 30, 20]})))
     assert xy(*lines(plot(one, "flow.f.rtt", "cdf"))) == [[20, 30], [0.5, 1]]
