@@ -19,6 +19,7 @@ from fairbed.scenario.traces import mahimahi
 from fairbed.studies.experiments.sharing import SavedNames, copy_of, logs_in
 from fairbed.studies.experiments.sweeps import leave_flows_open
 from fairbed.studies.experiments.task import Task
+from fairbed.testbed.traffic.types.over_tcp import OverTcp
 from fairbed.version import __version__
 
 
@@ -50,12 +51,44 @@ def _times_one_way(scenario: Tables, task: Task) -> bool:
     return any(x.rtt and x.type in ("short", "page", "voice") for x in task.checked.spec.flow)
 
 
+def _uses_tcp(scenario: Tables, task: Task) -> bool:
+    return any(isinstance(x.kind(), OverTcp) for x in task.checked.spec.flow)
+
+
+def _has_noise(scenario: Tables, task: Task) -> bool:
+    return any(link.noise for link in task.checked.spec.link)
+
+
+def _has_several_queues(scenario: Tables, task: Task) -> bool:
+    spec = task.checked.spec
+    return len(spec.link) > 1 or any(flow.access for flow in spec.flow)
+
+
+def _has_uneven_shares(scenario: Tables, task: Task) -> bool:
+    """Return whether a flow pauses or starts late, or a link has loss or slots."""
+    spec = task.checked.spec
+    is_unsteady = any(x.type in ("onoff", "command") or x.start or x.active for x in spec.flow)
+    return is_unsteady or _has_loss_or_slots(spec.document()["link"])
+
+
+def _has_loss_or_slots(value: object) -> bool:
+    if isinstance(value, dict):
+        has_loss = any(value.get(key) for key in ("loss", "gemodel", "corrupt"))
+        has_slots = "slot" in str(value.get("netem"))
+        return has_loss or has_slots or _has_loss_or_slots([*value.values()])
+    return isinstance(value, list) and any(map(_has_loss_or_slots, value))
+
+
 # What each release made mean something else, though the resolved scenario may look the same.
 _CHANGES: tuple[tuple[str, str, Callable[[Tables, Task], bool]], ...] = (
     ("0.2.0", "reads logs and tables differently", _uses_a_log),
     ("0.2.0", "reads tc's lines differently", _uses_tc),
     ("0.2.0", "shares between groups differently", _has_groups),
     ("0.2.0", "puts half of a flow's extra delay each way", _times_one_way),
+    ("0.2.0", "lets TCP's receivers delay their ACKs", _uses_tcp),
+    ("0.2.0", "gives noise to a link that lacks noise = false", _has_noise),
+    ("0.2.0", "adds up a flow's queue delay over its whole path", _has_several_queues),
+    ("0.2.0", "works out ideal shares differently", _has_uneven_shares),
 )
 
 
@@ -92,7 +125,7 @@ def require_same_meaning(
             and any(applies(scenario, x) for x in tasks)
         ]
         if changes:
-            raise InputError(f"{made}, which {' and '.join(changes)}; {advice}")
+            raise InputError(f"{made}, which {', and '.join(changes)}; {advice}")
         if resolved and not chosen:
             raise InputError(
                 f"{made}. The runs would differ in {', '.join(resolved)}. Unless you have changed "

@@ -54,7 +54,7 @@ def test_prometheus_names_and_types_are_kept(command):
 
 
 @pytest.mark.long
-def test_a_stored_result_loads_reports_resumes_and_runs_again(cli, root):
+def test_a_stored_result_loads_reports_and_runs_again(cli, root):
     """It has a sweep and a flow of every type."""
     stored = root / "tests/released/results-1.json"
     (cli.folder / "old").mkdir()
@@ -70,9 +70,11 @@ def test_a_stored_result_loads_reports_resumes_and_runs_again(cli, root):
     assert again.scenario == scenario | {"link": [scenario["link"][0] | {"noise": False}]}
     assert [f.type for f in again.runs[1].flows] == [f.type for f in before.runs[1].flows]
 
-    cli("run", stored, "--allow-commands", "--resume", "--repeat", "2", "--out", "old")
-    resumed = fairbed.load(cli.folder / "old").runs
-    assert (resumed[::2], [run.repeat for run in resumed]) == (before.runs, [1, 2, 1, 2])
+
+def test_a_stored_result_with_tcp_is_not_mixed_with_new_runs(root, tmp_path):
+    stored = shutil.copy(root / "tests/released/results-1.json", tmp_path / "results.json")
+    with pytest.raises(fairbed.InputError, match="delay their ACKs"):
+        fairbed.run(stored, allow_commands=True, resume=True, repeat=2, out=tmp_path)
 
 
 @pytest.mark.parametrize("release", [1, 2, 3])

@@ -46,6 +46,7 @@ def test_a_folder_resumes_with_one_more_scheme(stored):
 
     first = experiment(["fifo"])
     run = next(each for each in fairbed.load(stored).runs if each.scheme == "fifo")
+    run.host.fairbed = fairbed.__version__
     first.add(run.model_copy(update={"point": {}, "repeat": 1}))
     assert [task.scheme for task in experiment(["fifo", "red"], first.result()).missing()] == [
         "red"

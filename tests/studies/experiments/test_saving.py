@@ -54,6 +54,7 @@ def test_runs_saved_beside_a_large_result_are_found_after_a_crash(tmp_path, stor
                 .runs[0]
                 .model_copy(update={"scheme": "fifo", "point": {}, "repeat": task.repeat})
             )
+            run.host.fairbed = fairbed.__version__
             saver.save(task, run)
     assert len(list(tmp_path.glob("run-*.json"))) == 2
     (tmp_path / "run-config.json").write_text("mine")
@@ -63,7 +64,8 @@ def test_runs_saved_beside_a_large_result_are_found_after_a_crash(tmp_path, stor
 
 def test_each_directions_default_follows_a_sweep_and_an_old_sweep_is_not_mixed_with_it(stored):
     scenario = fairbed.Scenario().link("a", "b", rate="80Mbit", reverse={"rate": "8Mbit"})
-    document = document_of(scenario.flow("tcp", "a", "b"))
+    flood = scenario.set("link.0.noise", False).flow("u", "a", "b", type="udp", rate="1Mbit")
+    document = document_of(flood)
     first = Experiment(Request(document, ["fifo"], {"link.0.reverse.rate": ["8Mbit", "16Mbit"]}))
     again = Request(document_of(fairbed.Scenario(**first.scenario)))
     links = [task.checked.spec.link[0] for task in Experiment(again).tasks]

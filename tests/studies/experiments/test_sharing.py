@@ -306,8 +306,38 @@ def test_a_releases_folder_resumes_where_nothing_has_changed(instant, released, 
     assert fairbed.load(released).scenario["link"][0]["trace"].startswith("inputs/")
 
 
-def test_a_difference_from_another_releases_folder_is_put_down_to_the_release(instant, scenario):
-    fairbed.run(scenario, "fifo", out="out")
+# Every release means the same by this.
+FLOOD = (
+    fairbed.Scenario(tool="builtin")
+    .link("a", "b", rate="1Mbit", noise=False)
+    .flow("u", "a", "b", type="udp", rate="2Mbit")
+)
+
+
+@pytest.mark.parametrize(
+    ("changed", "what"),
+    [
+        (FLOOD.flow("t", "a", "b"), "delay their ACKs"),
+        (FLOOD.flow("t", "a", "b", type="page"), "delay their ACKs"),
+        (FLOOD.set("link.0.noise", True), "gives noise"),
+        (FLOOD.set("flow.u.access", "1Mbit"), "whole path"),
+        (FLOOD.link("b", "c", rate="1Mbit", noise=False), "whole path"),
+        (FLOOD.set("flow.u.start", "5s"), "ideal shares"),
+        (FLOOD.flow("o", "a", "b", type="onoff", rate="1Mbit", on="1s", off="1s"), "ideal shares"),
+        (FLOOD.set("link.0.loss", "1%"), "ideal shares"),
+        (FLOOD.set("link.0.schedule", [{"at": "3s", "loss": "1%"}]), "ideal shares"),
+        (FLOOD.set("link.0.netem", "slot 5ms packets 1"), "ideal shares"),
+    ],
+)
+def test_runs_that_meant_something_else_in_their_release_are_not_added_to(instant, changed, what):
+    fairbed.run(changed, "fifo", out="out")
+    as_made_by("0.1.0", Path("out"))
+    with pytest.raises(InputError, match=rf"made by fairbed 0\.1\.0, .* {what}"):
+        resume(Path("out"))
+
+
+def test_a_difference_from_another_releases_folder_is_put_down_to_the_release(instant):
+    fairbed.run(FLOOD, "fifo", out="out")
     as_made_by("0.1.0", Path("out"))
     with pytest.raises(InputError, match=r"0\.1\.0.* differ in mtu.* the release is the cause"):
         resume(Path("out"), mtu=1400)
