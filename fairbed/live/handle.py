@@ -46,13 +46,22 @@ async def _in_a_thread(function: Callable[..., _Given], *arguments: Any) -> _Giv
     return await asyncio.to_thread(function, *arguments)
 
 
+def _place_of_caller(depth: int) -> str:
+    """Return the file and line that are so many calls above the function that asks."""
+    frame = sys._getframe(depth + 1)
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+
+
 class _Block(Generic[_Given]):
     """Makes a context manager work with `async with` too, without holding up the event loop."""
 
-    def __init__(self, block: AbstractContextManager[_Given]) -> None:
-        self._block = block
+    def __init__(
+        self, block: AbstractContextManager[_Given], on_enter: Callable[[], object]
+    ) -> None:
+        self._block, self._on_enter = block, on_enter
 
     def __enter__(self) -> _Given:
+        self._on_enter()
         return self._block.__enter__()
 
     def __exit__(self, *exception: Any) -> None:
@@ -127,6 +136,7 @@ class Testbed:
         self._supervisor: Supervisor | None = None
         self._final: Recording | None = None  # as the testbed ended
         self._fault_blocks = itertools.count()
+        self._unentered: dict[str, str] = {}  # the place of each method's call, or "" once entered
         self._processes: list[subprocess.Popen[Any]] = []
         self._sockets = weakref.WeakSet[socket.socket]()
 
@@ -166,6 +176,24 @@ class Testbed:
                     raise failure
                 if error is not failure:  # such as an assertion that failed for that reason
                     error.add_note(f"fairbed: the testbed had gone down: {failure}")
+        if error is None:
+            self._require_blocks_entered()
+
+    def _block(self, method: str, block: AbstractContextManager[_Given]) -> _Block[_Given]:
+        self._unentered.setdefault(method, _place_of_caller(2))
+        return _Block(block, partial(self._unentered.update, {method: ""}))
+
+    def _require_blocks_entered(self) -> None:
+        """A test that forgets `with` would pass on a healthy network. A program may choose among
+        several outages and partitions, so those only warn.
+        """
+        unentered, self._unentered = self._unentered, {}
+        for method, place in unentered.items():
+            sentence = f"{method}() at {place} did nothing; write `with bed.{method}(...):`"
+            if place and method == "faults":
+                raise RunError(sentence)
+            if place:
+                warnings.warn(sentence, FairbedWarning, stacklevel=3)
 
     async def __aenter__(self) -> Self:
         return await _in_a_thread(self.__enter__)
@@ -269,14 +297,14 @@ class Testbed:
 
     def outage(self, *links: int | str) -> _Block[None]:
         """Inside the block these links, by number or name, carry nothing. By default, all."""
-        return _Block(self._holding(requests.Outage([str(link) for link in links])))
+        return self._block("outage", self._holding(requests.Outage([str(link) for link in links])))
 
     def partition(self, *sides: str | Sequence[str]) -> _Block[None]:
         """Inside the block, hosts on different sides cannot hear each other. A router stands for
         its hosts, and a single side is cut off from all other hosts.
         """
         names = [[side] if isinstance(side, str) else [*map(str, side)] for side in sides]
-        return _Block(self._holding(requests.PartitionHosts(names)))
+        return self._block("partition", self._holding(requests.PartitionHosts(names)))
 
     def faults(
         self,
@@ -307,7 +335,7 @@ class Testbed:
         options: dict[str, object] = {"duration": duration, "every": every, "kinds": kinds}
         options |= {"hosts": hosts, "links": links, "max_delay": max_delay, "max_loss": max_loss}
         given = {name: value for name, value in options.items() if value is not None}
-        key, caller = next(self._fault_blocks), sys._getframe(1)
+        key = next(self._fault_blocks)
         checked: faults.Schedule
         if schedule is None:
             checked = faults.drawn_schedule(f"{self.seed} faults {key}", given)
@@ -317,8 +345,7 @@ class Testbed:
                 raise InputError(
                     f"{min(given)} is for drawing faults; leave it or the schedule out"
                 )
-        place = f"{caller.f_code.co_filename}:{caller.f_lineno}"
-        return _Block(self._injecting(checked, key, place))
+        return self._block("faults", self._injecting(checked, key, _place_of_caller(1)))
 
     def forward(self, port: int) -> tuple[str, int]:
         """An address on this machine's loopback, for TCP and UDP, that crosses the link and

@@ -155,6 +155,10 @@ def _parsed(dotted: object, scenario: Tables) -> tuple[_Key, str]:
             return _Key(index, rest.lower().startswith("reverse."), name), part
         if name in LOG_KEYS:
             raise InputError(f"{dotted}: a log runs from the start, so give it to a new testbed")
+        if name == "rtt":
+            raise InputError(f"{dotted}: a link has no rtt; set its delay, which is one way")
+    elif array.lower() in (*_LIVE_KEYS, *_SHORTHANDS):
+        raise InputError(f"{dotted} is a key of a link, so write link.0.{str(dotted).strip()}")
     raise InputError(
         f"{dotted} cannot change while a testbed is up; only a link's "
         f"{', '.join((*_LIVE_KEYS, *_SHORTHANDS))} can, like link.0.rate=5Mbit or "

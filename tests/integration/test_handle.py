@@ -210,6 +210,8 @@ def test_routes_go_round_an_outage_and_a_schedule_goes_on_beneath_it():
         (lambda bed: bed.set({"link.0.rate": "1Mbit", "mtu": 9000}), "cannot change"),
         (lambda bed: bed.set({"link.0.rate": "1Mbit", "link.0.jitter": "9ms"}), "from 1000s on"),
         (lambda bed: bed.set("link.lan.rate", "1Mbit"), 'did you mean "wan"'),
+        (lambda bed: bed.set("loss", "5%"), "write link.0.loss"),
+        (lambda bed: bed.set("link.0.rtt", "50ms"), "set its delay"),
         (lambda bed: bed.set("link.0.rate"), "a key and a value"),
         (lambda bed: bed.outage(0, 1).__enter__(), 'no "1"'),
         (lambda bed: bed.partition(["bob"], ["east"]).__enter__(), "two sides"),
@@ -397,3 +399,17 @@ with fairbed.Testbed.under("lte", against="cubic") as bed, bed.partition("client
     assert [each for each in left if each.status() != psutil.STATUS_ZOMBIE] == []
     with socket.socket() as sock:
         assert sock.connect_ex(("127.0.0.1", port)) != 0
+
+
+def test_faults_that_lack_their_with_are_an_error():
+    said = r"faults\(\) at .*test_handle\.py:\d+ did nothing"
+    with pytest.raises(fairbed.RunError, match=said), fairbed.Testbed(SITES) as bed:
+        bed.faults()
+
+
+def test_a_partition_that_lacks_its_with_is_named():
+    with pytest.warns(UserWarning, match="did nothing") as said, fairbed.Testbed(SITES) as bed:
+        bed.partition("alice")
+        with bed.outage():
+            pass
+    assert [str(each.message).split()[0] for each in said] == ["partition()"]
