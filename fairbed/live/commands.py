@@ -76,7 +76,9 @@ def require_program(name: str, environment: Mapping[str, str], folder: str | Pat
         raise CommandError(f'"{name}" is not executable', entering.CANNOT_RUN)
     message = f'there is no {"file" if "/" in name else "program"} "{name}"'
     known = {each.name for part in path.split(":") for each in Path(part).glob("*")}
-    if " " in name:
+    if name.partition("=")[0].isidentifier() and "=" in name:
+        message += "; to set a variable, put env before it"
+    elif " " in name:
         message += "; give each word apart, or use sh -c"
     elif near := difflib.get_close_matches(name, known, 1, 0.75):
         message += f'; did you mean "{near[0]}"?'

@@ -109,6 +109,10 @@ class SearchOutput:
             self.say(f"Interrupted after {len(findings)} of {_counted(asked, 'seed')}.")
         if failed:
             self.say(f"{len(failed)} of {ran} failed: {_named(failed)}")
+        elif findings and asked == 1:  # `--seeds 200` is easily taken for a count
+            (only,) = findings
+            hint = f" To try that many, write --seeds 1..{only.seed}." if only.seed > 1 else ""
+            self.say(f"Only seed {only.seed} was run, and it passed.{hint}")
         elif findings:
             self.say(f"{ran} passed.")
         if differing:

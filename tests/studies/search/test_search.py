@@ -1,5 +1,6 @@
 """The parts of a search over seeds that need no guest."""
 
+import io
 import os
 import subprocess
 from random import Random
@@ -8,10 +9,12 @@ from types import SimpleNamespace
 import pytest
 
 from fairbed import InputError
+from fairbed.live.commands import require_program
 from fairbed.live.pytest_seeds import name_of
 from fairbed.studies.search import stdin
 from fairbed.studies.search.code import as_code
 from fairbed.studies.search.difference import first_difference
+from fairbed.studies.search.output import SearchOutput
 from fairbed.studies.search.ranges import parse_seeds
 from fairbed.studies.search.replay import quoted
 from fairbed.studies.search.runs import GuestRun
@@ -197,3 +200,15 @@ def test_an_endless_input_is_refused(tmp_path, monkeypatch):
         shared.has_ended.wait()
         with pytest.raises(InputError, match="over 1 GiB"), shared.opened(print):
             pass
+
+
+def test_a_lone_seed_that_passes_is_not_taken_for_a_count():
+    passed = SimpleNamespace(seed=200, run=SimpleNamespace(status=0), difference=None)
+    SearchOutput(said := io.StringIO()).summary([passed], 1, is_verified=False)
+    assert "Only seed 200 was run" in said.getvalue()
+    assert "--seeds 1..200" in said.getvalue()
+
+
+def test_a_variable_in_place_of_the_program_is_explained():
+    with pytest.raises(InputError, match="put env before it"):
+        require_program("DEBUG=1", os.environ, None)
