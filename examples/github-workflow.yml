@@ -27,3 +27,41 @@ jobs:
         with:
           name: fairbed-report
           path: report
+
+  seeds:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/checkout@v4
+        with:
+          repository: OWNER/fairbed
+          path: .fairbed
+      - name: Install fairbed
+        run: |
+          python3 -m venv .fairbed/.venv
+          .fairbed/.venv/bin/pip install ./.fairbed pytest
+          echo "$PWD/.fairbed/.venv/bin" >> "$GITHUB_PATH"
+      - uses: actions/cache/restore@v4
+        id: guest
+        with:
+          path: ~/.cache/fairbed/linux-*
+          key: fairbed-guest-${{ hashFiles('.fairbed/kernel/**') }}
+      - name: Build the guest
+        if: steps.guest.outputs.cache-hit != 'true'
+        run: |
+          sudo apt-get update
+          sudo apt-get install -y flex bison bc
+          fairbed kernel
+      - uses: actions/cache/save@v4 # now, since a job that fails saves nothing at its end
+        if: steps.guest.outputs.cache-hit != 'true'
+        with:
+          path: ~/.cache/fairbed/linux-*
+          key: ${{ steps.guest.outputs.cache-primary-key }}
+      - name: Run your tests under many seeds
+        run: fairbed virtual --seeds 1..50 --out "$RUNNER_TEMP/seeds" -- pytest --fairbed-require tests
+      - uses: actions/upload-artifact@v4
+        if: failure()
+        with:
+          name: fairbed-seeds
+          path: ${{ runner.temp }}/seeds
