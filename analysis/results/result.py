@@ -161,8 +161,10 @@ class FlowResult(Record):
     )
     goodput_bps: float | None = Field(
         description="the same in application bits: what the receiver's socket got, with each "
-        "datagram counted once. For TCP the two are read a moment apart, so they can "
-        "disagree by one burst of packets. It is null for a command whose UDP socket "
+        "datagram counted once. TCP's bytes count once they are in order. So a loss at "
+        "either end of the measured time can move about a window of them into it or out of it, "
+        "and goodput can then seem more than the link carries. "
+        "It is null for a command whose UDP socket "
         "dropped datagrams that had arrived, or whose `loss` is null under "
         "`duplicate`. In a live testbed it is null, as are `loss` and `drops`, for a "
         "flow that fails the check `conservation`."
