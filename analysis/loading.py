@@ -53,6 +53,8 @@ def _is_run(path: Path) -> bool:
 def load(path: str | Path) -> Result:
     """Open a results folder, or its `results.json`."""
     file = Path(path, RESULTS) if Path(path).is_dir() else Path(path)
+    if not file.exists() and (inner := sorted(Path(path).glob(f"runs/*/{RESULTS}"))):
+        raise InputError(f"{path} holds a study; name one of its results, like {inner[0].parent}")
     document = _read(file)
     version = document.get("format") if isinstance(document, dict) else None
     if not isinstance(version, int):

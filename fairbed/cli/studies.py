@@ -139,16 +139,19 @@ def crosscheck(
     **examples(
         "fairbed compare results/demo tuf+ fq_codel",
         "fairbed compare results/demo tuf+ fifo --figure link.0.queue_delay.p99",
-        "fairbed compare results/my bbr cubic --by flow.x.cc --figure flow.x.goodput_bps",
+        "fairbed compare results/my mine cubic bbr --figure flow.x.throughput --latex",
     )
 )
 def compare(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A saved result.")],
-    a: Annotated[str, typer.Argument(metavar="A", help="A scheme in it.")],
-    b: Annotated[str, typer.Argument(metavar="B", help="The scheme to subtract from it.")],
+    a: Annotated[str, typer.Argument(metavar="A", help="A scheme, or a value of a swept key.")],
+    others: Annotated[
+        list[str],
+        typer.Argument(metavar="B", help="What to subtract from it. There may be several."),
+    ],
     by: Annotated[
         str | None,
-        typer.Option(metavar="KEY", help="A swept key. A and B are then two of its values."),
+        typer.Option(metavar="KEY", help="The swept key of A and B, where that is unclear."),
     ] = None,
     figure: Annotated[
         list[str] | None,
@@ -165,20 +168,25 @@ def compare(
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Say how much two schemes, or two values of a key, differ.
+    """Say how much schemes, or the values of a key, differ.
 
     Each difference comes with its confidence interval.
     """
     from fairbed.analysis.loading import load
     from fairbed.analysis.results.differences import CONFIDENCE, missing_runs
-    from fairbed.analysis.results.pivot import pivoted
+    from fairbed.analysis.results.pivot import OTHER, against_each, pivoted, swept_key_of
     from fairbed.cli.tables import show_differences
 
     if latex and as_json:
         raise InputError("give --latex or --json, not both")
     if headings and not latex:
         raise InputError("--label is for the table of --latex")
-    result = load(folder) if by is None else pivoted(load(folder), by, a, b)
+    result, b = load(folder), others[0]
+    by = swept_key_of(result, a) if by is None else by
+    if by is not None:
+        result = pivoted(result, by, a, *others)
+    if len(others) > 1:
+        result, b = against_each(result, a, others), OTHER
     if latex:
         labels = dict(options.pair(text, "fifo=Drop-tail") for text in headings or ())
         print(result.compare_latex(a, b, figure or ["jain"], labels=labels), end="")

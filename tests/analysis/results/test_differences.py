@@ -1,13 +1,16 @@
+import json
 from pathlib import Path
 from random import Random
 
 import pytest
+from typer.testing import CliRunner
 
 import fairbed
 from fairbed import Difference
 from fairbed.analysis.results.differences import differences
 from fairbed.analysis.results.intervals import t_quantile
 from fairbed.analysis.results.result import Fidelity
+from fairbed.cli import app
 from fairbed.cli.tables import show_differences
 
 RUN = fairbed.load(Path(__file__).parents[2] / "released/results-1.json").runs[0]
@@ -128,3 +131,59 @@ def test_two_values_of_a_key_are_compared_under_each_scheme():
 def test_a_wrong_key_or_value_is_refused(a, by, said):
     with pytest.raises(fairbed.InputError, match=said):
         swept_over_cc().compare(a, "cubic", by=by)
+
+
+@pytest.fixture
+def compare_three(tmp_path):
+    """Over three seeds, mine leads cubic by 0.1, 0.2 and 0.3, and bbr by twice as much."""
+    runs = [
+        run("fifo", seed, 0.9 - step * seed).model_copy(
+            update={"point": {"flow.x.cc": cc, "flow.y.cc": "bbr"}, "repeat": seed}
+        )
+        for cc, step in (("mine", 0), ("cubic", 0.1), ("bbr", 0.2))
+        for seed in (1, 2, 3)
+    ]
+    sweep = {"flow.x.cc": ["mine", "cubic", "bbr"], "flow.y.cc": ["bbr"]}
+    keys = {"scenario": {"schemes": ["fifo"], "sweep": sweep}, "runs": runs, "repeats": 3}
+    saved = swept_over_cc().model_copy(update=keys).model_dump_json(by_alias=True)
+    (tmp_path / "results.json").write_text(saved)
+    return lambda words: CliRunner().invoke(app, ["compare", str(tmp_path), *words.split()])
+
+
+def test_a_swept_value_needs_no_name_for_its_key(compare_three):
+    (found,) = json.loads(compare_three("mine cubic --json").stdout)["points"]
+    assert found["difference"] == pytest.approx(0.2)
+
+
+def test_the_intervals_against_several_others_hold_together(compare_three):
+    found = json.loads(compare_three("mine cubic bbr --json").stdout)
+    highs = {each["point"]["against"]: each["high"] for each in found["points"]}
+    half = 6.2053 * 0.1 / 3**0.5  # Student's t at 97.5%, for two degrees of freedom
+    assert highs == pytest.approx({"cubic": 0.2 + half, "bbr": 0.4 + 2 * half}, abs=1e-4)
+    assert found["missing"] == []
+
+
+def test_a_table_has_a_labelled_row_for_each_other(compare_three):
+    table = compare_three("mine cubic bbr --latex --label bbr=BBR").stdout
+    assert "cubic & BBR & $0.900$ & $0.700$ & $0.200$" in table
+    assert "BBR & BBR & $0.900$ & $0.500$ & $0.400$" in table
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("bbr cubic", "a value of flow.x.cc and flow.y.cc; choose one with --by"),
+        ("mine cubic cubic", "only once"),
+        ("mine cubic mine", "only once"),
+        ("mine cubic reno", 'flow.x.cc was never "reno"'),
+    ],
+)
+def test_an_unclear_comparison_is_refused(compare_three, words, said):
+    assert said in str(compare_three(words).exception)
+
+
+def test_a_studys_folder_points_to_a_result_in_it(tmp_path):
+    (tmp_path / "runs/queue-mine").mkdir(parents=True)
+    (tmp_path / "runs/queue-mine/results.json").touch()
+    with pytest.raises(fairbed.InputError, match=r"holds a study; .* like .*runs/queue-mine$"):
+        fairbed.load(tmp_path)
