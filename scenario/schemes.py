@@ -13,8 +13,10 @@ from fairbed.datapath.errors import InputError
 from fairbed.datapath.plugins import Recipe, load_class
 from fairbed.datapath.tagger import Tagger
 from fairbed.datapath.units import Amount, parse_amount, parse_rate
+from fairbed.kernel.congestion_control import CongestionControl
 from fairbed.kernel.modules import Module, ModuleRecipe, module_of
 from fairbed.kernel.offers import offers_if_built
+from fairbed.scenario.congestion import OF_THE_STOCK_GUEST
 from fairbed.scenario.tc.qdiscs import QDISCS
 from fairbed.scenario.tc.script import INGRESS, TcCommand, commands_in
 from fairbed.scenario.tc.shapers import Shaper
@@ -223,6 +225,11 @@ def find_scheme(
         )
     if key in installed():
         return _plug_in(key, key, installed()[key])
+    if key in OF_THE_STOCK_GUEST:
+        raise InputError(
+            f'"{name}" is a congestion control, and a scheme is a queue; '
+            f"use --set flow.0.cc={key}, or --sweep with several"
+        )
     raise InputError(f'scheme "{name}" is unknown; {params.suggest(key, scheme_names())}')
 
 
@@ -318,6 +325,8 @@ def _of_module(name: str, module: Module) -> ModuleScheme:
 
 def _plug_in(name: str, key: str, reference: str) -> Scheme:
     kind = load_class(reference)
+    if _is_subclass(kind, CongestionControl):
+        raise InputError(f'"{name}" is a congestion control, and no scheme; pass it with --cc')
     if not _is_subclass(kind, Discipline):
         raise InputError(f'scheme "{name}" must be a subclass of fairbed.Discipline')
     if kind.tagger is not None and not _is_subclass(kind.tagger, Tagger):

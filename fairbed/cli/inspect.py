@@ -45,7 +45,7 @@ def new(
     """
     from fairbed.starters import write_starter
 
-    print(f"Edit the new {kind}, and try it with: {write_starter(kind, file)}")
+    print(f"Edit the new file, and try it with: {write_starter(kind, file)}")
 
 
 @app.command(**examples("fairbed check my.toml", "fairbed check --scheme mine.py:Mine"))

@@ -213,7 +213,7 @@ class _Validation(TableReader):
             else:
                 advice = suggest(name, controls) if controls else "pass its file with --cc"
                 self.problems.append(
-                    (("cc", name), f"only one from --cc has parameters, and this is none; {advice}")
+                    (("cc", name), f'--cc gave no congestion control "{name}"; {advice}')
                 )
         return controls
 

@@ -6,6 +6,7 @@ import fairbed
 from fairbed.builder import document_of
 from fairbed.datapath.plugins import load_class
 from fairbed.scenario.reading.guards import with_own_controls
+from fairbed.scenario.schemes import find_scheme
 from fairbed.studies.assessment.subjects import subjects_of
 from fairbed.studies.experiments.experiment import Experiment, Request
 
@@ -71,7 +72,7 @@ def test_it_is_enough_that_one_point_uses_it():
         ({}, "mine.py:Mine,other.py:Mine", 'both called "mine"'),
         ({"cc.mine.evry": 1}, "mine.py:Mine", 'cc.mine.evry: .* did you mean "every"'),
         ({"cc.mine.every": "1Mbit"}, "mine.py:Mine", "cc.mine.every: "),
-        ({"cc.cubic.beta": 1}, "mine.py:Mine", "only one from --cc has parameters"),
+        ({"cc.cubic.beta": 1}, "mine.py:Mine", '--cc gave no congestion control "cubic"; .* mine'),
         ({"cc": "bbr"}, (), r"move it into a \[\[flow\]\]"),
         ({"flow.x.cc": "marked", "flow.x.ecn": False}, "mine.py:Marked", "marked needs ECN"),
     ],
@@ -123,3 +124,11 @@ def test_a_class_with_no_file_of_its_own_is_refused():
 
     with pytest.raises(fairbed.InputError, match="a file of its own"):
         plans(LAB, Mine)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"), [("BBR", "--set flow.0.cc=bbr"), ("mine.py:Mine", "pass it with --cc")]
+)
+def test_a_congestion_control_is_not_taken_for_a_scheme(name, said):
+    with pytest.raises(fairbed.InputError, match=f"is a congestion control.*{said}"):
+        find_scheme(name)
