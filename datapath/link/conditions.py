@@ -20,7 +20,7 @@ _LONGEST_LOOKAHEAD_S = 0.02  # more would save little, and keep more packets' no
 
 @dataclass(frozen=True)
 class NetemStages:
-    """What a netem line says beyond a link's keys. docs/reference/tc.md explains each field."""
+    """What a netem line says beyond a link's keys."""
 
     keys: tuple[str, ...] = ()  # of the link, which act ahead of its queue as they do in netem
     limit: int = 1000

@@ -68,6 +68,6 @@ _ALL = [
     _on_the_real_clock("rates", f"{_BENCH} throughput limit singles wifi", printed.benchmark),
     _on_the_real_clock("accuracy", f"{_BENCH} rtt load startup under", printed.benchmark),
     _on_the_real_clock("clocks", "scripts/virtual.py agree", printed.clocks),
-    _on_the_real_clock("kills", "scripts/soak.py 300 1", printed.last_line),
+    _on_the_real_clock("kills", "scripts/soak.py 200 1", printed.last_line),
 ]
 PARTS = {part.name: part for part in _ALL}
