@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fairbed import FlowResult
 from fairbed.testbed.traffic.flow import Flow
-from oracle.case import READING_S, Case, differs, run_time_s
+from oracle.case import READING_S, STAMP_S, Case, differs, run_time_s
 
 
 class Seen(NamedTuple):
@@ -108,13 +108,13 @@ def captured_goodput(case: Case) -> Iterator[str]:
                 for x in (firsts if case.has("duplicate") else packets)
             ]
         elif result.type == "tcp":
-            events = list(_in_order(packets))
+            events = list(in_order(packets))
         else:
             continue
         yield _compare_received("bytes of data", result.goodput_bps, case, flow, events)
 
 
-def _in_order(packets: list[Seen]) -> Iterator[tuple[float, int]]:
+def in_order(packets: list[Seen]) -> Iterator[tuple[float, int]]:
     """When TCP could hand on how many more bytes. It refuses a segment with an old time stamp."""
     streams: dict[bytes, tuple[int, list[tuple[int, int]]]] = {}
     reached: dict[bytes, int] = {}
@@ -130,7 +130,7 @@ def _in_order(packets: list[Seen]) -> Iterator[tuple[float, int]]:
             if 1 < (stamps.get(ports, stamp) - stamp) % 2**32 < 2**31:  # RFC 7323, 5.3
                 continue
             stop = start + each.size - each.header_bytes - (each.transport[12] >> 4) * 4
-            if start <= reached.get(ports, 0) < stop:
+            if start <= reached.get(ports, 0) <= stop:  # also a copy of the last segment
                 stamps[ports] = stamp
             waiting.append((start, stop))
             waiting.sort()
@@ -145,7 +145,9 @@ def replayed_fifo(case: Case) -> Iterator[str]:
     """What reached a plain FIFO goes through a model of it and its bucket, which must agree.
 
     Noise changes which packets are dropped and how long each waits. So with noise, a queue is
-    compared only if it never came near to being full, and only by its utilization.
+    compared only if it never came near to being full, and only by its utilization. Without noise,
+    packets may reach a full queue just as one leaves. A capture cannot say which was first, and
+    the waits then differ by up to one packet's time.
     """
     impaired = case.has("duplicate", "loss", "gemodel", "police") or case.has_netem()
     for link in (
@@ -157,13 +159,16 @@ def replayed_fifo(case: Case) -> Iterator[str]:
         waiting, free_s, waits_s, drops, busy_s = deque[tuple[float, int]](), 0.0, [], 0, 0.0
         start_s, end_s, mtu = case.plan.warmup_s, case.plan.duration_s, case.plan.mtu
         tokens = burst = step.impairments.get("burst") or 0  # in bytes, as of `free_s`
-        room = math.inf  # in packets, at the least
+        room, tie_s = math.inf, 0.0  # the least room, in packets
         for each in captured(case, link.name, "before"):
+            is_tied = any(abs(begins_s - each.time_s) < STAMP_S for begins_s, _ in waiting)
             while waiting and waiting[0][0] <= each.time_s:
                 waiting.popleft()
             sizes = [each.size, *(size for _, size in waiting)]
             full = len(sizes) if step.buffer.packets else sum(sizes)
             room = min(room, (step.buffer.value - full) / (1 if step.buffer.packets else mtu))
+            if is_tied and room < 1:
+                tie_s = 8 * mtu / step.rate_bps
             if full > step.buffer.value:
                 drops += start_s <= each.time_s < end_s
                 continue
@@ -186,7 +191,7 @@ def replayed_fifo(case: Case) -> Iterator[str]:
         if len(waits_s) > 20 and not link.noise:
             low, high = (1000 * sorted(waits_s)[len(waits_s) // 2 + n] for n in (-3, 3))
             median_ms = result.queue_delay_ms and result.queue_delay_ms.p50
-            margin = (high - low) / 2 + 0.02 * high + 0.02
+            margin = (high - low) / 2 + 0.02 * high + 0.02 + 1000 * tie_s
             yield differs(f"{link.name}'s median queue", median_ms, (low + high) / 2, margin)
 
 

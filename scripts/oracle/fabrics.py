@@ -123,7 +123,10 @@ def _links_taken(case: Case) -> dict[Connection, set[Ends]]:
 
 
 def paths_are_as_reported(case: Case) -> Iterator[str]:
-    """No connection leaves a router by two links, and none takes a link that its result lacks."""
+    """No connection leaves a router by two links, and none takes a link that its result lacks.
+
+    Packets that are on their way when a link fails may turn back along their path.
+    """
     if not case.is_captured or case.tables.get("routing", "fabric" in case.tables) in (
         False,
         "single",
@@ -144,7 +147,8 @@ def paths_are_as_reported(case: Case) -> Iterator[str]:
                 paths = [by_port[port].split()]
             elif not ([source, sink] == result.addresses and (paths := result.paths)):
                 continue
-            strays = links - lines - {ends for path in paths for ends in pairwise(path)}
+            ways = [*paths, *(path[::-1] for path in paths if not never_down)]
+            strays = links - lines - {ends for path in ways for ends in pairwise(path)}
             yield f"{flow.name} took {sorted(strays)}, but says {paths}" if strays else ""
 
 

@@ -2,14 +2,13 @@
 
 import json
 import math
-import struct
 from collections.abc import Iterator
 from random import Random
 
 from fairbed import FlowResult
 from fairbed.testbed.planning.plan import LinkPlan
 from fairbed.testbed.traffic.flow import Flow
-from oracle.capture import captured
+from oracle.capture import captured, in_order
 from oracle.case import DEVIATIONS, PROGRAMS, STAMP_S, Case, Table, differs, outside
 
 _FILE = {"sizes": str(PROGRAMS / "sizes.csv"), "sizes_unit": "kB", "sizes_columns": ["b", "c"]}
@@ -115,21 +114,15 @@ def completions(case: Case) -> Iterator[str]:
 
 
 def _delivered_s(case: Case, link: LinkPlan, ends: tuple[str, int, str], count: int) -> float:
-    first, reached, pieces = 0, 0, []
-    for each in captured(case, link.name, "after"):
-        if (
-            each.protocol == 6
-            and (each.source, int.from_bytes(each.transport[:2]), each.destination) == ends
-        ):
-            sequence, offset, flags = struct.unpack_from("!I4xBB", each.transport, 4)
-            first = sequence + 1 if flags & 2 else first
-            start = (sequence - first) % 2**32
-            pieces.append((start, start + each.size - each.header_bytes - offset // 16 * 4))
-            for low, high in sorted(pieces):
-                reached = max(reached, high) if low <= reached else reached
-            pieces = [piece for piece in pieces if piece[1] > reached]
-            if reached >= count:
-                return each.time_s
+    own = [
+        each
+        for each in captured(case, link.name, "after")
+        if each.protocol == 6
+        and (each.source, int.from_bytes(each.transport[:2]), each.destination) == ends
+    ]
+    for time_s, more in in_order(own):
+        if (count := count - more) <= 0:
+            return time_s
     return math.inf
 
 
