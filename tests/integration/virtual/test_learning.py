@@ -92,7 +92,7 @@ def test_under_cc_a_policy_does_exactly_what_it_did_in_the_environment(tmp_path,
 
 
 def test_a_fixed_window_earns_what_arithmetic_says_until_the_scenario_ends():
-    with make() as env:
+    with make(ALONE.set("tcp.delayed_ack", False)) as env:
         steps = play(env, lambda observation: [0], seed=1, options={"link.0.rate": "20Mbit"})
         with pytest.raises(gymnasium.error.ResetNeeded):
             env.step([0])

@@ -102,13 +102,14 @@ def various(side_by_side):
         return scenario.flow("x", "a", "b", cc=cc, **keys)
 
     fast = path(rate="100Mbit")
+    prompt = {"delayed_ack": False}  # or a burst's odd packet waits a round trip for its ACK
     scenarios = {
         "aimd": tcp(path(buffer="17p"), "aimd"),
         "aimd_outage": tcp(path(buffer="17p", schedule=OUTAGE), "aimd"),
         "aimd_held": tcp(fast, "aimd", window="5p"),
-        "builtin": tcp(fast, TWENTY),
-        "iperf3": tcp(fast, TWENTY, tool="iperf3"),
-        "ipv6": tcp(fast, TWENTY, ip=6),
+        "builtin": tcp(fast, TWENTY, tcp=prompt),
+        "iperf3": tcp(fast, TWENTY, tool="iperf3", tcp=prompt),
+        "ipv6": tcp(fast, TWENTY, ip=6, tcp=prompt),
         "outage": tcp(path(rate="100Mbit", schedule=OUTAGE), TWENTY),
         "short": tcp(fast, TWENTY, type="short", transfer=20 * 1448),
         "page": tcp(fast, TWENTY, type="page", objects=10, every="1s"),

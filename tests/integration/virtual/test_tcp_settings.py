@@ -246,8 +246,8 @@ def test_paced_segments_leave_one_by_one(seen, name):
     assert longest_burst(seen[name]) == 1
 
 
-def test_in_slow_start_an_ack_usually_lets_two_segments_go(seen):
-    assert longest_burst(seen["usual"]) == 2
+def test_in_slow_start_an_ack_for_two_segments_usually_lets_four_go(seen):
+    assert longest_burst(seen["usual"]) == 4
 
 
 def silence_s(seen):
