@@ -78,7 +78,8 @@ def exact() -> Findings:
 
 
 def _means(name: str, clock: str) -> list[float]:
-    (summary,) = fairbed.run(name, COMPARED[name], seed=1, repeat=SEEDS, clock=clock).summary
+    scenario = fairbed.Scenario.load(name).set("tool", "builtin")  # each clock has its own default
+    (summary,) = fairbed.run(scenario, COMPARED[name], seed=1, repeat=SEEDS, clock=clock).summary
     means = summary.jain.mean, summary.utilization.mean, summary.queue_delay_ms.mean
     return [*means, summary.runs * summary.faithful]
 
