@@ -1,8 +1,8 @@
 """The kinds of plot that the papers share."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 
 from matplotlib.ticker import LogFormatter
 
@@ -10,7 +10,7 @@ from fairbed.analysis.report.style import Chart, Look, Palette, legend, new_char
 from fairbed.analysis.report.summary_figures import flow_rates
 from fairbed.analysis.results.result import Run
 from fairbed.studies.papers.readings import share
-from fairbed.studies.study.data import Data, UnusableError
+from fairbed.studies.study.data import Data
 from fairbed.studies.study.definition import Case, Plot
 
 Labels = tuple[str, str, str]  # the title, and those of the axes
@@ -77,14 +77,16 @@ def over_time(
 def share_curve(
     name: str, title: str, x_label: str, cases: Mapping[float, Case], log: bool = False
 ) -> Plot:
-    """Plot the flow called `main` against its share, over a family of cases."""
+    """Plot the flow called `main` against its share, over a family of cases and all repeats."""
 
     def points(data: Data) -> Points:
         series: dict[str, dict[float, float]] = {}
         for x, case in cases.items():
+            runs = data.results[case.name].runs if case.name in data.results else ()
             for scheme in case.schemes:
-                with contextlib.suppress(UnusableError):
-                    series.setdefault(scheme, {})[x] = share(case, scheme)(data)
+                repeats = [run.repeat for run in runs if run.scheme == scheme and run.fidelity.ok]
+                if shares := [share(case, scheme)(replace(data, repeat=n)) for n in repeats]:
+                    series.setdefault(scheme, {})[x] = fmean(shares)
         return series
 
-    return curves(name, (title, x_label, "Rate / fair share"), points, log=log)
+    return curves(name, (title, x_label, "Mean rate / fair share"), points, log=log)
