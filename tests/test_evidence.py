@@ -33,11 +33,11 @@ def test_filling_a_block_changes_nothing_else(measured):
 def test_the_suites_table_has_the_range_of_the_cases_and_counts_their_verdicts(measured, tmp_path):
     claims = [
         {"experiment": "modern/flood", "claim": f"{case}: utilisation", "allowed": "at least 0.95"}
-        | {"measured": mean, "ci95": 0.001, "verdict": verdict}
-        for case, mean, verdict in [
-            ("a", 0.99, "holds"),
-            ("b", 0.9, "differs"),
-            ("unseen-c", 0.95, "inconclusive"),
+        | {"measured": mean, "ci95": 0.001, "verdict": verdict, "in_range": inside, "repeats": 3}
+        for case, mean, verdict, inside in [
+            ("a", 0.99, "holds", 3),
+            ("b", 0.9, "differs", 0),
+            ("unseen-c", 0.95, "inconclusive", 2),
         ]
     ]
     (tmp_path / "claims.json").write_text(json.dumps({"runs": 9, "claims": claims}))

@@ -102,8 +102,8 @@ def _suite(found: list[Any]) -> Iterator[str]:
             own = [x for x in targets if belongs(x["experiment"])]
             own = [x for x in own if x["claim"].startswith("unseen") == is_unseen]
             yield from (f"### {heading}", _ranges(own))
-    yield "## Where it is clearly outside a target"
-    yield _with_intervals([x for x in targets if x["verdict"] == "differs"], "Case and figure")
+    if missed := [each for each in targets if 2 * each["in_range"] < each["repeats"]]:
+        yield from ("## Where most runs miss a target", _with_intervals(missed, "Case and figure"))
     yield from ("## What each part earns", _with_intervals(parts, "Part, case and figure"))
 
 
