@@ -8,6 +8,10 @@ behind in the largest error of a group's rate (groups). These searches take turn
 scenarios with Optuna's TPE sampler, and each learns from all the runs, which are on the virtual
 clock. A search favours lucky runs, so its worst scenario is then run with five other seeds. It is
 printed as `fairbed run` takes it.
+
+It has found TUF+ behind FQ-CoDel in fairness with a tiny buffer on a busy way back, and in use with
+a few Reno flows of a long round trip and a short buffer. It has found a group of BBR flows short of
+its share, beside a bursty group on a link that falls.
 """
 
 import json

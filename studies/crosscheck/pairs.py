@@ -1,4 +1,9 @@
-"""What is compared: the same traffic through a scheme of ours, and through the kernel's qdisc."""
+"""What is compared: the same traffic through a scheme of ours, and through the kernel's qdisc.
+
+On Linux's side, fairbed's link only adds the delay. HTB saves up idle time for a burst of two
+packets, which a wire cannot. With few flows that changes the utilisation, so our link gets the same
+bucket of tokens.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,5 +1,9 @@
 """Lee, Claypool and Kinicki, "Chablis: Achieving Fair Bandwidth Allocation with Priority Dropping
 Based on Round Trip Time".
+
+The fragile flow's share depends on the lost settings: with thresholds of 10 and 30 packets it gets
+far too little. Those thresholds do not mend the robust flow's share. DRR in ns-2.35 is unfair with
+its default of 10 buckets and 25 kB, and nearly as fair as ours with 1,000 buckets and 120 kB.
 """
 
 from statistics import fmean
@@ -17,7 +21,7 @@ ASSUMED = (
     "indexes: a buffer of 120 packets of 1000 bytes, thresholds of 30 and 90, max_p 0.1, a weight "
     "of 0.0008, and ECN. The cap of 64 packets on windows is left out, as a share needs under 20. "
     "The thresholds came closest among about ten settings. RED's index is then within 0.07 of the "
-    "published one in experiments 1, 2, 5 and 6, but 0.10 lower in experiment 3."
+    "published one in experiments 1, 2, 5 and 6, but over 0.1 lower in experiment 3."
 )
 TOLERANCE = 0.05
 # Figure 5, in the order of SCHEMES. Experiments 5 and 6 have a column for each of four periods.

@@ -1,4 +1,7 @@
-"""Stoica, Shenker and Zhang, "Core-Stateless Fair Queueing" (the talk's slides)."""
+"""Stoica, Shenker and Zhang, "Core-Stateless Fair Queueing" (the talk's slides).
+
+CSFQ leaves a TCP flow short of its share across several links. The TUF paper reports this too.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,6 +1,10 @@
 """Alizadeh et al., "Data Center TCP" (2010), section 4.2.1 and figure 18: incast.
 
 A client asks n servers for 1 MB in all, again and again. Their answers meet at one port.
+
+A server that loses its whole window waits for a timeout, and the query waits with it. The collapse
+at 20 servers is milder than the paper's, whose TCP had no RACK. Linux gives up RACK only together
+with SACK, and with `sack = false` the collapse appears.
 """
 
 from collections.abc import Callable

@@ -1,5 +1,8 @@
 """Hasegawa, Matsuo, Murata and Miyahara, "Comparisons of Packet Scheduling Algorithms for Fair
 Service among Connections on the Internet". Fair here means in proportion to access capacity.
+
+The Reno model's misfit is not Linux's doing, since ns-2.35 gives each flow nearly the same rate.
+Nor does the older loss recovery make DRR less fair on the wide link, as the paper has it.
 """
 
 from dataclasses import replace

@@ -3,6 +3,8 @@
 Their time constants suit round trips of tens of milliseconds. So each case is also run on a fabric
 that is a hundred times slower in every way, which is the same as making all those constants a
 hundred times shorter. That includes the ones that are no parameters.
+
+Linux's own timers do not scale, so read a scaled figure against the scaled FIFO.
 """
 
 from dataclasses import replace

@@ -1,6 +1,9 @@
 """Yu et al., "Twenty Years After: Hierarchical Core-Stateless Fair Queueing" (2021).
 
 In a leaf-spine with the web-search workload, short flows end sooner under fair queueing.
+
+A slowdown is a transfer's time over the time that it would take alone. Under FIFO a few short
+transfers lose their handshake and wait a second. They dominate the mean, so prefer percentiles.
 """
 
 from dataclasses import replace

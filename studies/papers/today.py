@@ -1,4 +1,10 @@
-"""Each paper's headline experiment again with CUBIC, with BBR and with a mix."""
+"""Each paper's headline experiment again with CUBIC, with BBR and with a mix.
+
+BBR hardly slows down for a loss or a mark. TUF tags it as if it were Reno, and is fair again with
+`tcp_model = false`. DRR+ signals through RED, and is fair again with a queue for each flow. SF-FC
+leaves the TCP flows to compete with each other. Chablis signals through RED too. With CUBIC it
+corrects too much, so that the farthest flows get more than the nearest.
+"""
 
 from fairbed.studies.papers import chablis, drr_plus, sffc, tuf
 from fairbed.studies.papers.claims import at_least, ours

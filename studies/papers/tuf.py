@@ -1,4 +1,10 @@
-"""Clerget and Dabbous, "Tag-based Fair Bandwidth Sharing for Responsive and Unresponsive flows"."""
+"""Clerget and Dabbous, "Tag-based Fair Bandwidth Sharing for Responsive and Unresponsive flows".
+
+The paper's DRR fails a TCP flow among many others, and ours does not. Ours does so too once SACK,
+RACK and tail loss probes are switched off, so the cause is today's loss recovery.
+
+Across nine links, the TCP flow's share under TUF varies widely from run to run.
+"""
 
 from collections.abc import Sequence
 from statistics import fmean

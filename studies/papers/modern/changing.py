@@ -1,4 +1,8 @@
-"""TUF+ against FQ-CoDel on links that change, and under traffic that does."""
+"""TUF+ against FQ-CoDel on links that change, and under traffic that does.
+
+The traces of LTE, 3G and Wi-Fi are made up. With outages, TUF+'s far lower 99th percentile of delay
+comes from dropping the stale datagrams that FQ-CoDel delivers late.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""TUF+ with groups, beside hierarchical CSFQ and the stateful DRR."""
+"""TUF+ with groups, beside hierarchical CSFQ and the stateful DRR.
+
+Like CSFQ, `hcsfq` clips the peaks of a sawtooth, and so leaves a group with few TCP flows short.
+Under TUF+, a small group takes what a large one leaves, and can then get more than its share.
+"""
 
 from dataclasses import replace
 from functools import partial
