@@ -52,8 +52,8 @@ def demo(folder: Path) -> Blocks:
     return {
         "headline": f"A UDP flood takes {flood / total:.0%} of a FIFO from seven CUBIC flows. With "
         f"no state for a flow in the core, TUF raises Jain's index from {jain['fifo']:.2f} to "
-        f"{jain['tuf']:.2f}, and TUF+ to {jain['tuf+']:.2f} (means of {len(fifo)} runs on the "
-        "virtual clock).\n"
+        f"{jain['tuf']:.2f}, CSFQ to {jain['csfq']:.2f}, and TUF+ to {jain['tuf+']:.2f} (means of "
+        f"{len(fifo)} runs on the virtual clock).\n"
     }
 
 
@@ -89,8 +89,11 @@ def _ranges(targets: list[Any]) -> str:
 
 
 def _with_intervals(found: list[Any], heading: str) -> str:
-    rows = ([x["claim"], x["allowed"], _number(x["measured"]), _number(x["ci95"])] for x in found)
-    return table([heading, "Target", "Mean", "±"], rows)
+    rows = (
+        [x["claim"], x["allowed"], _number(x["measured"]), _number(x["ci95"]), x["verdict"]]
+        for x in found
+    )
+    return table([heading, "Target", "Mean", "±", "Verdict"], rows)
 
 
 def _suite(found: list[Any]) -> Iterator[str]:

@@ -11,7 +11,16 @@ from statistics import fmean
 from typing import Any
 
 from fairbed.studies.papers import virtual
-from fairbed.studies.papers.claims import about, again, at_least, at_most, between, own, rival
+from fairbed.studies.papers.claims import (
+    about,
+    again,
+    at_least,
+    at_most,
+    between,
+    in_any_state,
+    own,
+    rival,
+)
 from fairbed.studies.papers.plots import Points, curves, over_time, rates_figure, share_curve
 from fairbed.studies.papers.readings import Reading, jain_of, over, reading, share, total_mbps
 from fairbed.studies.study.data import Data
@@ -150,11 +159,13 @@ _EVERY_FLOW = at_least(0.95, "tuf: Jain's index", "each its share", jain_of(FLOO
 _DRR_FALLS = at_most(
     0.8, "drr: its share among 32 flows", "falls past 22 flows", share(CROWDS[31], "drr")
 )
-_BEATS_CSFQ = at_least(
-    0.05,
-    "TUF's share less CSFQ's, over nine links",
-    "TUF is better",
-    _lead("tuf", "csfq", CHAINS["tcp"][9]),
+_BEATS_CSFQ = in_any_state(  # under TUF, the flow ends far above its share or far below it
+    at_least(
+        0.05,
+        "TUF's share less CSFQ's, over nine links",
+        "TUF is better",
+        _lead("tuf", "csfq", CHAINS["tcp"][9]),
+    )
 )
 _NEAR_DRR = between(
     0,

@@ -1,7 +1,8 @@
 """How `fairbed reproduce` words its findings."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import get_args
 
@@ -56,7 +57,9 @@ def _claims(found: Sequence[Finding]) -> TextTable:
         control = f"{stand_in}: {_figure(verdict.control)}" if verdict.control else ""
         asked = Code(name), claim.about, claim.text, claim.published, claim.allowed()
         runs = f"{verdict.in_range()} of {len(verdict.values)}"
-        rows.append([*asked, _figure(verdict), control, word(verdict), runs])
+        why = f": {verdict.why}" if verdict.why and verdict.measured else ""
+        said = f"{word(verdict)}{why}" if why else word(verdict)
+        rows.append([*asked, _figure(verdict), control, said, runs])
     header = ["Experiment", "About", "Claim", "Published", "Allowed", "Measured", "Control"]
     return TextTable([*header, "Verdict", "Runs in range"], rows, words=8)
 
@@ -120,16 +123,27 @@ def _section(finding: Finding) -> PageSection:
     )
 
 
+def _each_study(found: Sequence[Finding]) -> Iterator[str | TextTable]:
+    """What several of a paper's studies assume is said once."""
+    said: dict[str, dict[str, str]] = {}  # by paper, the study that first had each sentence
+    for each in (each for each in found if each.verdicts):
+        name, claims = each.study.name, _claims([each])
+        yield f"## {name}: {each.study.title}"
+        first = said.setdefault(name.partition("/")[0], {})
+        sentences = [x for x in re.split(r"(?<=\.) (?=[A-Z`])", each.study.assumed) if x]
+        shared = dict.fromkeys(f"`{first[x]}`" for x in sentences if x in first)
+        new = [x for x in sentences if first.setdefault(x, name) == name]
+        if text := [f"See also the notes on {' and '.join(shared)}."] * bool(shared) + new:
+            yield " ".join(text)
+        yield TextTable(claims.header[1:], [row[1:] for row in claims.rows])
+
+
 def _write_up(found: Sequence[Finding], quick: bool) -> Writeup:
     verdicts = [verdict for each in found for verdict in each.verdicts]
     cautions = [_SHORTENED] if quick else []
     cautions += [_QUICK_LOOK] if any(each.quick_look for each in verdicts) else []
     markdown: list[str | TextTable] = ["# Claims", _METHOD, *cautions]
-    for each in (each for each in found if each.verdicts):
-        claims = _claims([each])
-        unnamed = TextTable(claims.header[1:], [row[1:] for row in claims.rows])
-        title = f"## {each.study.name}: {each.study.title}"
-        markdown += filter(None, [title, each.study.assumed, unnamed])
+    markdown += _each_study(found)
     runs = {name: len(result.runs) for each in found for name, result in each.results.items()}
     top = PageSection(
         f"{'Claims' if verdicts else 'Schemes'}, tried on real packets",
