@@ -142,7 +142,8 @@ class Netem(LinkStage):
         # Any other discipline chooses for itself what to drop, within a buffer of that size.
         shares_limit = stages.holds_queue and queue.discipline.is_drop_tail
         queued = queue.backlog(now) if shares_limit and self.limit_is_buffer else 0
-        if self.has_filled and self.noise is not None and not self.slots:
+        # The room that makes up for the noise comes out of a queue, never out of the delay.
+        if self.has_filled and self.noise is not None and not self.slots and queued > 1:
             queued += 1
         self.next_try = now  # Linux tries at each arrival, also at one that it drops
         for reordered in self._enqueue(packet, queued):

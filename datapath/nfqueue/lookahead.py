@@ -62,7 +62,7 @@ class LookaheadPort(Port):
 
     def _give(self, known_until: float, until: float, wall: clock.WallClock) -> None:
         stage = self.stage
-        passed = stage.release(known_until, until + self.lookahead_s)
+        passed = self._release(known_until, until + self.lookahead_s)
         if passed or stage.dropped:
             self._decide(passed)
             self._keep(passed)

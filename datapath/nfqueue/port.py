@@ -94,7 +94,7 @@ class Port:
 
     def _give(self, known_until: float, until: float, wall: clock.WallClock) -> None:
         stage = self.stage
-        passed = stage.release(known_until, until)
+        passed = self._release(known_until, until)
         if passed:
             self._count_lateness(passed)
             self._decide(passed)
@@ -116,6 +116,13 @@ class Port:
             self._count_gone(dropped)
             self._count_dropped(dropped)
             dropped.clear()
+
+    def _release(self, known_until: float, until: float) -> list[Packet]:
+        """A stage may copy a packet later than it came, as when noise has held it."""
+        passed = self.stage.release(known_until, until)
+        if self.stage.copies:
+            self._count_copies()
+        return passed
 
     def decided(self) -> list[Packet]:
         """Return the packets whose verdicts have been given, and are not yet due."""
@@ -172,6 +179,7 @@ class Port:
                 break
         if self.holding is None:
             waiting = self.stage.flush(wall.read()) + self.decided() + unread
+            self._count_copies()
             self._count_dropped(self.stage.dropped)
             self.stage.dropped.clear()
         else:

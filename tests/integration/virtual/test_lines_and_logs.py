@@ -24,6 +24,12 @@ def floods(side_by_side):
         "netem_loss": flood(netem="rate 10mbit -14 loss 20% limit 100"),
         "own_loss": flood("10Mbit", loss=0.2).set("link.0.rate", "5Mbit"),
         "limit": flood("12Mbit", netem="delay 100ms limit 10").set("link.0.rate", "20Mbit"),
+        "last_copied": flood("1600kbit", netem="rate 2mbit duplicate 50% limit 10").set(
+            "flow.udp.active", [[n / 4, n / 4 + 0.15] for n in range(16)]
+        ),
+        "jittery": BASE.link("a", "b", netem="limit 10 delay 20ms 10ms rate 5mbit").flow(
+            "udp", "a", "b", type="numbered", rate="1600kbit", size=500
+        ),
         "copied4": copied,
         "copied6": copied.set("flow.udp.ip", 6),
     }
@@ -107,3 +113,13 @@ def test_prague_skips_the_queue_of_linuxs_dualpi2_as_it_does_ours(tmp_path, monk
     rtts_ms = [fairbed.load(x).runs[0].flow("prague").rtt_ms for x in tmp_path.glob("runs/*")]
     assert rtts_ms == pytest.approx([21, 21], abs=1.5)
     assert (tmp_path / "figures/dualpi2-prague-cubic.svg").exists()
+
+
+def test_a_copy_that_is_made_while_noise_holds_its_packet_is_sent_and_counted(floods):
+    """No arrival follows a burst's last packets. The link is busy for it, and while it drains."""
+    assert 0.55 < floods["last_copied"].links[0].utilization < (0.15 + 11 * 0.006) / 0.25
+
+
+def test_noise_takes_no_room_from_a_limit_that_the_delay_fills(floods):
+    """Linux loses 14.9% of these packets."""
+    assert floods["jittery"].flows[0].loss == pytest.approx(0.149, abs=0.025)
