@@ -60,14 +60,10 @@ _ALL = [
     Part("crosscheck", f"{_CHECK} {_QDISCS} --repeat 6", studies.crosscheck),
     Part("lines", f"{_CHECK} netem --drawn 200 --repeat 1", studies.crosscheck),
     Part("assessment", f"fairbed assess --quick --cc {_CONTROLS}", studies.assessment),
-    Part("draws", "scripts/draw.py 1000", printed.last_line),
     Part("repeatable", "scripts/virtual.py repeat exact", printed.whole),
     Part("ns3", f"{_BENCH} ns3 scaling short", printed.against_ns3, is_timed=True),
     Part("own-code", f"{_BENCH} edit python gym", printed.benchmark, is_timed=True),
-    Part("fabric", f"{_BENCH} fabric --rounds 1", printed.benchmark, is_timed=True),
-    _on_the_real_clock("rates", f"{_BENCH} throughput limit singles wifi", printed.benchmark),
-    _on_the_real_clock("accuracy", f"{_BENCH} rtt load startup under", printed.benchmark),
-    _on_the_real_clock("clocks", "scripts/virtual.py agree", printed.clocks),
+    _on_the_real_clock("rates", f"{_BENCH} throughput", printed.benchmark),
     _on_the_real_clock("kills", "scripts/soak.py 200 1", printed.last_line),
 ]
 PARTS = {part.name: part for part in _ALL}

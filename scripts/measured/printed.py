@@ -38,9 +38,3 @@ def whole(file: Path) -> Blocks:
 
 def last_line(file: Path) -> Blocks:
     return {"": file.read_text().splitlines()[-1] + "."}
-
-
-def clocks(file: Path) -> Blocks:
-    figures = "Jain's index", "Utilisation", "Median queue (ms)", "Faithful runs"
-    header = [f"{figure}, {clock}" for figure in figures for clock in ("real", "virtual")]
-    return {"": table(["Scenario", "Scheme", *header], []) + "\n" + file.read_text()}

@@ -8,6 +8,7 @@ from fairbed import InputError, Scenario
 from fairbed.builder import document_of
 from fairbed.scenario.reading.validation import validate
 from fairbed.scenario.tcp import TcpSettings
+from fairbed.testbed.network.settings.tcp import most_receive_buffer
 from fairbed.testbed.planning.assembly import make_plan
 from fairbed.testbed.planning.tcp import at_end, require_settings_hold, whole_hosts
 
@@ -127,3 +128,8 @@ def test_a_flow_cannot_take_sack_from_the_programs_of_a_live_host():
     plan = planned(HOSTS.flow("f", "u", "v", tcp={"sack": False}))
     with pytest.raises(InputError, match=r'what "[uvw]" sends to "[uvw]" differ in tcp\.sack'):
         require_settings_hold(replace(plan, is_live=True))
+
+
+def test_iperf3_keeps_its_whole_buffer_between_two_hosts_of_one_router():
+    scenario = LINK.host("x", "a").host("y", "a").flow("f", "x", "y", tool="iperf3")
+    assert most_receive_buffer(planned(scenario), "y") == float("inf")
