@@ -67,7 +67,10 @@ def exact() -> Findings:
     fast = _link("100Gbit", 0.0005, duration=0.3, warmup=0.15).set("link.0.buffer", "25MB")
     (run,) = fairbed.run(fast.flow("tcp", "a", "b", count=4), "fifo", seed=1).runs
     used = run.links[0].utilization
-    yield used >= 0.97 and run.fidelity.ok, f"100 Gbit/s: {used:.1%} used {run.fidelity.reasons}"
+    yield (
+        used >= 0.97 and run.fidelity.ok,
+        ", ".join([f"100 Gbit/s: {used:.1%} used", *run.fidelity.reasons]),
+    )
     for rtt_s in (20e-6, 200e-6, 0.002, 0.02, 0.2, 2.0):
         idle = _link("10Gbit", rtt_s / 2, duration=6).set("link.0.buffer", "100p")
         idle = idle.set("link.0.rate", "10Gbit" if rtt_s < 0.1 else "100Mbit")

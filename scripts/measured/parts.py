@@ -64,6 +64,7 @@ _ALL = [
     Part("ns3", f"{_BENCH} ns3 scaling short", printed.against_ns3, is_timed=True),
     Part("own-code", f"{_BENCH} edit python gym", printed.benchmark, is_timed=True),
     _on_the_real_clock("rates", f"{_BENCH} throughput", printed.benchmark),
+    _on_the_real_clock("singles", f"{_BENCH} singles", printed.benchmark),
     _on_the_real_clock("kills", "scripts/soak.py 200 1", printed.last_line),
 ]
 PARTS = {part.name: part for part in _ALL}

@@ -67,7 +67,7 @@ def most_receive_buffer(plan: Plan, host: str) -> float:
 def _most_on_its_way(plan: Plan, flow: Flow) -> float:
     """Return the bytes that the flow's longest path holds, with all of its buffers full."""
     links = {ends: plan.link[ends].schedule for path in plan.paths(flow) for ends in path}
-    if not links:  # two hosts of one router, between which nothing limits the rate
+    if not links:  # as in the benchmark's baseline, where nothing limits the rate
         return math.inf
     held = {ends: max(x.buffer.in_bytes(plan.mtu) for x in steps) for ends, steps in links.items()}
     fastest_bps = max(step.rate_bps for steps in links.values() for step in steps)

@@ -130,6 +130,8 @@ def test_a_flow_cannot_take_sack_from_the_programs_of_a_live_host():
         require_settings_hold(replace(plan, is_live=True))
 
 
-def test_iperf3_keeps_its_whole_buffer_between_two_hosts_of_one_router():
-    scenario = LINK.host("x", "a").host("y", "a").flow("f", "x", "y", tool="iperf3")
-    assert most_receive_buffer(planned(scenario), "y") == float("inf")
+def test_iperf3_keeps_its_whole_buffer_on_the_benchmarks_path_without_a_link():
+    scenario = LINK.host("x", "a").host("y", "b").flow("f", "x", "y", tool="iperf3")
+    checked = validate(document_of(scenario), ["fifo"])
+    checked.spec.host[1].at = "a"
+    assert most_receive_buffer(make_plan(checked, "fifo", 1), "y") == float("inf")
