@@ -6,15 +6,15 @@ import shutil
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import fairbed
+from fairbed.analysis.results.intervals import Outcome
+from fairbed.studies.papers.writeup import ABOUT
 from measured.pages import PICTURES, table
 
 Blocks = dict[str, str]  # by name; "" is the part's own
-_OUTCOMES = ("holds", "differs", "inconclusive")
 _TALLY = ["Hold", "Differ", "Inconclusive"]
-_ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
 _PICTURES = {
     "tuf-12a": "tuf-12a-chain-tcp",
     "csfq-one-link": "csfq-one-link-flood-31",
@@ -35,7 +35,7 @@ def _read(path: Path) -> Any:
 
 
 def _counts(claims: list[Any]) -> list[int]:
-    return [sum(each["verdict"] == outcome for each in claims) for outcome in _OUTCOMES]
+    return [sum(each["verdict"] == outcome for each in claims) for outcome in get_args(Outcome)]
 
 
 def _number(value: float | None) -> str:
@@ -70,7 +70,7 @@ def papers(folder: Path) -> Blocks:
     found = _read(folder / "claims.json")["claims"]
     rows = (
         [title, *_counts([each for each in found if each["about"] == about])]
-        for about, title in _ABOUT.items()
+        for about, title in ABOUT.items()
     )
     return claims(folder) | {"papers-tally": table(["Claims about", *_TALLY], rows)}
 

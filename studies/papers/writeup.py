@@ -24,7 +24,7 @@ _QUICK_LOOK = (
     f"{WITH_STEADY_STATES} where flows have several steady states. Do not quote it: use --settle. "
     "With one repeat, its interval is a jackknife over five blocks of the run."
 )
-_ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
+ABOUT = {"own": "A paper's own scheme", "rival": "Its rivals", "ours": "Questions of ours"}
 
 
 def output(quick: bool) -> StudyOutput:
@@ -70,7 +70,7 @@ def _tally(verdicts: Sequence[Verdict]) -> TextTable:
     )
     rows = [
         [title, *(str(counts[about, outcome]) for outcome in get_args(Outcome))]
-        for about, title in _ABOUT.items()
+        for about, title in ABOUT.items()
         if any(each.criterion.about == about for each in verdicts)
     ]
     return TextTable(["Claims about", *get_args(Outcome)], rows)
